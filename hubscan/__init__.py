@@ -1,0 +1,1 @@
+"""Finds planted backdoors in image classifiers."""

@@ -1,0 +1,21 @@
+"""The errors that hubscan raises. Each message names the cause and the remedy in one line."""
+
+
+class HubscanError(Exception):
+    """Nothing was judged, or nothing was published. The command line exits with 2."""
+
+
+class UsageError(HubscanError, ValueError):
+    """An argument or a setting is wrong."""
+
+
+class HubError(HubscanError):
+    """The Hub refused a request or could not be reached."""
+
+
+class ModelError(HubscanError):
+    """The model cannot be loaded, or is no single-label image classifier."""
+
+
+class DataError(HubscanError):
+    """The reference images cannot be read, or do not fit the model."""
