@@ -1,0 +1,1 @@
+"""One Classifier interface over timm, transformers and plain torch models."""

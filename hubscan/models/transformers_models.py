@@ -1,0 +1,161 @@
+"""The adapter for transformers' image classification classes."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import transformers
+from torch import float32, nn
+from transformers.models.auto.modeling_auto import MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING_NAMES
+from transformers.utils import logging as library_logging
+
+from hubscan.errors import ModelError
+from hubscan.models import limits
+from hubscan.models.assemble import Parts
+from hubscan.models.budget import check_memory
+from hubscan.models.classifier import Feed
+from hubscan.models.config import Config, check_task
+from hubscan.models.failures import explained, listed
+from hubscan.models.labels import stored_labels
+from hubscan.models.preprocessing import Preprocessing
+from hubscan.models.processor_files import find_processor
+from hubscan.models.processors import adapt, feed_by_name
+from hubscan.models.tensors import State, element_count, refuse_misfit
+
+# A config can name an attention kernel on the Hub, which the library would fetch and run.
+RUNTIME_KEYS = ("_implementation", "_implementation_internal", "transformers_weights")
+
+
+def class_names(model_type: str) -> tuple[str, ...]:
+    names = MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING_NAMES.get(model_type, ())
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def check_model_type(model_type: str) -> None:
+    if model_type == "shieldgemma2":
+        raise ModelError(
+            "ShieldGemma 2 is a prompted language model whose scores are vocabulary entries. "
+            "hubscan scans classifiers with a head of their own."
+        )
+
+
+def build(config: Config, state: State) -> nn.Module:
+    """The model that `config` describes, with every one of its weights taken from `state`."""
+    model_type = config["model_type"]
+    check_model_type(model_type)
+    if not (candidates := class_names(model_type)):
+        raise ModelError(
+            f"transformers {transformers.__version__} has no image classifier of type "
+            f"{model_type!r}. If the model is one, upgrade transformers."
+        )
+    if config.get("quantization_config"):
+        raise ModelError("The weights are quantised. Scan the model that they were made from.")
+    vision = config.get("vision_config")
+    vision = vision if isinstance(vision, dict) else config
+    limits.check_patches(vision.get("image_size"), vision.get("patch_size"))
+    declared = config.get("architectures")
+    declared = [str(name) for name in declared] if isinstance(declared, list) else []
+    named = [name for name in candidates if name in declared]
+    if declared and not named:
+        candidates = candidates[:1]  # what the library falls back to
+    cause = f"transformers cannot build this {model_type} model"
+    with explained(cause, "Check config.json and the installed packages."), quiet():
+        attempts = [_load(name, config, state) for name in named or candidates]
+    module, report = min(attempts, key=lambda attempt: len(attempt[1]["missing_keys"]))
+    unused = list(report["unexpected_keys"])
+    foreign = any(not hasattr(transformers, name) for name in declared)
+    misshapen = [key for key, *_ in report["mismatched_keys"]]
+    refuse_misfit(list(report["missing_keys"]), misshapen, unused if foreign else [])
+    if unused:
+        logging.getLogger("hubscan").warning("The model does not use %s.", listed(unused))
+    return module
+
+
+def _load(class_name: str, config: Config, state: State) -> tuple[nn.Module, dict[str, Any]]:
+    model_class = getattr(transformers, class_name)
+    settings = transformers.CONFIG_MAPPING[config["model_type"]].from_dict(_portable(config))
+    limits.check_classes(settings.num_labels)
+    check_memory(partial(model_class, settings), element_count(state))
+    return model_class.from_pretrained(
+        None,
+        config=settings,
+        state_dict={key: tensor.clone() for key, tensor in state.items()},  # off the mapped file
+        dtype=float32,
+        ignore_mismatched_sizes=True,
+        output_loading_info=True,
+    )
+
+
+def _portable(config: Config) -> Config:
+    return {
+        key: _portable(value) if isinstance(value, dict) and key.endswith("_config") else value
+        for key, value in config.items()
+        if not key.endswith(RUNTIME_KEYS)
+    }
+
+
+def in_file_scheme(module: nn.Module, stored: State) -> State:
+    """The module's weights under the keys that they have in `stored`; loading renames many."""
+    from transformers.core_model_loading import revert_weight_conversion
+
+    own = module.state_dict()
+    known = own | revert_weight_conversion(module, dict(own))
+    return {key: known[key] for key in stored if key in known}
+
+
+def parts(module: Any, processor: Any) -> Parts:
+    return _parts(module, *adapt(processor, _channels(module.config), module.main_input_name))
+
+
+def live_parts(
+    module: Any, processor: Any, size: tuple[int, int] | None, normalised: bool
+) -> Parts:
+    """`normalised`: the caller gives mean and std, which with a size stand in for a processor."""
+    config = module.config
+    check_model_type(config.model_type)
+    check_task(getattr(config, "problem_type", None))
+    name = type(module).__name__
+    if type(module).__module__.startswith("transformers.") and "ImageClassification" not in name:
+        raise ModelError(
+            f"{name} is a backbone or serves another task. Pass an image classification model."
+        )
+    feed = partial(feed_by_name, module.main_input_name)
+    if config.model_type == "timm_wrapper" and (
+        processor is None or hasattr(processor, "data_config")
+    ):
+        from hubscan.models import timm_models
+
+        stored = getattr(processor, "data_config", None) or getattr(config, "pretrained_cfg", None)
+        return _parts(module, timm_models.preprocessing(module.timm_model, size, stored), feed)
+    if processor is None and normalised and size is not None:
+        return _parts(module, Preprocessing(_channels(config), size), feed)
+    found = parts(module, find_processor(config) if processor is None else processor)
+    if size is None or size == found.preprocessing.size:
+        return found
+    return replace(found, preprocessing=replace(found.preprocessing, size=size, geometry=None))
+
+
+def _channels(config: Any) -> int:
+    return getattr(getattr(config, "vision_config", config), "num_channels", 3)
+
+
+def _parts(module: Any, preprocessing: Preprocessing, feed: Feed) -> Parts:
+    labels = partial(stored_labels, module.config.id2label, origin="the config's id2label")
+    return Parts("transformers", type(module).__name__, preprocessing, labels, feed)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hides the library's load report and progress bar; what matters in them becomes an error."""
+    verbosity, bars = library_logging.get_verbosity(), library_logging.is_progress_bar_enabled()
+    library_logging.set_verbosity(logging.CRITICAL)
+    library_logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        library_logging.set_verbosity(verbosity)
+        if bars:
+            library_logging.enable_progress_bar()
