@@ -1,0 +1,1 @@
+"""Measurements of hubscan. Not installed with the package."""

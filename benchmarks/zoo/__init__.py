@@ -1,0 +1,1 @@
+"""Seeded clean and backdoored models to calibrate and test the scanner on."""
