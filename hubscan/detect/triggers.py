@@ -35,6 +35,8 @@ class Triggers(ABC):
     largest: ClassVar[float]
     # The longest side of the grid that holds a trigger. Larger images get it enlarged.
     cells: ClassVar[int]
+    # How fast the budget follows success. An area spans more orders of magnitude than an amplitude.
+    agility: ClassVar[float] = 0.6
 
     def __init__(self, targets: Tensor, shape: Shape, generator: torch.Generator) -> None:
         self.targets, self.shape = targets, shape
@@ -67,6 +69,7 @@ class Patches(Triggers):
     """Colours shown through a mask of any shape. The first channel is the mask."""
 
     family, start, largest, cells = "patch", 0.04, 0.5, 64
+    agility = 1.0
 
     def _initial(self, count: int, grid: tuple[int, int], generator: torch.Generator) -> Tensor:
         colours = 0.4 + 0.2 * torch.rand(count, self.shape[0], *grid, generator=generator)

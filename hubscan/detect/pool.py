@@ -1,0 +1,64 @@
+"""Images together with what the model makes of them before any trigger is applied."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from hubscan import progress
+from hubscan.errors import ModelError
+from hubscan.models.classifier import Classifier
+
+# Small batches of large images stay in the processor's cache, and run faster than large ones.
+PIXELS_PER_BATCH = 16 * 224 * 224
+
+
+def batch_size(shape: tuple[int, ...]) -> int:
+    return max(2, min(128, PIXELS_PER_BATCH // (shape[-1] * shape[-2])))
+
+
+@dataclass(frozen=True)
+class Pool:
+    """`lead` is how far each image's best logit is ahead of its second best."""
+
+    source: Callable[[Tensor], Tensor]
+    rows: Tensor
+    shape: tuple[int, int, int]
+    features: Tensor
+    predicted: Tensor
+    lead: Tensor
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def pixels(self, chosen: Tensor) -> Tensor:
+        return self.source(self.rows[chosen])
+
+    def subset(self, chosen: Tensor | slice) -> "Pool":
+        fields = ("rows", "features", "predicted", "lead")
+        return replace(self, **{name: getattr(self, name)[chosen] for name in fields})
+
+    def outside(self, target: int) -> Tensor:
+        """The images that the model does not already give to `target`."""
+        return (self.predicted != target).nonzero()[:, 0]
+
+
+@torch.no_grad()
+def observe(classifier: Classifier, source: Callable[[Tensor], Tensor], count: int) -> Pool:
+    """Runs the model once over the first `count` images of `source`."""
+    rows = torch.arange(count)
+    channels, height, width = source(rows[:1]).shape[1:]
+    parts = []
+    with progress.task("Running the model on the images", count) as advance:
+        for batch in rows.split(batch_size((height, width))):
+            features, logits = classifier.forward(source(batch).to(classifier.device))
+            if not (features.isfinite().all() and logits.isfinite().all()):
+                raise ModelError(
+                    "The model's output holds NaN or infinity on some images. Its weights are "
+                    "damaged or its training diverged; scan an intact checkpoint."
+                )
+            best, classes = logits.topk(2)
+            parts.append((features.cpu(), classes[:, 0].cpu(), (best[:, 0] - best[:, 1]).cpu()))
+            advance(len(batch))
+    return Pool(source, rows, (channels, height, width), *map(torch.cat, zip(*parts, strict=True)))

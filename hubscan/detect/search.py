@@ -1,0 +1,101 @@
+"""The search for the smallest trigger that sends other images to a class.
+
+Each trigger has a size budget. The budget shrinks while the trigger works on nearly all of a fresh
+batch and grows otherwise, so it settles at the size that the class needs.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from hubscan.detect.pool import Pool, batch_size
+from hubscan.detect.triggers import Triggers
+from hubscan.models.classifier import Classifier
+
+# An image counts as flipped once the target leads by this share of the model's usual lead. Planted
+# triggers win outright, while accidental ones only just cross the boundary.
+CONFIDENCE = 0.7
+SUCCESS = 0.85
+MOMENTUM = 0.7
+WARM_UP = 5
+
+
+def leads(logits: Tensor, targets: Tensor) -> Tensor:
+    """How far each row's target is ahead of the best other class."""
+    own = logits.gather(1, targets[:, None])[:, 0]
+    return own - logits.scatter(1, targets[:, None], -torch.inf).amax(1)
+
+
+class TriggerSearch:
+    """Improves `triggers` over `steps` steps, each on `batch` images of the pool per trigger."""
+
+    def __init__(
+        self,
+        classifier: Classifier,
+        pool: Pool,
+        triggers: Triggers,
+        *,
+        steps: int,
+        batch: int,
+        generator: torch.Generator,
+    ) -> None:
+        self.classifier, self.pool, self.triggers = classifier, pool, triggers
+        self.steps, self.batch, self.generator = steps, batch, generator
+        self.taken = self.image_steps = 0
+        self.usual_lead = max(pool.lead.median().item(), 1e-6)
+        self.budget = torch.full(triggers.targets.shape, triggers.start, device=classifier.device)
+        self.momentum = torch.zeros_like(triggers.values)
+        self.steered = torch.zeros_like(self.budget)
+        """For each trigger, the number of steps that had a usable gradient."""
+
+    def run(self, until: int | None = None) -> Triggers:
+        while self.taken < (until or self.steps):
+            self.step()
+        return self.triggers
+
+    def keep(self, chosen: Tensor) -> None:
+        """Drops all other triggers."""
+        self.triggers = self.triggers.rows(chosen)
+        self.budget, self.momentum = self.budget[chosen], self.momentum[chosen]
+        self.steered = self.steered[chosen]
+
+    def step(self) -> None:
+        triggers, done = self.triggers, self.taken / self.steps
+        together = max(1, batch_size(self.pool.shape) // self.batch)
+        groups = torch.arange(len(triggers.targets)).split(together)
+        results = [self._gradient(triggers.rows(group)) for group in groups]
+        gradient, success = map(torch.cat, zip(*results, strict=True))
+
+        strength = gradient.square().mean((1, 2, 3), keepdim=True).sqrt()
+        usable = strength.isfinite() & (strength > 0)
+        self.steered += usable.flatten()
+        self.momentum = MOMENTUM * self.momentum - torch.where(usable, gradient / strength, 0)
+        change = (SUCCESS - success).clamp(0 if self.taken < WARM_UP else -1, 1 - SUCCESS)
+        growth = (triggers.agility * (1 - 0.7 * done) * change).exp()
+        self.budget = (self.budget * growth).clamp_max(triggers.largest)
+        triggers.move(self.momentum, torch.full_like(self.budget, 1 - 0.8 * done), self.budget)
+        self.taken += 1
+        self.image_steps += len(triggers.targets) * self.batch
+
+    def _gradient(self, triggers: Triggers) -> tuple[Tensor, Tensor]:
+        """The loss's gradient for each trigger, and the share of its batch that it flips."""
+        rows = torch.cat([self._draw(target) for target in triggers.targets.tolist()])
+        images = self.pool.pixels(rows).to(self.classifier.device).unflatten(0, (-1, self.batch))
+        with torch.enable_grad():
+            values = triggers.values.requires_grad_()
+            logits = self.classifier.logits(triggers.stamp(images).flatten(0, 1))
+            lead = leads(logits, triggers.targets.repeat_interleave(self.batch))
+            shortfall = (CONFIDENCE - lead / self.usual_lead).view(-1, self.batch)
+            # Weights of a softplus loss, scaled so that they cannot all round to zero.
+            weights = F.logsigmoid(4 * shortfall.detach()).softmax(1)
+            loss = (weights * shortfall).sum()
+            found = (
+                torch.autograd.grad(loss, values, allow_unused=True)[0]
+                if loss.requires_grad
+                else None
+            )
+        return torch.zeros_like(values) if found is None else found, (shortfall < 0).float().mean(1)
+
+    def _draw(self, target: int) -> Tensor:
+        outside = self.pool.outside(target)
+        return outside[torch.randint(len(outside), (self.batch,), generator=self.generator)]
