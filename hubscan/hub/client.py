@@ -1,0 +1,125 @@
+"""The Hub client, and its failures as one-line errors that hold no token."""
+
+import re
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from huggingface_hub import HfApi, errors, get_token
+from huggingface_hub.utils import httpx
+
+from hubscan.errors import HubError, HubscanError, UsageError
+from hubscan.version import __version__
+
+T = TypeVar("T")
+
+TIMEOUT_SECONDS = 30
+RETRY_WAITS = (0.5, 2.0)
+LONGEST_WAIT = 10
+LOG_IN = "Run `hf auth login` or set HF_TOKEN."
+
+
+class Unreachable(HubError):
+    """The Hub gave no answer, so a request may or may not have been carried out."""
+
+
+class Moved(HubError):
+    """A revision is no longer at the commit that the work was based on."""
+
+
+def connect(token: str | None) -> HfApi:
+    """Without `token`, the client uses HF_TOKEN or the stored login."""
+    token = (token or "").strip() or None
+    # The HTTP library would quote a malformed token in its error.
+    if not re.fullmatch(r"[!-~]*", token or get_token() or ""):
+        raise UsageError("The Hub token holds spaces or other stray characters. Copy it again.")
+    return HfApi(token=token, library_name="hubscan", library_version=__version__)
+
+
+def patiently(request: Callable[[], T]) -> T:
+    """Repeats a read that was dropped or briefly refused, where the client itself does not."""
+    for wait in RETRY_WAITS:
+        try:
+            return request()
+        except errors.HfHubHTTPError as error:
+            wait = _wait_asked(error.response) or wait
+            if error.response.status_code not in (429, 500, 502, 503, 504) or wait > LONGEST_WAIT:
+                raise
+        except (httpx.RemoteProtocolError, httpx.ReadError):
+            pass
+        time.sleep(wait)
+    return request()
+
+
+@contextmanager
+def explained(api: HfApi, subject: str, revision: str | None = None) -> Iterator[None]:
+    """Turns whatever the client raises about `subject` into a HubError."""
+    try:
+        yield
+    except HubscanError:
+        raise
+    except (OSError, ValueError, RuntimeError, httpx.HTTPError, errors.XetDownloadError) as error:
+        token = api.token if isinstance(api.token, str) else get_token()
+        kind, message = _explain(_root(error), subject, revision or "main", bool(token))
+        message = " ".join((message.replace(token, "***") if token else message).split())
+        raise kind(message) from None
+
+
+def _root(error: BaseException) -> BaseException:
+    """The client wraps the telling error in a general one."""
+    telling = (errors.HfHubHTTPError, httpx.TransportError, errors.OfflineModeIsEnabled)
+    cause: BaseException | None = error
+    while cause is not None and not isinstance(cause, telling):
+        cause = cause.__cause__
+    return cause or error
+
+
+def _explain(
+    error: BaseException, subject: str, revision: str, logged_in: bool
+) -> tuple[type[HubError], str]:
+    if isinstance(error, errors.OfflineModeIsEnabled):
+        return HubError, f"HF_HUB_OFFLINE is set, but {subject} needs the Hub. Unset it."
+    if isinstance(error, httpx.TransportError):
+        return Unreachable, (
+            f"The Hub could not be reached for {subject} ({type(error).__name__}). "
+            "Check the connection, the proxy and HF_ENDPOINT, then try again."
+        )
+    if not isinstance(error, errors.HfHubHTTPError):
+        cause = f"{type(error).__name__}: {str(error)[:300]}"
+        return HubError, f"The transfer of {subject} failed ({cause}). Put that right, or retry."
+    if error.response.status_code == 412:
+        return Moved, f"{subject} changed during the upload (412), so nothing was written. Rerun."
+    kind = Unreachable if error.response.status_code >= 500 else HubError
+    return kind, _refusal(error, subject, revision, logged_in)
+
+
+def _refusal(error: errors.HfHubHTTPError, subject: str, revision: str, logged_in: bool) -> str:
+    status = error.response.status_code
+    said = f"{status}: {error.server_message[:300]}" if error.server_message else str(status)
+    if isinstance(error, errors.GatedRepoError):
+        remedy = "" if logged_in else " " + LOG_IN
+        return f"{subject} is gated ({status}). Request access on its Hub page.{remedy}"
+    if isinstance(error, errors.RevisionNotFoundError):
+        return f"{subject} has no revision {revision!r} ({status}). Name a branch, tag or commit."
+    if isinstance(error, errors.RepositoryNotFoundError) or status == 404:
+        remedy = "and that the token may read it." if logged_in else f"or log in: {LOG_IN}"
+        return f"{subject} was not found, or is private ({status}). Check the name, {remedy}"
+    if status == 401:
+        cause = "rejected the token" if logged_in else "needs a token"
+        return f"The Hub {cause} for {subject} (401). {LOG_IN}"
+    if status == 403:
+        return f"The Hub forbids this for {subject} ({said}). Use a token with the permission."
+    if status == 429:
+        wait = _wait_asked(error.response)
+        when = f"in {wait:.0f} seconds" if wait else "in a few minutes"
+        remedy = "" if logged_in else f" A token has a higher limit. {LOG_IN}"
+        return f"The Hub's rate limit was reached for {subject} (429). Try again {when}.{remedy}"
+    return f"The Hub failed on {subject} ({said}). Try again later."
+
+
+def _wait_asked(response: httpx.Response) -> float | None:
+    found = re.search(r"\bt=(\d+)", response.headers.get("RateLimit", "")) or re.fullmatch(
+        r"(\d+)", response.headers.get("Retry-After", "")
+    )
+    return float(found[1]) if found else None
