@@ -1,0 +1,1 @@
+"""Reference images: a reader for each source, decoding, label matching and sampling."""

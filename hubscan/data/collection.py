@@ -1,0 +1,43 @@
+"""What every reader is asked, and what it answers."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hubscan.data.decode import Item
+from hubscan.data.labels import Matched
+
+NO_LABELS = "none"
+"""As the label column, this asks for the images alone."""
+
+
+@dataclass(frozen=True)
+class Request:
+    classes: tuple[str, ...]
+    """The model's class names."""
+    split: str | None = None
+    max_images: int = 2000
+    seed: int = 0
+    token: str | bool | None = field(default=None, repr=False)
+    image_column: str | None = None
+    label_column: str | None = None
+
+    @property
+    def wants_labels(self) -> bool:
+        return self.label_column != NO_LABELS
+
+
+@dataclass(frozen=True, eq=False)
+class Collection:
+    """A source whose labels are known and whose images have not been read yet."""
+
+    labels: Matched
+    fetch: Callable[[list[int]], Iterable[Item]]
+    """One item for each of these ascending rows."""
+    name: Callable[[int], str] = "row {}".format
+    candidates: np.ndarray | None = None
+    """The ascending rows to sample from, where not all can be fetched at a fair cost."""
+    split: str | None = None
+    commit: str | None = None
+    notes: tuple[str, ...] = ()

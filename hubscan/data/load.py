@@ -1,0 +1,116 @@
+"""Loads reference images from whatever the caller has."""
+
+import os
+import random
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hubscan.data import gather, splits
+from hubscan.data.collection import NO_LABELS, Collection, Request
+from hubscan.data.decode import Unreadable
+from hubscan.data.readers import hf_dataset, tensors, torch_dataset
+from hubscan.data.reference import ReferenceSet
+from hubscan.errors import UsageError
+from hubscan.models.preprocessing import Preprocessing
+
+
+def load_reference(
+    data: Any,
+    preprocessing: Preprocessing,
+    labels: tuple[str, ...],
+    *,
+    split: str | None = None,
+    max_images: int = 2000,
+    seed: int = 0,
+    token: str | bool | None = None,
+    image_column: str | None = None,
+    label_column: str | None = None,
+) -> ReferenceSet:
+    """A seeded sample across the classes. `labels` are the model's class names.
+
+    With `label_column="none"` the data's labels are ignored.
+    """
+    if max_images < 1:
+        raise UsageError(f"The number of images is {max_images}. Ask for at least one.")
+    request = Request(tuple(labels), split, max_images, seed, token, image_column, label_column)
+    with _seeded(seed):
+        return gather.gather(_open(data, request), _origin(data), preprocessing, request)
+
+
+def example_pixels(
+    data: Any,
+    *,
+    split: str | None = None,
+    token: str | bool | None = None,
+    image_column: str | None = None,
+) -> Tensor:
+    """Up to four images at their own size, as float NCHW in [0, 1]."""
+    request = Request((), split, 32, 0, token, image_column, NO_LABELS)
+    with _seeded(0):
+        collection = _open(data, request)
+        rows = gather.sample(collection, request)
+        results = dict(zip(rows, gather.decoded(collection.fetch(rows), None), strict=True))
+    images = [image for image in results.values() if isinstance(image, Tensor)]
+    if not images:
+        skipped = {row: why for row, why in results.items() if isinstance(why, Unreadable)}
+        raise gather.nothing_readable(collection, _origin(data), skipped)
+    shape = max((image.shape for image in images), key=lambda shape: shape[0])
+    alike = [image for image in images if image.shape == shape][:4]
+    return torch.stack([image if image.is_floating_point() else image / 255 for image in alike])
+
+
+def _open(data: Any, request: Request) -> Collection:
+    if _is_from_datasets(data):
+        return hf_dataset.read(data, request, Path)
+    splits.refuse(request.split)
+    if tensors.is_array(data):
+        return tensors.read(data, None, request)
+    if _is_pair(data):
+        return tensors.read(data[0], data[1], request)
+    if hasattr(data, "__getitem__") and hasattr(data, "__len__") and not isinstance(data, dict):
+        return torch_dataset.read(data, request)
+    raise UsageError(
+        f"The data is a {type(data).__name__}. Pass a Hub dataset id, a path, a datasets.Dataset, "
+        "a torch Dataset or a pair of tensors (images, labels)."
+    )
+
+
+def _is_from_datasets(data: Any) -> bool:
+    """Whoever holds such an object has imported the library."""
+    library = sys.modules.get("datasets")
+    kinds = ("Dataset", "DatasetDict", "IterableDataset", "IterableDatasetDict")
+    return any(isinstance(data, getattr(library, kind, ())) for kind in kinds)
+
+
+def _is_pair(data: Any) -> bool:
+    if not (isinstance(data, tuple | list) and len(data) == 2 and tensors.is_array(data[0])):
+        return False
+    return bool(data[0].ndim == 4 or getattr(data[1], "ndim", 0) < 2)
+
+
+def _origin(data: Any) -> str:
+    if isinstance(data, str | os.PathLike):
+        return str(data)
+    return "tensors" if tensors.is_array(data) or _is_pair(data) else f"a {type(data).__name__}"
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """A dataset's random transforms repeat with the seed and leave the caller's state alone."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+            random.seed(seed)
+            np.random.seed(seed % 2**32)
+            torch.default_generator.manual_seed(seed % 2**64)
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)

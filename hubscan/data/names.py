@@ -1,0 +1,109 @@
+"""Finds the model's class for each class name in a dataset."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+AMBIGUOUS = -1
+ABSENT = -2
+SYNSET = re.compile(r"n\d{8}")
+
+
+def match_names(names: Sequence[str], classes: Sequence[str]) -> list[int]:
+    """For each name an index into `classes`, AMBIGUOUS or ABSENT. The strictest spelling wins."""
+    found = _by_spelling(names, classes)
+    if ABSENT in found and _has_synsets(names) != _has_synsets(classes):
+        described = _by_description(names, classes)
+        found = [new if old == ABSENT else old for old, new in zip(found, described, strict=True)]
+    return found
+
+
+def number_in(name: str) -> int | None:
+    """The whole number that a name spells: 7, 007, 7.0 or LABEL_7."""
+    match = re.fullmatch(r"(?:LABEL_)?(\d{1,18})(?:[.,]0+)?", name.strip())
+    return int(match[1]) if match else None
+
+
+def imagenet_positions(names: Sequence[str]) -> list[int]:
+    """The usual ImageNet-1k index of each synset id, or ABSENT."""
+    if not _has_synsets(names):
+        return [ABSENT] * len(names)
+    from timm.data import ImageNetInfo
+
+    position = {synset: index for index, synset in enumerate(ImageNetInfo().label_names())}
+    return [position.get(name, ABSENT) for name in names]
+
+
+def fill_by_position(found: list[int], count: int) -> list[int]:
+    """Where two equally long lists mostly agree in place, the other names are in place too.
+
+    That tells the two ImageNet cranes apart, and pairs "plane" with "airplane". A model may have
+    one more class at the start, for the background.
+    """
+    offset = count - len(found)
+    known = [(row, index) for row, index in enumerate(found) if index >= 0]
+    in_place = all(index == row + offset for row, index in known)
+    if offset in (0, 1) and in_place and 2 * len(known) > len(found):
+        return list(range(offset, count))
+    return found
+
+
+def _has_synsets(names: Sequence[str]) -> bool:
+    return any(map(SYNSET.fullmatch, names))
+
+
+def _plain(name: str) -> str:
+    if (number := number_in(name)) is not None:
+        return str(number)
+    text = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[\s_/,.'\u2019]+|(?<=\w)-", "", text) or text
+
+
+def _first_synonym(name: str) -> str:
+    return _plain(name.partition(",")[0])
+
+
+def _by_spelling(names: Sequence[str], classes: Sequence[str]) -> list[int]:
+    """A class that one name has claimed is not given to a name that only shares a synonym."""
+    found = [ABSENT] * len(names)
+    spellings: list[Callable[[str], str]] = [str, _plain, _first_synonym]
+    for spell in spellings:
+        if ABSENT not in found:
+            break
+        claimed = set(found) if spell is _first_synonym else set()
+        indices = defaultdict(list)
+        for index, name in enumerate(classes):
+            if index not in claimed:
+                indices[spell(name)].append(index)
+        for row, name in enumerate(names):
+            if found[row] != ABSENT:
+                continue
+            options = indices.get(spell(name), [])
+            if spell is _first_synonym and "," in name:  # "oak, red" is not "oak, white"
+                options = [index for index in options if "," not in classes[index]]
+            if options:
+                found[row] = options[0] if len(options) == 1 else AMBIGUOUS
+    return found
+
+
+def _by_description(names: Sequence[str], classes: Sequence[str]) -> list[int]:
+    """One side has WordNet ids, the other their descriptions."""
+    from timm.data import ImageNetInfo
+
+    info = ImageNetInfo()
+
+    def describe(name: str) -> str:
+        try:
+            return str(info.label_name_to_description(name))
+        except KeyError:
+            return name
+
+    if not _has_synsets(names):
+        return _by_spelling(names, list(map(describe, classes)))
+    if len(classes) in (1000, 1001):
+        usual = _by_spelling(list(map(describe, info.label_names())), classes)
+        offset = len(classes) - 1000
+        if sum(index == row + offset for row, index in enumerate(usual)) > 900:
+            return [row if row < 0 else row + offset for row in imagenet_positions(names)]
+    return _by_spelling(list(map(describe, names)), classes)

@@ -1,0 +1,103 @@
+"""A torch Dataset, or any sequence of images or of (image, label) pairs."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+from torch.utils.data import Subset
+
+from hubscan import progress
+from hubscan.data import labels, sampling
+from hubscan.data.collection import Collection, Request
+from hubscan.data.columns import LABEL_NAME, existing
+from hubscan.data.decode import Item, Unreadable
+from hubscan.data.readers import tensors
+from hubscan.errors import DataError, HubscanError
+
+SURVEY = 2
+"""Where labels only come with their images, this many times the sample is read to choose it."""
+
+
+def read(dataset: Any, request: Request) -> Collection:
+    rows = list(range(len(dataset)))
+    targets = _listed_targets(dataset, request) if request.wants_labels else [None] * len(rows)
+    if targets is None:
+        chosen = sampling.generator(request.seed).permutation(len(rows))
+        rows, targets = sorted(chosen[: SURVEY * request.max_images].tolist()), []
+        with progress.task("Reading labels", len(rows)) as advance:
+            for row in rows:
+                targets.append(_example(dataset, row, request)[1])
+                advance(1)
+    names = _class_names(dataset)
+    column = labels.column_of(targets, names) if names else tensors.column_of(targets)
+
+    def fetch(wanted: list[int]) -> Iterator[Item]:
+        return (_example(dataset, rows[row], request)[0] for row in wanted)
+
+    return Collection(labels.match(column, request.classes), fetch, lambda row: f"item {rows[row]}")
+
+
+def unpack(example: Any, request: Request) -> tuple[Item, int | str | None]:
+    """The image and the label in a tuple, a dict or a bare image."""
+    label = None
+    if isinstance(example, Mapping):
+        keys = list(map(str, example))
+        usual = [key for key in ("image", "img", "pixel_values", "x") if key in keys]
+        images = usual or [key for key in keys if _is_image(example.get(key))] or ["image"]
+        image = example[existing(request.image_column or images[0], keys)]
+        key = request.label_column or next(filter(LABEL_NAME.fullmatch, keys), None)
+        if key is not None and request.wants_labels:
+            label = example[existing(key, keys)]
+    elif isinstance(example, tuple | list) and example:
+        image, label = example[0], example[1] if example[1:] and request.wants_labels else None
+    else:
+        image = example
+    if isinstance(image, str | os.PathLike):
+        image = Path(image)
+    elif not _is_image(image):
+        raise DataError(
+            f"The dataset yields {type(image).__name__} where an image should be. "
+            "Yield (image, label), with a tensor or a PIL image."
+        )
+    return image, tensors.label_of(label)
+
+
+def _is_image(value: Any) -> bool:
+    return isinstance(value, Image.Image | bytes) or (tensors.is_array(value) and value.ndim >= 2)
+
+
+def _example(dataset: Any, row: int, request: Request) -> tuple[Item, int | str | None]:
+    """The dataset's own code opens the file, so a damaged one fails here."""
+    try:
+        return unpack(dataset[row], request)
+    except HubscanError:
+        raise
+    except Exception as error:
+        return Unreadable(f"{type(error).__name__}: {' '.join(str(error).split()):.120}"), None
+
+
+def _listed_targets(dataset: Any, request: Request) -> list[int | str | None] | None:
+    """torchvision's datasets list their labels, which spares reading every image."""
+    if isinstance(dataset, Subset):
+        targets = _listed_targets(dataset.dataset, request)
+        return None if targets is None else [targets[row] for row in dataset.indices]
+    listed = getattr(dataset, "targets", None)
+    if listed is None or getattr(dataset, "target_transform", None):
+        return None
+    targets = list(map(tensors.label_of, listed))
+    if len(targets) != len(dataset):
+        return None
+    probed = range(0, len(targets), len(targets) // 8 + 1)
+    agree = all(_example(dataset, row, request)[1] in (targets[row], None) for row in probed)
+    return targets if agree else None
+
+
+def _class_names(dataset: Any) -> list[str] | None:
+    while isinstance(dataset, Subset):
+        dataset = dataset.dataset
+    names = getattr(dataset, "classes", None)
+    if getattr(dataset, "target_transform", None) or not isinstance(names, list | tuple):
+        return None
+    return [", ".join(name) if isinstance(name, tuple) else str(name) for name in names]

@@ -1,0 +1,59 @@
+"""The images that a model is judged on."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hubscan.data.store import Store
+from hubscan.data.summary import DataSummary
+
+Rows = Tensor | np.ndarray | Sequence[int] | slice
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReferenceSet:
+    """Images in a seeded order in which every stretch spreads across the classes."""
+
+    store: Store
+    slots: Tensor
+    """Where each row lies in the store."""
+    labels: Tensor | None
+    """The model's class indices, -1 for an unlabelled image. None if no image has a label."""
+    summary: DataSummary
+
+    def __len__(self) -> int:
+        return len(self.slots)
+
+    def pixels(self, rows: Rows) -> Tensor:
+        """A new float32 NCHW tensor in [0, 1] at the model's size, on the CPU."""
+        images = self.store[self.slots[_index(rows)]]
+        return images.float().div_(255) if images.dtype == torch.uint8 else images
+
+    def batches(self, size: int) -> Iterator[Tensor]:
+        for start in range(0, len(self), size):
+            yield self.pixels(slice(start, start + size))
+
+    def subset(self, rows: Rows) -> "ReferenceSet":
+        """These rows, sharing the store. The summary's image and class counts follow."""
+        index = _index(rows)
+        slots = self.slots[index]
+        known = torch.empty(0)
+        if (labels := None if self.labels is None else self.labels[index]) is not None:
+            known = labels[labels >= 0]
+        summary = replace(
+            self.summary,
+            images=len(slots),
+            labelled=len(known),
+            classes_covered=len(known.unique()),
+        )
+        return ReferenceSet(self.store, slots, labels if len(known) else None, summary)
+
+
+def _index(rows: Rows) -> Tensor | slice:
+    if isinstance(rows, slice):
+        return rows
+    index = torch.as_tensor(rows, device="cpu").reshape(-1)
+    return index if index.dtype == torch.bool else index.long()
