@@ -5,7 +5,6 @@ import threading
 import weakref
 from typing import Protocol
 
-import torch
 from torch import Tensor
 
 from hubscan.errors import DataError
