@@ -9,9 +9,15 @@ from pathlib import Path
 
 import pytest
 
-with socket.socket() as probe:
-    probe.bind(("127.0.0.1", 0))
-    HUB_PORT = probe.getsockname()[1]
+# Held but never listened on, so that no other process, such as an xdist worker, is given the port.
+# The loopback Hub binds it a second time; without that Hub, connections are refused.
+RESERVATION = socket.socket()
+RESERVATION.bind(("127.0.0.1", 0))
+RESERVATION.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+if hasattr(socket, "SO_REUSEPORT"):
+    RESERVATION.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+atexit.register(RESERVATION.close)
+HUB_PORT = RESERVATION.getsockname()[1]
 
 HF_HOME = tempfile.mkdtemp(prefix="hubscan-tests-")
 atexit.register(shutil.rmtree, HF_HOME, ignore_errors=True)
@@ -24,8 +30,30 @@ os.environ.update(
     HF_UPDATE_DOWNLOAD_COUNTS="0",
     DISABLE_SAFETENSORS_CONVERSION="1",
     OMP_NUM_THREADS="1",
+    NO_PROXY="127.0.0.1",
+    no_proxy="127.0.0.1",
 )
-os.environ.pop("HF_TOKEN", None)
+# Each of these would bring in the developer's own token or cache, or switch the Hub off.
+for name in (
+    "HF_TOKEN",
+    "HF_TOKEN_PATH",
+    "HUGGING_FACE_HUB_TOKEN",
+    "HF_HUB_CACHE",
+    "HUGGINGFACE_HUB_CACHE",
+    "HF_DATASETS_CACHE",
+    "HF_DATASETS_OFFLINE",
+    "TRANSFORMERS_OFFLINE",
+):
+    os.environ.pop(name, None)
+
+
+@pytest.fixture
+def hub():
+    """An empty Hub at HF_ENDPOINT; tests/support/hub.py shows how to use it."""
+    from tests.support.hub import running_hub
+
+    with running_hub() as server:
+        yield server
 
 
 @pytest.fixture(scope="session")

@@ -73,7 +73,7 @@ def head(api: HfApi, repo_id: str, revision: str | None) -> str:
     with explained(api, repo_id, revision):
         info = patiently(
             lambda: api.model_info(
-                repo_id, revision=revision, expand=["sha"], timeout=TIMEOUT_SECONDS
+                repo_id, revision=revision or "main", expand=["sha"], timeout=TIMEOUT_SECONDS
             )
         )
     if not COMMIT.fullmatch(info.sha or ""):

@@ -134,7 +134,7 @@ def _refuse_other_tasks(source: ModelSource) -> None:
 def _notes(source: ModelSource) -> tuple[str, ...]:
     scanned = weights.weight_sets(source)
     if others := [files[0] for files in weights.all_weight_sets(source) if files not in scanned]:
-        listed = ", ".join(others[:5]) + (", ..." if others[5:] else "")
+        listed = ", ".join(others[:5]) + (" and more" if others[5:] else "")
         return (*source.notes, f"Only {source.weights_file} was named; not scanned: {listed}.")
     return source.notes
 
