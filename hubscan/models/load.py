@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from hubscan import progress
 from hubscan.errors import ModelError, UsageError
+from hubscan.hub.source import ModelSource
+from hubscan.hub.weights import weight_sets
 from hubscan.models import live, plain
 from hubscan.models.assemble import Parts, assemble, isolated
 from hubscan.models.classifier import Classifier
@@ -19,10 +21,7 @@ from hubscan.models.labels import Labels
 from hubscan.models.preprocessing import Preprocessing, per_channel, split_input_size
 from hubscan.models.processor_files import processor_settings, read_processor
 from hubscan.models.processors import adapt
-from hubscan.models.tensors import State, read_state
-
-if TYPE_CHECKING:
-    from hubscan.hub.source import ModelSource
+from hubscan.models.tensors import read_state
 
 
 def adapter(library: str) -> Any:
@@ -30,29 +29,29 @@ def adapter(library: str) -> Any:
     return import_module(f"hubscan.models.{library}_models")
 
 
-def load(source: "ModelSource", weights: tuple[str, ...] | None = None) -> Classifier:
+def load(source: ModelSource, weights: tuple[str, ...] | None = None) -> Classifier:
     """Loads one set of the folder's weights; by default the one that stock loaders pick."""
     config = read_config(source.folder)
     library = library_of(config)
     check_task(config.get("problem_type"))
     with progress.task("Loading the model"), isolated():
-        module = adapter(library).build(config, stored_state(source, weights))
+        state = read_state(source.folder, weights or default_weights(source))
+        module = adapter(library).build(config, state)
+        del state
         return assemble(module, _stored_parts(module, config, source))
 
 
-def stored_state(source: "ModelSource", weights: tuple[str, ...] | None = None) -> State:
-    from hubscan.hub.weights import weight_sets
-
-    if weights is None and not (weights := next(iter(weight_sets(source)), None)):
+def default_weights(source: ModelSource) -> tuple[str, ...]:
+    if not (sets := weight_sets(source)):
         raise ModelError(
             f"{source.name} holds no PyTorch weights. Add model.safetensors or pytorch_model.bin."
         )
-    return read_state(source.folder, weights)
+    return sets[0]
 
 
-def same_weights(source: "ModelSource", a: tuple[str, ...], b: tuple[str, ...]) -> bool:
+def same_weights(source: ModelSource, a: tuple[str, ...], b: tuple[str, ...]) -> bool:
     """Whether two sets hold the same values under the same names, whatever their format."""
-    first, second = stored_state(source, a), stored_state(source, b)
+    first, second = read_state(source.folder, a), read_state(source.folder, b)
     return first.keys() == second.keys() and all(
         torch.equal(tensor, second[key])
         if tensor.dtype == second[key].dtype
@@ -61,7 +60,7 @@ def same_weights(source: "ModelSource", a: tuple[str, ...], b: tuple[str, ...]) 
     )
 
 
-def _stored_parts(module: nn.Module, config: Config, source: "ModelSource") -> Parts:
+def _stored_parts(module: nn.Module, config: Config, source: ModelSource) -> Parts:
     if library_of(config) == "transformers":
         transformers_models = adapter("transformers")
         with transformers_models.quiet():

@@ -77,7 +77,7 @@ class Preprocessing:
         """Float NCHW in [0, 1] at the model's size, resized exactly as an image file would be."""
         if pixels.ndim != 4 or pixels.shape[1] not in (1, 3):
             raise DataError(
-                f"Images have the shape {tuple(pixels.shape)}. Pass (images, 1 or 3, height, width)."
+                f"Images have shape {tuple(pixels.shape)}. Pass (images, 1 or 3, height, width)."
             )
         if self.size is not None and tuple(pixels.shape[2:]) != self.size:
             arrays = (pixels.detach() * 255).round().clamp(0, 255).byte().permute(0, 2, 3, 1).cpu()

@@ -116,7 +116,7 @@ def parts(module: Any, size: tuple[int, int] | None = None, *, named: bool = Fal
     if not named and is_embedding_tower(settings, module.num_classes):
         raise ModelError(
             f"This is a CLIP-style image tower: its {module.num_classes} outputs are an embedding, "
-            "not classes. Scan a classifier fine-tuned from it; if this is one, give it label_names."
+            "not classes. Scan a classifier fine-tuned from it; if this is one, set label_names."
         )
     architecture = settings.get("architecture") or type(module).__name__
     return Parts("timm", architecture, preprocessing(module, size), partial(_labels, settings))

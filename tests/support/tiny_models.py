@@ -3,6 +3,7 @@
 Heads are randomised, because a zero head agrees with any reconstruction of it.
 """
 
+import json
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -111,3 +112,29 @@ def save_transformers(folder, model=None, *, dtype=None, max_shard_size="1GB", *
     model.save_pretrained(folder, max_shard_size=max_shard_size)
     image_processor(model.config.image_size).save_pretrained(folder)
     return Path(folder)
+
+
+def save_timm_wrapper(folder, labels=("cat", "dog", "bird")):
+    """A timm model as transformers saves it."""
+    from transformers import TimmWrapperConfig, TimmWrapperForImageClassification
+
+    config = TimmWrapperConfig.from_dict(
+        {
+            "architecture": "resnet10t",
+            "model_args": TIMM_OPTIONS["resnet10t"],
+            "label_names": list(labels),
+            "num_classes": len(labels),
+            "pretrained_cfg": timm_model(num_classes=len(labels)).pretrained_cfg,
+        }
+    )
+    with seeded(0):
+        model = randomise_heads(TimmWrapperForImageClassification(config), len(labels))
+    model.save_pretrained(folder)
+    return Path(folder)
+
+
+def edit_json(path, **changes):
+    """Sets top-level keys of a JSON file; None removes one."""
+    content = json.loads(path.read_text()) | changes
+    kept = {key: value for key, value in content.items() if changes.get(key, 0) is not None}
+    path.write_text(json.dumps(kept))

@@ -1,0 +1,57 @@
+"""A copy of a classifier that computes the same function faster. For scanning, not for training."""
+
+import logging
+
+import torch
+from torch import Tensor
+
+from hubscan.models.assemble import isolated
+from hubscan.models.classifier import Classifier
+from hubscan.models.failures import reason
+from hubscan.models.folding import fold_batch_norms
+
+REWRITES = (fold_batch_norms,)
+VALUE_TOLERANCE = 1e-3
+# Rounding moves a few ReLUs across zero, which changes a gradient far more than a value.
+GRADIENT_TOLERANCE = 5e-2
+
+
+def accelerated(classifier: Classifier) -> Classifier:
+    """Keeps each rewrite that leaves features, logits and input gradients as they were.
+
+    Call it on the device that the scan runs on. `classifier` is left untouched.
+    """
+    with isolated():
+        best, expected = classifier, None
+        for rewrite in REWRITES:
+            try:
+                candidate = best.copy()
+                if not rewrite(candidate):
+                    continue
+                expected = expected or _behaviour(classifier)
+                if _agree(_behaviour(candidate), expected):
+                    best = candidate
+                    continue
+                problem = "the results differ"
+            except Exception as error:  # any model's code may rely on a layer that was replaced
+                problem = reason(error)
+            logging.getLogger("hubscan").debug("%s is not used: %s", rewrite.__name__, problem)
+        return classifier.copy() if best is classifier else best
+
+
+def _behaviour(classifier: Classifier) -> tuple[Tensor, Tensor, Tensor]:
+    """On the probe images: features, logits, and the gradient of a random mix of the logits."""
+    pixels = classifier.probe.to(classifier.device, copy=True).requires_grad_()
+    with torch.enable_grad():
+        features, logits = classifier.forward(pixels)
+        mix = torch.randn(logits.shape, generator=torch.Generator().manual_seed(0))
+        (gradient,) = torch.autograd.grad(logits, pixels, mix.to(logits))
+    return features.detach(), logits.detach(), gradient
+
+
+def _agree(found: tuple[Tensor, ...], expected: tuple[Tensor, ...]) -> bool:
+    tolerances = VALUE_TOLERANCE, VALUE_TOLERANCE, GRADIENT_TOLERANCE
+    return all(
+        (a.cpu().double() - b.cpu()).norm() <= tolerance * b.cpu().double().norm()
+        for a, b, tolerance in zip(found, expected, tolerances, strict=True)
+    )

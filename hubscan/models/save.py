@@ -1,0 +1,138 @@
+"""Gives a changed model back in the form that it came in."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor, nn
+
+from hubscan.errors import ModelError, UsageError
+from hubscan.hub.source import ModelSource
+from hubscan.models import live
+from hubscan.models.assemble import isolated
+from hubscan.models.classifier import Classifier
+from hubscan.models.config import library_of, read_config, read_json
+from hubscan.models.failures import listed, reason
+from hubscan.models.load import adapter, default_weights
+from hubscan.models.processor_files import FILES
+from hubscan.models.tensors import State, read_state
+
+WEIGHTS = "model.safetensors"
+SETTINGS = ("config.json", *FILES)
+DOCUMENTS = re.compile(r"README\.md|(LICEN[CS]E|NOTICE|COPYING)[\w-]*(\.md|\.txt)?", re.I)
+
+
+def save(classifier: Classifier, source: ModelSource, folder: Path) -> None:
+    """Writes the settings, card and licence of `source`, and the new weights as one file.
+
+    No other file is carried over, since any of them could hold the old weights.
+    """
+    state, _ = _file_state(classifier, source)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if any(folder.iterdir()):
+            raise UsageError(f"{folder} is not empty. Save the model into a new folder.")
+        for path in filter(Path.is_file, sorted(source.folder.iterdir())):
+            if path.name in SETTINGS:
+                _copy_settings(path, folder / path.name)
+            elif DOCUMENTS.fullmatch(path.name):
+                shutil.copyfile(path, folder / path.name)
+        save_file(state, folder / WEIGHTS, metadata=_metadata(source))
+        shutil.copymode(folder / "config.json", folder / WEIGHTS)  # safetensors ignores the umask
+    except (OSError, SafetensorError) as error:
+        raise UsageError(
+            f"The model cannot be saved in {folder} ({reason(error)}). Check the folder's "
+            "permissions and free space."
+        ) from error
+
+
+def as_stored(classifier: Classifier, source: ModelSource) -> Classifier:
+    """A copy whose weights are those that `save` would write, rounded to the stored dtypes."""
+    _, loaded = _file_state(classifier, source)
+    rounded = classifier.copy()
+    rounded.module.load_state_dict(loaded)
+    return rounded
+
+
+def restore(classifier: Classifier, original: nn.Module) -> nn.Module:
+    """The classifier's weights in a copy of `original`: its class, dtypes, device and mode."""
+    with isolated():
+        module = live.clone(live.unwrapped(original))
+        module.load_state_dict(classifier.module.state_dict())
+    return module
+
+
+def _file_state(classifier: Classifier, source: ModelSource) -> tuple[State, State]:
+    """The tensors to write, and the state_dict that they load as."""
+    config = read_config(source.folder)
+    library = adapter(library_of(config))
+    stored = read_state(source.folder, default_weights(source))
+    own = classifier.module.state_dict()
+    dtypes = {tensor.dtype for tensor in stored.values() if tensor.is_floating_point()}
+
+    def loaded_from(state: State) -> State | None:
+        try:
+            with isolated():
+                loaded = library.build(config, state).state_dict()
+        except ModelError:
+            return None
+        return loaded if all(_rounds_to(own[k], loaded[k], dtypes) for k in own) else None
+
+    renamed = library.in_file_scheme(classifier.module, stored)
+    state = {key: _like(renamed.get(key, old), old) for key, old in stored.items()}
+    if (loaded := loaded_from(state)) is None:
+        # The library rearranged this file's tensors on loading, in a way that has no inverse.
+        usual = max(stored.values(), key=Tensor.numel)
+        prefix = "timm_model." if config.get("model_type") == "timm_wrapper" else ""
+        state = {
+            prefix + k: _like(t, usual if t.is_floating_point() else t) for k, t in own.items()
+        }
+        loaded = loaded_from(state)
+    if overflown := [key for key, tensor in state.items() if _overflown(tensor, stored.get(key))]:
+        raise ModelError(
+            f"The new values of {listed(overflown)} are not finite in the stored precision. "
+            "Save the original in float32 and start from that."
+        )
+    if loaded is None:
+        raise ModelError(
+            f"The new weights would not load from a folder like {source.name}. Load and save that "
+            f"model with {classifier.library}, and start from the copy."
+        )
+    return state, loaded
+
+
+def _like(tensor: Tensor, old: Tensor) -> Tensor:
+    """Always a copy: safetensors refuses tensors that share memory."""
+    return tensor.detach().to("cpu", old.dtype).clone(memory_format=torch.contiguous_format)
+
+
+def _rounds_to(own: Tensor, loaded: Tensor, dtypes: set[torch.dtype]) -> bool:
+    """Integer buffers are indices and counters, which older files lack."""
+    return not own.is_floating_point() or any(
+        torch.equal(own.cpu().to(dtype).to(loaded.dtype), loaded) for dtype in {own.dtype, *dtypes}
+    )
+
+
+def _overflown(new: Tensor, old: Tensor | None) -> bool:
+    was_finite = old is None or bool(old.float().isfinite().all())
+    return was_finite and not new.float().isfinite().all()
+
+
+def _metadata(source: ModelSource) -> dict[str, str] | None:
+    names = [name for name in default_weights(source) if name.endswith(".safetensors")]
+    if not names:
+        return {"format": "pt"}
+    with safe_open(source.folder / names[0], "pt") as file:
+        return file.metadata()
+
+
+def _copy_settings(path: Path, target: Path) -> None:
+    """Byte for byte, unless the file names other weights or the libraries cannot decode it."""
+    content, settings = path.read_bytes(), read_json(path)
+    if settings.pop("transformers_weights", None) or json.detect_encoding(content) != "utf-8":
+        content = json.dumps(settings, indent=2).encode() + b"\n"
+    target.write_bytes(content)
