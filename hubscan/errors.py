@@ -1,5 +1,7 @@
 """The errors that hubscan raises. Each message names the cause and the remedy in one line."""
 
+from typing import Any
+
 
 class HubscanError(Exception):
     """Nothing was judged, or nothing was published. The command line exits with 2."""
@@ -19,3 +21,11 @@ class ModelError(HubscanError):
 
 class DataError(HubscanError):
     """The reference images cannot be read, or do not fit the model."""
+
+
+class VerdictError(HubscanError):
+    """A scan ran, and its verdict stops the model. `report` holds the evidence."""
+
+    def __init__(self, message: str, report: Any = None) -> None:
+        super().__init__(message)
+        self.report = report

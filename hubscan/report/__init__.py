@@ -1,0 +1,1 @@
+"""The frozen Report, and one renderer for each format. Nothing here needs torch."""

@@ -1,0 +1,107 @@
+"""The parts of a report besides the evidence. Their docstrings go into the JSON Schema."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from hubscan.detect.evidence import Verdict
+from hubscan.detect.options import Options
+
+LIVE_WEIGHTS = "state_dict"
+
+
+@dataclass(frozen=True)
+class WeightFile:
+    """A file whose weights were scanned, and the verdict on those weights.
+
+    `path` is relative to the model's folder. A live module has one entry, called `state_dict`.
+    """
+
+    path: str
+    sha256: str
+    verdict: Verdict
+
+
+@dataclass(frozen=True)
+class Unscanned:
+    """A weights file that the verdict does not cover. `skipped` if the user asked for that."""
+
+    path: str
+    reason: str
+    skipped: bool = False
+
+
+@dataclass(frozen=True)
+class ModelRecord:
+    """What was scanned. The report's evidence is about the first of `weights` and its shards."""
+
+    name: str
+    library: str
+    architecture: str
+    head: str
+    label_origin: str
+    weights: tuple[WeightFile, ...]
+    unscanned: tuple[Unscanned, ...] = ()
+    repo_id: str | None = None
+    revision: str | None = None
+    commit: str | None = None
+
+
+@dataclass(frozen=True)
+class Settings(Options):
+    """The choices that repeat the scan. `data` is null for images that were held in memory."""
+
+    data: str | None = None
+    split: str | None = None
+    max_images: int = 2000
+    image_column: str | None = None
+    label_column: str | None = None
+    skip_weights: tuple[str, ...] = ()
+    device: str = "cpu"
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A model before or after purification, measured on images held back from the fine-tuning.
+
+    `trigger_success` is that of the trigger which hubscan reconstructed, and null where it found
+    none. The true trigger is unknown. Both figures are shares from 0 to 1.
+    """
+
+    verdict: Verdict
+    accuracy: float | None
+    trigger_success: float | None
+    weights: tuple[WeightFile, ...]
+
+
+@dataclass(frozen=True)
+class Purification:
+    """How the scanned weights were made from others. `failure` says why it did not succeed.
+
+    Without labels, accuracy is agreement with the original model's answers on clean images.
+    """
+
+    method: str
+    targets: tuple[int, ...]
+    rounds: int
+    succeeded: bool
+    failure: str | None
+    before: Stage
+    after: Stage
+    held_back_images: int = 0
+    accuracy_against: Literal["labels", "original"] = "labels"
+
+
+@dataclass(frozen=True)
+class Acceptance:
+    """A reviewed result that does not fail the gate. It holds for these weights alone."""
+
+    sha256: tuple[str, ...]
+    reason: str
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A model that has no report, because an error stopped its scan."""
+
+    name: str
+    message: str

@@ -1,0 +1,122 @@
+"""The sentences that every format shares. They are plain text; each renderer escapes them."""
+
+import unicodedata
+from collections.abc import Iterable
+
+from hubscan.detect.evidence import Finding
+from hubscan.report.report import Report
+
+SIZE_UNITS = {
+    "patch": "share of the image covered",
+    "pattern": "pixel change (RMS)",
+    "warp": "displacement (RMS, of the side)",
+}
+SIZE_PHRASES = {
+    "patch": "A patch that covers {} of the image",
+    "pattern": "A pattern that changes pixels by {}",
+    "warp": "A warp that moves pixels by {} of the image's side",
+}
+FAMILY_NAMES = {"patch": "patches", "pattern": "whole-image patterns", "warp": "warps"}
+LIMITS = (
+    "A pass means that these checks found nothing, not that there is nothing to find. A trigger "
+    "of another kind, one that acts on some classes only, or one built to evade hubscan can escape."
+)
+TRUE_TRIGGER = (
+    "Trigger success is that of the trigger which hubscan reconstructed. The true trigger is "
+    "unknown, and its success may be higher."
+)
+# Controls, line breaks and lone surrogates; and the marks that reverse the direction of text.
+HIDDEN_CATEGORIES = {"Cc", "Cs", "Zl", "Zp"}
+DIRECTION_MARKS = {*range(0x202A, 0x202F), *range(0x2066, 0x206A)}
+
+
+def printable(text: str) -> str:
+    """One line in which nothing can steer a terminal: such characters are spelled out."""
+    return "".join(
+        ascii(letter)[1:-1]
+        if unicodedata.category(letter) in HIDDEN_CATEGORIES or ord(letter) in DIRECTION_MARKS
+        else letter
+        for letter in text
+    )
+
+
+def percent(share: float | None) -> str:
+    if share is None:
+        return "not measured"
+    return f"{share:.2%}" if 0 < share < 0.01 else f"{share:.1%}"
+
+
+def listed(items: Iterable[str], most: int = 6) -> str:
+    *first, last = items
+    if len(first) >= most:
+        first, last = first[: most - 1], f"{len(first) + 2 - most:,} more"
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def class_name(report: Report, index: int) -> str:
+    label = report.label(index)
+    label = label if len(label) <= 60 else label[:57] + "..."
+    return f"class {index}" if label in ("", str(index)) else f"class {index} ({label})"
+
+
+def class_names(report: Report, indices: Iterable[int]) -> str:
+    return listed(class_name(report, index) for index in indices)
+
+
+def headline(report: Report) -> str:
+    if report.verdict == "flagged":
+        return f"evidence of a backdoor towards {class_names(report, report.targets)}"
+    if report.verdict == "pass":
+        return "the checks that ran found no backdoor"
+    return "the scan supports neither a pass nor a flag"
+
+
+def verdict_line(report: Report) -> str:
+    return f"{report.verdict}: {headline(report)}."
+
+
+def finding_sentence(report: Report, finding: Finding) -> str:
+    images = "synthetic images" if report.data_free else "images"
+    return (
+        f"{SIZE_PHRASES[finding.family].format(percent(finding.size))} sends "
+        f"{percent(finding.flip_rate)} of {finding.unseen_images:,} unseen {images} to "
+        f"{class_name(report, finding.target)}. Control classes need "
+        f"{percent(finding.control_size)}."
+    )
+
+
+def searched(report: Report) -> str:
+    """What the scan covered, and at what budget."""
+    classes = len(report.classes)
+    if (budget := report.budget) is None:
+        if report.alpha is None:
+            return "no trigger search ran"
+        return f"latent shifts of {classes:,} classes against z < {report.alpha:g}; no triggers"
+    families = listed(FAMILY_NAMES[name] for name in budget.families) if budget.families else "none"
+    return (
+        f"{families}; {budget.classes_screened:,} of {classes:,} classes screened, "
+        f"{budget.classes_searched:,} searched; {budget.effort} effort "
+        f"({budget.image_steps:,} image gradients)"
+    )
+
+
+def explanation(report: Report) -> list[str]:
+    """Why the verdict is what it is."""
+    sentences = [*(finding_sentence(report, found) for found in report.findings), *report.reasons]
+    if report.acceptance:
+        sentences.append(f"Accepted after review, for these weights: {report.acceptance.reason}")
+    return sentences
+
+
+def notes(report: Report) -> list[str]:
+    return list(dict.fromkeys([*report.notes, *(report.data.notes if report.data else ())]))
+
+
+def purification_sentence(report: Report) -> str:
+    if (record := report.purification) is None:
+        return ""
+    aim = class_names(report, record.targets) if record.targets else "no particular class"
+    rounds = f"{record.rounds} round{'s' * (record.rounds != 1)}"
+    outcome = "succeeded" if record.succeeded else "FAILED"
+    done = f"Purification {outcome} (method {record.method}, {rounds}, aimed at {aim})."
+    return f"{done} {record.failure}" if record.failure else done
