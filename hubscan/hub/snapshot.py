@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from huggingface_hub import HfApi, RepoFile, constants, errors, get_cached_repo_tree
+from huggingface_hub import HfApi, constants, errors, get_cached_repo_tree
 from huggingface_hub.file_download import repo_folder_name
 from tqdm import tqdm
 
 from hubscan import progress
 from hubscan.errors import HubError
+from hubscan.hub.changes import read_tree
 from hubscan.hub.client import TIMEOUT_SECONDS, Unreachable, explained, patiently
 
 COMMIT = re.compile(r"[0-9a-f]{40}")
@@ -62,6 +63,14 @@ class Snapshot:
                     force_download=(self.folder / name).exists(),
                     tqdm_class=Forwarding,
                 )
+
+    def large_file_hashes(self) -> dict[str, str]:
+        """The SHA-256 of each file in large-file storage. Offline, none is known."""
+        if constants.is_offline_mode():
+            return {}
+        with explained(self.api, self.repo_id):
+            tree = read_tree(self.api, self.repo_id, self.commit)
+        return {name: file.lfs.sha256 for name, file in tree.items() if file.lfs}
 
     def _cached(self, name: str) -> bool:
         path = self.folder / name
@@ -124,8 +133,7 @@ def _listed_sizes(api: HfApi, repo_id: str, commit: str) -> dict[str, int]:
         if sizes := _cached_sizes(repo_id, commit):
             return sizes
         # It hides a failed listing if any part of the snapshot is cached.
-        tree = api.list_repo_tree(repo_id, revision=commit, recursive=True)
-        return {file.path: file.size for file in tree if isinstance(file, RepoFile)}
+        return {name: file.size for name, file in read_tree(api, repo_id, commit).items()}
 
 
 def _offline(api: HfApi, repo_id: str, revision: str, ref: Path) -> Snapshot:

@@ -38,6 +38,9 @@ class ModelSource:
     notes: tuple[str, ...] = ()
     subfolder: str = field(default="", kw_only=True)
 
+    def in_repo(self, name: str) -> str:
+        return posixpath.join(self.subfolder, name)
+
 
 def resolve(
     model: str | Path, revision: str | None = None, token: str | None = None
@@ -47,7 +50,7 @@ def resolve(
     if snapshot and "config.json" in source.files:
         _refuse_other_tasks(source)
         names = [name for files in weights.weight_sets(source) for name in files]
-        snapshot.fetch(posixpath.join(source.subfolder, name) for name in names)
+        snapshot.fetch(map(source.in_repo, names))
     return replace(source, card_datasets=_card_datasets(source), notes=_notes(source))
 
 
