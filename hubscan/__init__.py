@@ -1,1 +1,50 @@
-"""Finds planted backdoors in image classifiers."""
+"""Finds planted backdoors in image classifiers.
+
+Names are imported on first use, so that importing the package does not import torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hubscan.errors import DataError, HubError, HubscanError, ModelError, UsageError, VerdictError
+from hubscan.version import __version__
+
+if TYPE_CHECKING:
+    from hubscan.api.audit import audit
+    from hubscan.api.check import check
+    from hubscan.api.purify import purify
+    from hubscan.detect.shifts import minimal_shifts
+    from hubscan.report.report import Report
+
+__all__ = [
+    "DataError",
+    "HubError",
+    "HubscanError",
+    "ModelError",
+    "Report",
+    "UsageError",
+    "VerdictError",
+    "__version__",
+    "audit",
+    "check",
+    "minimal_shifts",
+    "purify",
+]
+
+_HOMES = {
+    "Report": "hubscan.report.report",
+    "audit": "hubscan.api.audit",
+    "check": "hubscan.api.check",
+    "minimal_shifts": "hubscan.detect.shifts",
+    "purify": "hubscan.api.purify",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hubscan' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -34,7 +34,7 @@ class Report(Detection):
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON report. Numbers that are not finite become None."""
-        values = json.loads(_adapter().dump_json(self))
+        values = json.loads(adapter().dump_json(self))
         values |= {long: values.pop(long) for long in ("findings", "searches", "classes")}
         return {"schema_version": SCHEMA_VERSION, **values}
 
@@ -49,7 +49,7 @@ class Report(Detection):
         if version != SCHEMA_VERSION:
             raise UsageError(f"The report has schema_version {version!r}. Upgrade hubscan.")
         try:
-            return _adapter().validate_python(values)
+            return adapter().validate_python(values)
         except ValidationError as error:
             first = error.errors()[0]
             place = ".".join(map(str, first["loc"]))
@@ -93,19 +93,7 @@ class Report(Detection):
 
 
 @cache
-def _adapter() -> Any:
+def adapter() -> Any:
     from pydantic import TypeAdapter
 
     return TypeAdapter(Report)
-
-
-def json_schema() -> dict[str, Any]:
-    """The content of schema.json. `make schema` writes it."""
-    schema = _adapter().json_schema()
-    return {
-        "$schema": "https://json-schema.org/draft/2020-12/schema",
-        **schema,
-        "title": "hubscan report",
-        "properties": {"schema_version": {"const": SCHEMA_VERSION}, **schema["properties"]},
-        "required": ["schema_version", *schema["required"]],
-    }

@@ -1,0 +1,6 @@
+"""`python -m hubscan`."""
+
+from hubscan.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""What a caller asked for, checked before any long work."""
+
+import os
+import random
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hubscan.errors import UsageError
+from hubscan.models.assemble import isolated
+from hubscan.models.device import pick_device
+from hubscan.report.records import Settings
+
+HINTS = ("processor", "mean", "std", "input_size", "labels")
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """`settings` go into the report. `hints` describe a live module."""
+
+    data: Any
+    settings: Settings
+    revision: str | None = None
+    token: str | None = field(default=None, repr=False)
+    hints: Mapping[str, Any] = field(default_factory=dict)
+
+
+def make_job(
+    data: Any = None, *, revision: str | None = None, token: str | None = None, **options: Any
+) -> Job:
+    """Takes the keyword arguments of `check`."""
+    hints = {name: value for name in HINTS if (value := options.pop(name, None)) is not None}
+    skips = options.pop("skip_weights", ())
+    settings = Settings(
+        data=os.fspath(data) if isinstance(data, str | os.PathLike) else None,
+        device=str(pick_device(options.pop("device", None))),
+        skip_weights=(skips,) if isinstance(skips, str) else tuple(skips),
+        **options,
+    )
+    if not (isinstance(settings.max_images, int) and settings.max_images > 0):
+        raise UsageError(f"max_images is {settings.max_images!r}. Give a whole number above 0.")
+    return Job(data, settings, revision, token, hints)
+
+
+@contextmanager
+def undisturbed() -> Iterator[None]:
+    """Runs with gradients on whatever the caller's mode, and restores every random state."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    try:
+        with isolated():
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)

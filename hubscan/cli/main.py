@@ -1,0 +1,36 @@
+"""The `hubscan` command. Each subcommand lives in the module of its name."""
+
+from importlib import import_module
+from typing import Any
+
+import click
+
+from hubscan.cli.exits import guarded
+from hubscan.version import __version__
+
+COMMANDS = ("demo", "check", "purify", "verify", "audit")
+
+
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        return getattr(import_module(f"hubscan.cli.{name}"), name) if name in COMMANDS else None
+
+    def make_context(self, *args: Any, **kwargs: Any) -> click.Context:
+        with guarded():
+            return super().make_context(*args, **kwargs)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with guarded():
+            return super().invoke(ctx)
+
+
+@click.group("hubscan", cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, message="hubscan %(version)s")
+def main() -> None:
+    """Finds planted backdoors in timm and transformers image classifiers.
+
+    Exit codes: 0 pass, 1 flagged, 2 error, 3 inconclusive.
+    """
