@@ -1,5 +1,6 @@
 """One commit of a Hub repo in the local cache, filled with only the files asked for."""
 
+import logging
 import re
 import uuid
 from collections.abc import Iterable
@@ -18,6 +19,11 @@ from hubscan.hub.changes import read_tree
 from hubscan.hub.client import TIMEOUT_SECONDS, Unreachable, explained, patiently
 
 COMMIT = re.compile(r"[0-9a-f]{40}")
+
+# Listing a repo without downloading any of it is no mistake here.
+logging.getLogger("huggingface_hub._snapshot_download").addFilter(
+    lambda record: record.getMessage() != "No files matched ignore_patterns='*'."
+)
 
 
 class _Silent(tqdm):

@@ -74,7 +74,7 @@ def push_purified(push: Push, report: Report, folder: Path) -> Pushed:
     files: dict[str, Content] = {name: folder / name for name in names if (folder / name).is_file()}
     description = markdown(report.without_pictures(), title="Purified weights") + (
         "\nAll earlier weight files are deleted, exports to other formats included. "
-        "They remain in the repo's history.\n"
+        "They remain in the repo's history. Until this is merged, name its revision to scan it.\n"
     )
     try:
         return push.send(

@@ -13,7 +13,7 @@ from hubscan.report.report import Report
 if TYPE_CHECKING:
     from hubscan.hub.snapshot import Snapshot
 
-State = Literal["matches", "changed", "missing", "new", "not scanned"]
+State = Literal["matches", "changed", "missing", "new", "not scanned", "loaded, not scanned"]
 
 
 @dataclass(frozen=True)
@@ -48,17 +48,18 @@ def verify(
     declared = {file.path for file in report.model.unscanned}
     sets = all_weight_sets(source)
     for names in [*sets, *((name,) for name in foreign_weights(source))]:
-        # What a stock loader picks must have been scanned, whatever the report says of it.
-        excused = not declared.isdisjoint(names) and [names] != sets[:1]
-        for name in names:
-            files.setdefault(name, "not scanned" if excused else "new")
+        state: State = "new" if declared.isdisjoint(names) else "not scanned"
+        if state == "not scanned" and [names] == sets[:1]:
+            state = "loaded, not scanned"  # the report says nothing of what a stock loader picks
+        files |= {name: state for name in names if name not in files}
     return Verification(source, report, files)
 
 
 def _stored_report(source: ModelSource, snapshot: "Snapshot | None") -> Report:
     if REPORT not in source.files:
         raise UsageError(
-            f"{source.name} has no {REPORT}. Write one with `hubscan check --write-card` or `--push`."
+            f"{source.name} has no {REPORT}. `hubscan check` writes one with --write-card "
+            "or --push."
         )
     if snapshot:
         snapshot.fetch([source.in_repo(REPORT)])

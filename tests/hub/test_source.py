@@ -1,4 +1,5 @@
 import json
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -18,7 +19,7 @@ def one_line(kind, pattern, *args, **options):
     return str(raised.value)
 
 
-def test_downloads_once_only_what_a_scan_needs_and_writes_nothing(hub):
+def test_downloads_once_only_what_a_scan_needs_and_writes_nothing(hub, caplog):
     extra = ("optimizer.pt", "training_args.bin", "onnx/model.onnx", "modeling.py", "logo.png")
     needed = {**MODEL, "pytorch_model.bin": b"b", "README.md": "---\ndatasets: a/b\n---\n"}
     repo = hub.add_model("acme/pets", needed | {name: name for name in extra})
@@ -30,12 +31,10 @@ def test_downloads_once_only_what_a_scan_needs_and_writes_nothing(hub):
     assert source.files == tuple(sorted(repo.files()))
     assert source.card_datasets == ("a/b",)
     assert (source.folder / "model.safetensors").read_bytes() == MODEL["model.safetensors"]
-    assert not hub.writes
+    assert not hub.writes and not caplog.records
 
 
 def test_download_progress_counts_bytes(hub):
-    from contextlib import nullcontext
-
     hub.add_model("acme/pets", MODEL)
     counted = []
     with progress.shown_on(lambda *_: nullcontext(counted.append)):
