@@ -115,7 +115,7 @@ def _refusal(error: errors.HfHubHTTPError, subject: str, revision: str, logged_i
         when = f"in {wait:.0f} seconds" if wait else "in a few minutes"
         remedy = "" if logged_in else f" A token has a higher limit. {LOG_IN}"
         return f"The Hub's rate limit was reached for {subject} (429). Try again {when}.{remedy}"
-    if error.request.url.path.endswith("/validate-yaml") and status == 400:
+    if error.response.url.path.endswith("/validate-yaml") and status == 400:
         return f"The Hub rejects the metadata in the README.md of {subject} ({said}). Correct it."
     remedy = "Try again later." if status >= 500 else "Put that right and try again."
     return f"The Hub turned down a request for {subject} ({said}). {remedy}"

@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -40,22 +42,22 @@ def bundle(report: Report, readme: bytes) -> dict[str, bytes]:
 
 def as_published(report: Report, name: str) -> Report:
     """Names the model as its readers do, and keeps only the last part of this machine's paths."""
-    short = {report.settings.data: "", report.data and report.data.origin: ""}
-    short = {path: Path(path).name for path in short if path and os.path.isabs(path)}
-    if os.path.isabs(report.model.name):
-        short[report.model.name] = name
-
-    def shortened(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: v if key == "picture" else shortened(v) for key, v in value.items()}
-        if isinstance(value, list):
-            return list(map(shortened, value))
-        for path in sorted(short, key=len, reverse=True) if isinstance(value, str) else ():
-            value = value.replace(path, short[path])
-        return value
-
-    report = Report.from_dict(shortened(report.to_dict()))
+    places = (report.settings.data, report.data.origin if report.data else None)
+    short = {path: Path(path).name for path in places if path} | {report.model.name: name}
+    local = sorted(filter(os.path.isabs, short), key=len, reverse=True)
+    if local:
+        paths = re.compile(rf"(?<![\w./-])({'|'.join(map(re.escape, local))})(?![\w-])")
+        values = _in_text(report.to_dict(), lambda text: paths.sub(lambda m: short[m[0]], text))
+        report = Report.from_dict(values)
     return replace(report, model=replace(report.model, name=name))
+
+
+def _in_text(value: Any, edit: Callable[[str], str]) -> Any:
+    if isinstance(value, dict):
+        return {key: v if key == "picture" else _in_text(v, edit) for key, v in value.items()}
+    if isinstance(value, list):
+        return [_in_text(item, edit) for item in value]
+    return edit(value) if isinstance(value, str) else value
 
 
 def same_but_for_commit(report: Report, stored: bytes) -> Report | None:
@@ -65,4 +67,4 @@ def same_but_for_commit(report: Report, stored: bytes) -> Report | None:
     except (ValueError, RecursionError):
         return None
     model = replace(report.model, commit=earlier.model.commit, revision=earlier.model.revision)
-    return earlier if replace(report, model=model) == earlier else None
+    return earlier if replace(report, model=model).to_dict() == earlier.to_dict() else None

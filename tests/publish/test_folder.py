@@ -9,9 +9,11 @@ from click.testing import CliRunner
 from hubscan.cli.publishing import Publishing, publishing_options
 from hubscan.data.summary import DataSummary
 from hubscan.errors import UsageError
+from hubscan.publish.bundle import as_published
 from hubscan.report.records import Settings
 from tests.support.hub_repo import contents
 from tests.support.hub_reports import MODEL, README, report_on_folder, write
+from tests.support.reports import make_report
 
 CARD = Publishing(write_card=True)
 TRIGGER = "hubscan-trigger-1-patch.png"
@@ -71,6 +73,12 @@ def test_paths_of_this_machine_are_not_published(folder, tmp_path):
     files = contents(folder)
     assert not [name for name in files if tmp_path.name.encode() in files[name]]
     assert b"hubscan check . --data val" in files["README.md"]
+
+
+def test_a_short_path_is_not_cut_out_of_other_names():
+    notes = ("/data/a.png", "org/data", "/database")
+    report = as_published(make_report(settings=Settings(data="/data"), notes=notes), ".")
+    assert report.notes == ("data/a.png", "org/data", "/database")
 
 
 def test_labels_cannot_forge_a_marker(folder):
