@@ -1,6 +1,7 @@
 """What every reader is asked, and what it answers."""
 
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,9 +20,13 @@ class Request:
     split: str | None = None
     max_images: int = 2000
     seed: int = 0
-    token: str | bool | None = field(default=None, repr=False)
+    token: str | None = field(default=None, repr=False)
     image_column: str | None = None
     label_column: str | None = None
+    peek: bool = False
+    """Any few images will do, so a stream need not be read to its end."""
+    resources: ExitStack = field(default_factory=ExitStack, repr=False)
+    """Closed when the images have been decoded."""
 
     @property
     def wants_labels(self) -> bool:
@@ -38,6 +43,7 @@ class Collection:
     name: Callable[[int], str] = "row {}".format
     candidates: np.ndarray | None = None
     """The ascending rows to sample from, where not all can be fetched at a fair cost."""
+    origin: str | None = None
     split: str | None = None
     commit: str | None = None
     notes: tuple[str, ...] = ()

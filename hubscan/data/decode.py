@@ -15,7 +15,8 @@ from hubscan.errors import DataError, HubscanError
 from hubscan.models.preprocessing import Preprocessing
 
 MAX_PIXELS = 80_000_000
-MAX_FILE_BYTES = 512 * 2**20
+MAX_FILE_BYTES = 256 * 2**20
+TOO_LARGE = f"over the limit of {MAX_FILE_BYTES >> 20} MB"
 SUFFIXES = frozenset(
     {".avif", ".bmp", ".gif", ".jfif", ".jp2", ".jpe", ".jpeg", ".jpg", ".mpo", ".pbm", ".pgm"}
     | {".png", ".pnm", ".ppm", ".tif", ".tiff", ".webp"}
@@ -120,7 +121,7 @@ def _opened(source: bytes | Path | Image.Image) -> Image.Image:
             raise Unreadable("no such file")
         size = source.stat().st_size if isinstance(source, Path) else len(source)
         if size > MAX_FILE_BYTES:
-            raise Unreadable(f"over the limit of {MAX_FILE_BYTES >> 20} MB")
+            raise Unreadable(TOO_LARGE)
         with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:
             if file.read(23) == b"version https://git-lfs":
                 raise Unreadable("a Git LFS pointer; run `git lfs pull`")

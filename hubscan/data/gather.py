@@ -52,7 +52,7 @@ def gather(
     if skipped:
         notes += (f"{len(skipped):,} image(s) were skipped: {_examples(collection, skipped)}.",)
     summary = DataSummary(
-        origin=origin,
+        origin=collection.origin or origin,
         split=collection.split,
         commit=collection.commit,
         available=len(classes),

@@ -1,6 +1,7 @@
 """Turns a dataset's labels into the model's class indices."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -39,7 +40,7 @@ def unlabelled(rows: int, *notes: str) -> Matched:
 
 
 def column_of(values: Iterable[object], declared: Sequence[str] | None = None) -> Column:
-    """None, NaN, empty text and -1 stand for no label."""
+    """None, NaN, empty text and negative numbers stand for no label."""
     texts = [_text(value) for value in values]
     names = tuple(sorted(set(texts) - {""}) if declared is None else map(str, declared))
     code = {name: row for row, name in enumerate(names)}
@@ -81,7 +82,7 @@ def _text(value: object) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     text = str(value).strip()
-    return "" if text in ("-1", "-1.0") else text
+    return "" if re.fullmatch(r"[-\u2212]\d+([.,]0+)?", text) else text
 
 
 def _mostly_indices(column: Column, found: list[int], count: int) -> bool:

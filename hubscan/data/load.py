@@ -5,17 +5,17 @@ import random
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset
 
-from hubscan.data import gather, splits
+from hubscan.data import address, gather, splits
 from hubscan.data.collection import NO_LABELS, Collection, Request
 from hubscan.data.decode import Unreadable
-from hubscan.data.readers import hf_dataset, tensors, torch_dataset
+from hubscan.data.readers import hf_dataset, stream, tensors, torch_dataset
 from hubscan.data.reference import ReferenceSet
 from hubscan.errors import UsageError
 from hubscan.models.preprocessing import Preprocessing
@@ -29,7 +29,7 @@ def load_reference(
     split: str | None = None,
     max_images: int = 2000,
     seed: int = 0,
-    token: str | bool | None = None,
+    token: str | None = None,
     image_column: str | None = None,
     label_column: str | None = None,
 ) -> ReferenceSet:
@@ -40,7 +40,7 @@ def load_reference(
     if max_images < 1:
         raise UsageError(f"The number of images is {max_images}. Ask for at least one.")
     request = Request(tuple(labels), split, max_images, seed, token, image_column, label_column)
-    with _seeded(seed):
+    with _seeded(seed), request.resources:
         return gather.gather(_open(data, request), _origin(data), preprocessing, request)
 
 
@@ -48,12 +48,12 @@ def example_pixels(
     data: Any,
     *,
     split: str | None = None,
-    token: str | bool | None = None,
+    token: str | None = None,
     image_column: str | None = None,
 ) -> Tensor:
     """Up to four images at their own size, as float NCHW in [0, 1]."""
-    request = Request((), split, 32, 0, token, image_column, NO_LABELS)
-    with _seeded(0):
+    request = Request((), split, 32, 0, token, image_column, NO_LABELS, peek=True)
+    with _seeded(0), request.resources:
         collection = _open(data, request)
         rows = gather.sample(collection, request)
         results = dict(zip(rows, gather.decoded(collection.fetch(rows), None), strict=True))
@@ -67,9 +67,15 @@ def example_pixels(
 
 
 def _open(data: Any, request: Request) -> Collection:
+    if isinstance(data, str | os.PathLike):
+        return address.read(data, request)
+    if isinstance(data, DataLoader):
+        data = data.dataset
     if _is_from_datasets(data):
-        return hf_dataset.read(data, request, Path)
+        return hf_dataset.read(data, request)
     splits.refuse(request.split)
+    if isinstance(data, IterableDataset):
+        return stream.read_examples(data, request)
     if tensors.is_array(data):
         return tensors.read(data, None, request)
     if _is_pair(data):

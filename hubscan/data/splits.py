@@ -13,9 +13,19 @@ _WORD = re.compile(rf"(?<![a-z])({'|'.join(KNOWN)})(?![a-z])")
 
 
 def split_in(name: str) -> str | None:
-    """The last split word in the name of a table or an archive. Never used on images."""
+    """The last split word in a name."""
     words = _WORD.findall(name.lower())
     return words[-1] if words else None
+
+
+def without_split(name: str) -> str:
+    return _WORD.sub("", name.lower())
+
+
+def of_file(path: str) -> str | None:
+    """The split of a table or an archive, by its shard name or the last split word in its path."""
+    shard = re.fullmatch(r"data/(\w+)-\d{5}-of-\d{5}[^/]*", path)
+    return shard[1] if shard else split_in(path)
 
 
 def choose(available: Collection[str], wanted: str | None) -> tuple[str, tuple[str, ...]]:
@@ -32,7 +42,7 @@ def choose(available: Collection[str], wanted: str | None) -> tuple[str, tuple[s
             (group for group in (VALIDATION, TEST, TRAIN) if wanted.lower() in group), ()
         )
         fitting = [name for name in available if name == wanted]
-        fitting += [name for name in available if name.lower() in aliases]
+        fitting += [name for name in sorted(available, key=_rank) if split_in(name) in aliases]
         if not fitting:
             raise DataError(f"There is no split {wanted}. Choose among: {', '.join(available)}.")
         chosen = fitting[0]
@@ -46,9 +56,9 @@ def training_note(split: str | None, *, only: bool) -> tuple[str, ...]:
     return (f"{start}, and it may hold the poisoned images. Prefer images that you trust.",)
 
 
-def refuse(wanted: str | None) -> None:
-    """For a source without splits."""
-    if wanted is not None:
+def refuse(wanted: str | None, *, but: str | None = None) -> None:
+    """For a source without splits. `datasets` and the Hub call undivided files "train"."""
+    if wanted not in (None, but):
         raise DataError(f"There is no split {wanted}: the data has no splits. Leave out --split.")
 
 

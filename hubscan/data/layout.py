@@ -1,0 +1,130 @@
+"""Works out how a tree of files holds its images, and hands one split to the right reader."""
+
+import posixpath
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+from hubscan.data import card, splits
+from hubscan.data.collection import Collection, Request
+from hubscan.data.decode import SUFFIXES
+from hubscan.data.readers import image_files, shards, tar
+from hubscan.data.trees.archives import Archives
+from hubscan.data.trees.tree import Tree
+from hubscan.errors import DataError
+
+KINDS = dict.fromkeys(SUFFIXES, "image") | {
+    ".parquet": "parquet",
+    ".arrow": "arrow",
+    ".zip": "zip",
+    ".tar": "tar",
+    ".tgz": "tar",
+    ".csv": "text",
+    ".tsv": "text",
+    ".jsonl": "text",
+}
+FIGURES = {"parquet": 31, "arrow": 31, "zip": 3, "tar": 3}
+"""Up to this many images beside such files are illustrations, not the dataset."""
+
+
+def kind_of(path: str) -> str | None:
+    name = path.lower()
+    return "tar" if name.endswith(".tar.gz") else KINDS.get(posixpath.splitext(name)[1])
+
+
+def read(tree: Tree, request: Request) -> Collection:
+    configs = card.configs(tree)
+    if not configs:
+        return _read_files(tree, tree.paths, request)
+    name, slash, split = (request.split or "").rpartition("/")
+    if slash and name not in configs:
+        raise DataError(f"There is no configuration {name}. Choose among: {', '.join(configs)}.")
+    config, notes = name or next(iter(configs)), []
+    if len(configs) > 1 and not slash:
+        notes.append(
+            f"The dataset has {len(configs)} configurations and {config} was used; "
+            "--split CONFIGURATION/SPLIT picks another."
+        )
+    if "" in configs[config]:
+        found = _read_files(tree, configs[config][""], replace(request, split=split or None))
+    else:
+        chosen, said = splits.choose(configs[config], split or None)
+        found = _read_files(tree, configs[config][chosen], request, divided=True)
+        found = replace(found, split=chosen, notes=said + found.notes)
+    shown = f"{config}/{found.split}" if len(configs) > 1 and found.split else found.split
+    return replace(found, split=shown, notes=(*notes, *found.notes))
+
+
+def read_file(tree: Tree, name: str, request: Request) -> Collection:
+    kind = kind_of(name)
+    if kind == "text" or image_files.is_table(name):
+        return image_files.read(tree, _by_kind(tree, tree.paths)["image"], request, table=name)
+    if kind != "zip":
+        splits.refuse(request.split)
+    return _read_packed(tree, str(kind), [name], request, divided=False)
+
+
+def _read_files(
+    tree: Tree, paths: Sequence[str], request: Request, *, divided: bool = False
+) -> Collection:
+    """`divided` says that `paths` are one split already."""
+    files = _by_kind(tree, paths)
+    packed = [kind for kind, most in FIGURES.items() if files[kind] and len(files["image"]) <= most]
+    if not packed or (files["image"] and any(map(image_files.is_table, paths))):
+        if not files["image"]:
+            raise _nothing_in(tree)
+        return image_files.read(tree, files["image"], request, divided=divided)
+    kind = packed[0]
+    groups = defaultdict(list)
+    for path in files[kind]:
+        groups[_saved_split(tree, path) or splits.of_file(path) or "other"].append(path)
+    if divided or list(groups) == ["other"]:
+        if not divided and kind != "zip":
+            splits.refuse(request.split, but="train")
+        return _read_packed(tree, kind, files[kind], request, divided=divided)
+    split, notes = splits.choose(groups, request.split)
+    found = _read_packed(tree, kind, groups[split], request, divided=True)
+    return replace(found, split=split, notes=notes + found.notes)
+
+
+def _read_packed(
+    tree: Tree, kind: str, paths: list[str], request: Request, *, divided: bool
+) -> Collection:
+    if kind == "tar":
+        return tar.read(tree, paths, request)
+    if kind != "zip":
+        return shards.read(tree, paths, request)
+    inside = Archives(tree, paths, request.resources)
+    if not (images := _by_kind(inside, inside.paths)["image"]):
+        raise _nothing_in(tree)
+    return image_files.read(inside, images, request, divided=divided)
+
+
+def _by_kind(tree: Tree, paths: Sequence[str]) -> defaultdict[str | None, list[str]]:
+    """Leaves out metadata tables, and the caches that `datasets` writes beside saved data."""
+    files = defaultdict(list)
+    for path in paths:
+        name, kind = posixpath.basename(path), kind_of(path)
+        if "." not in name and tree.is_bare_image(path):
+            kind = "image"
+        if not (image_files.is_table(path) or (kind == "arrow" and name.startswith("cache-"))):
+            files[kind].append(path)
+    return files
+
+
+def _saved_split(tree: Tree, path: str) -> str | None:
+    """`save_to_disk` gives each split a folder, of any name."""
+    saved = path.endswith(".arrow") and "dataset_dict.json" in tree.paths
+    return posixpath.dirname(path) if saved else None
+
+
+def _nothing_in(tree: Tree) -> DataError:
+    if any(path.endswith(".py") for path in tree.paths if "/" not in path):
+        return DataError(
+            f"{tree.origin} holds a loading script but no images, and hubscan runs no scripts. "
+            "Use a parquet copy of the dataset, or a folder of its images."
+        )
+    return DataError(
+        f"There are no images in {tree.origin}. Pass image files, or parquet, Arrow, zip or tar "
+        "files that hold them."
+    )

@@ -1,0 +1,1 @@
+"""Places that hold files: a folder, a Hub dataset repo, zip archives."""

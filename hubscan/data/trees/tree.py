@@ -1,0 +1,67 @@
+"""A list of files that can be opened, wherever they are."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import IO
+
+from hubscan.data.decode import Item
+from hubscan.errors import DataError, HubscanError
+from hubscan.models.failures import reason
+
+CLUTTER = ("__MACOSX", "@eaDir", "$RECYCLE.BIN", "__pycache__")
+
+
+class Tree(ABC):
+    origin: str
+    paths: Sequence[str]
+    """Sorted, relative, with forward slashes, and without hidden files."""
+
+    @abstractmethod
+    def open(self, path: str, *, whole: bool = True) -> AbstractContextManager[IO[bytes]]:
+        """Seekable. Without `whole`, only the parts that are read are transferred."""
+
+    @abstractmethod
+    def item(self, path: str) -> Item:
+        """An image that the listing holds."""
+
+    def listed_item(self, path: str, table: str) -> Item:
+        """An image that `table` names."""
+        return self.item(path)
+
+    def is_costly(self, paths: Sequence[str]) -> bool:
+        """Whether these files are too large to transfer for a sample."""
+        return False
+
+    def is_bare_image(self, path: str) -> bool:
+        """Whether a file without a suffix is an image, where that is cheap to find out."""
+        return False
+
+    def relative(self, absolute: str) -> str | None:
+        """The path in this tree, if an absolute one lies in it."""
+        return None
+
+
+def is_visible(path: str) -> bool:
+    return not any(part.startswith(".") or part in CLUTTER for part in path.split("/"))
+
+
+def spread(count: int, most: int) -> list[int]:
+    """Up to `most` evenly spaced positions below `count`."""
+    taken = min(count, most)
+    return [(2 * step + 1) * count // (2 * taken) for step in range(taken)]
+
+
+@contextmanager
+def parsing(path: str, file: IO[bytes] | None = None) -> Iterator[None]:
+    """Parsers raise nearly any exception on a damaged file. `file` is checked for a pointer."""
+    try:
+        yield
+    except HubscanError:
+        raise
+    except Exception as error:
+        if file is not None and file.seek(0) == 0 and file.read(23) == b"version https://git-lfs":
+            raise DataError(f"{path} is a Git LFS pointer. Run `git lfs pull`.") from None
+        raise DataError(
+            f"{path} cannot be read ({reason(error)}). If it is cut short, fetch it again."
+        ) from error

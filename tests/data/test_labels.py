@@ -1,0 +1,115 @@
+import random
+
+import pytest
+from timm.data import ImageNetInfo
+
+from hubscan.data.labels import SET_ASIDE, UNLABELLED, column_of, match
+from hubscan.errors import DataError
+
+WORDS = ["red", "fox", "Zebra", "café", "test", "tube", "größe", "猫", "oak", "sea", "b52"]
+RESPELLINGS = [
+    str,
+    str.upper,
+    str.title,
+    lambda name: name.replace(" ", "_"),
+    lambda name: name.replace(" ", "-"),
+    lambda name: f" {name}\u00a0",
+    lambda name: name.replace("é", "e\u0301"),
+]
+INFO = ImageNetInfo()
+SYNSETS = INFO.label_names()
+DESCRIPTIONS = tuple(map(INFO.index_to_description, range(1000)))
+
+
+def unnamed(count):
+    return tuple(map(str, range(count)))
+
+
+def found(values, classes, declared=None):
+    return match(column_of(values, declared), tuple(classes)).classes.tolist()
+
+
+@pytest.mark.parametrize("declared", [False, True])
+def test_any_order_spelling_and_overlap_gives_the_true_classes(declared):
+    for seed in range(300):
+        rng = random.Random(seed)
+        pool = rng.sample([f"{a} {b}" for a in WORDS for b in WORDS], 30)
+        classes = pool[: rng.randint(2, 20)]
+        names = rng.sample(classes, rng.randint(2, len(classes))) + pool[20 : rng.randint(20, 30)]
+        if len(classes) - len(names) in (0, 1):  # such lists may be matched by position
+            names = [name for name in names if name in classes]
+        rng.shuffle(names)
+        spelled = [rng.choice(RESPELLINGS)(name) for name in names]
+        rows = [*range(len(names)), *rng.choices(range(-1, len(names)), k=20)]
+        values = rows if declared else [spelled[row] if row >= 0 else None for row in rows]
+        true = [classes.index(name) if name in classes else SET_ASIDE for name in names]
+        expected = [[*true, UNLABELLED][row] for row in rows]
+        assert found(values, classes, spelled if declared else None) == expected, seed
+
+
+def test_any_labels_give_valid_classes_or_a_message():
+    odd = ["", " ", "-1", "0", "007", "1.0", "²", "٣", "9" * 30, "a,b", ",", "_", "LABEL_1", "cat"]
+    for seed in range(500):
+        rng = random.Random(seed)
+        classes = rng.choice([unnamed(3), rng.choices(odd, k=3)])
+        values = rng.choices([*odd, None, 2, 1.5, float("nan"), True], k=rng.randint(0, 5))
+        try:
+            result = found(values, classes, rng.choice([None, rng.choices(odd, k=3)]))
+        except DataError as error:
+            assert "--label-column none" in str(error)
+        else:
+            assert len(result) == len(values) and set(result) <= {-2, -1, 0, 1, 2}
+
+
+@pytest.mark.parametrize(
+    ("values", "classes", "expected"),
+    [
+        (["1", "10", "2"], unnamed(11), [1, 10, 2]),
+        (["00002", "00000"], ["a", "b", "c"], [2, 0]),
+        ([7, 12], ["012", "007"], [1, 0]),
+        (["1", "10", "2"], ["1", "10", "2"], [0, 1, 2]),
+        ([0, 1, 2], ["2", "x", "y"], [0, 1, 2]),
+        ([1, 2, 3], ["a", "b", "c"], [0, 1, 2]),
+        ([0, 1, 5, -100], unnamed(4), [0, 1, SET_ASIDE, UNLABELLED]),
+        (["A", "a"], ["a", "A"], [1, 0]),
+        (["a", "b"], ["A", "A ", "b"], [UNLABELLED, 2]),
+        (["b+", "b-"], ["B-", "B+"], [1, 0]),
+        (["1.5 kg", "15 kg"], ["15_kg", "1.5_kg"], [1, 0]),
+        (["tench", "oak, red"], ["oak, white", "tench, Tinca tinca", "x"], [1, SET_ASIDE]),
+        (["cat", "dog"], unnamed(2), [0, 1]),
+        (["cat", "dog"], unnamed(3), [UNLABELLED] * 2),
+    ],
+)
+def test_matching(values, classes, expected):
+    assert found(values, classes) == expected
+
+
+def test_a_guess_by_position_is_reported():
+    matched = match(column_of([0, 2], ["airplane", "bird", "cat"]), ("plane", "bird", "cat"))
+    assert matched.classes.tolist() == [0, 2]
+    assert "airplane as plane" in matched.notes[0]
+    assert "dataset's order" in match(column_of([0], ["z", "a"]), unnamed(2)).notes[0]
+
+
+def test_classes_that_the_model_lacks_are_named():
+    assert "(fish)" in match(column_of(["cat", "fish"]), ("dog", "cat", "ox")).notes[0]
+    with pytest.raises(DataError, match=r"\(car, van\) is one of the model's \(cat, dog, ox\)"):
+        found(["car", "van"], ["dog", "cat", "ox"])
+
+
+def test_imagenet_keeps_both_cranes_and_maillots():
+    short = [name.partition(",")[0] for name in DESCRIPTIONS]
+    assert len(set(short)) < 1000
+    every = list(range(1000))
+    for classes in (DESCRIPTIONS, short, SYNSETS, unnamed(1000)):
+        assert found(SYNSETS, classes) == every
+        assert found([SYNSETS[517], SYNSETS[134]], classes) == [517, 134]
+        assert found(every, classes, DESCRIPTIONS) == every
+        assert found(every, classes, short) == every
+
+
+@pytest.mark.parametrize("classes", [("background", *DESCRIPTIONS), unnamed(1001)])
+def test_a_background_class_shifts_the_others(classes):
+    assert found([SYNSETS[0], SYNSETS[999]], classes) == [1, 1000]
+    assert found(range(1000), classes, DESCRIPTIONS) == list(range(1, 1001))
+    assert found(range(1000), classes) == list(range(1, 1001))
