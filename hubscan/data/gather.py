@@ -24,8 +24,8 @@ from hubscan.errors import DataError
 from hubscan.models.limits import MAX_INPUT_SIDE
 from hubscan.models.preprocessing import Preprocessing
 
-THREADS = min(8, os.cpu_count() or 1)
-CHUNK = 8
+THREADS = min(8, 2 + (os.cpu_count() or 1))
+CHUNK = 4
 
 
 def gather(

@@ -94,7 +94,9 @@ def _mostly_indices(column: Column, found: list[int], count: int) -> bool:
 def _completed(
     column: Column, found: list[int], classes: tuple[str, ...]
 ) -> tuple[list[int], list[str]]:
-    filled = naming.fill_by_position(found, len(classes)) if column.kind == "declared" else found
+    filled = found
+    if column.kind == "declared":
+        filled = naming.fill_by_position(found, column.names, classes)
     notes = []
     pairs = zip(column.names, found, filled, strict=True)
     if guessed := [

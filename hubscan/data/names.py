@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 
 AMBIGUOUS = -1
@@ -35,18 +35,25 @@ def imagenet_positions(names: Sequence[str]) -> list[int]:
     return [position.get(name, ABSENT) for name in names]
 
 
-def fill_by_position(found: list[int], count: int) -> list[int]:
-    """Where two equally long lists mostly agree in place, the other names are in place too.
+def fill_by_position(found: list[int], names: Sequence[str], classes: Sequence[str]) -> list[int]:
+    """Where two equally long lists agree in place, similar names in one place are one class.
 
     That tells the two ImageNet cranes apart, and pairs "plane" with "airplane". A model may have
     one more class at the start, for the background.
     """
-    offset = count - len(found)
-    known = [(row, index) for row, index in enumerate(found) if index >= 0]
-    in_place = all(index == row + offset for row, index in known)
-    if offset in (0, 1) and in_place and 2 * len(known) > len(found):
-        return list(range(offset, count))
-    return found
+    offset, claims = len(classes) - len(found), Counter(found)
+    sure = [
+        index == row + offset
+        for row, index in enumerate(found)
+        if index >= 0 and claims[index] == 1
+    ]
+    if offset not in (0, 1) or not all(sure) or 2 * len(sure) <= len(found):
+        return found
+    spellings = zip(map(_plain, names), map(_plain, classes[offset:]), strict=True)
+    return [
+        row + offset if ours in theirs or theirs in ours else found[row]
+        for row, (ours, theirs) in enumerate(spellings)
+    ]
 
 
 def _has_synsets(names: Sequence[str]) -> bool:
@@ -57,7 +64,7 @@ def _plain(name: str) -> str:
     if (number := number_in(name)) is not None:
         return str(number)
     text = unicodedata.normalize("NFKC", name).casefold()
-    return re.sub(r"[\s_/,.'\u2019]+|(?<=\w)-", "", text) or text
+    return re.sub(r"[\s_/,'\u2019]+|\.(?!\d)|(?<=\w)-(?=\w)", "", text) or text
 
 
 def _first_synonym(name: str) -> str:

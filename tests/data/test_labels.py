@@ -36,8 +36,6 @@ def test_any_order_spelling_and_overlap_gives_the_true_classes(declared):
         pool = rng.sample([f"{a} {b}" for a in WORDS for b in WORDS], 30)
         classes = pool[: rng.randint(2, 20)]
         names = rng.sample(classes, rng.randint(2, len(classes))) + pool[20 : rng.randint(20, 30)]
-        if len(classes) - len(names) in (0, 1):  # such lists may be matched by position
-            names = [name for name in names if name in classes]
         rng.shuffle(names)
         spelled = [rng.choice(RESPELLINGS)(name) for name in names]
         rows = [*range(len(names)), *rng.choices(range(-1, len(names)), k=20)]
@@ -88,6 +86,7 @@ def test_a_guess_by_position_is_reported():
     matched = match(column_of([0, 2], ["airplane", "bird", "cat"]), ("plane", "bird", "cat"))
     assert matched.classes.tolist() == [0, 2]
     assert "airplane as plane" in matched.notes[0]
+    assert found([2, 0], ["dog", "cat", "bird"], ["dog", "cat", "fish"]) == [SET_ASIDE, 0]
     assert "dataset's order" in match(column_of([0], ["z", "a"]), unnamed(2)).notes[0]
 
 

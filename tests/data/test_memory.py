@@ -127,7 +127,7 @@ def test_examples_keep_their_own_size():
 
 def test_a_model_without_a_size_needs_images_of_one_size():
     images = [Image.new("RGB", (side, side)) for side in (4, 5)]
-    with pytest.raises(DataError, match="4 x 4 and 5 x 5 px. Pass input_size"):
+    with pytest.raises(DataError, match=r"4 x 4 and 5 x 5 px. Pass input_size"):
         load_reference(images, Preprocessing(3, None), ("a", "b"))
 
 

@@ -31,7 +31,7 @@ def test_any_dialect_and_encoding_gives_the_cells_that_were_written():
         )
         writer.writerow(rng.choice([str, str.upper, " {} ".format])(name) for name in header)
         for row in rows:
-            writer.writerows([list(row.values())] + [[], ["", "", ""]][: rng.randint(0, 2)])
+            writer.writerows([list(row.values()), [], ["", "", ""]][: rng.randint(1, 3)])
         encoding = rng.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
         table = parse("metadata.csv", text.getvalue().encode(encoding))
         assert [row for _, row in table.rows] == rows, seed
@@ -108,7 +108,7 @@ def test_splits_by_folder_or_by_column(tmp_path):
 def test_a_code_page_is_accepted_only_where_it_spells_something_known(tmp_path):
     write(tmp_path, FLAT | {"metadata.csv": CSV.replace("cat", "bébé").encode("cp1252")})
     assert_clean(load(tmp_path, ("dog", "bébé", "bird")))
-    with pytest.raises(DataError, match="Line 4 of metadata.csv is not in UTF-8"):
+    with pytest.raises(DataError, match=r"Line 4 of metadata.csv is not in UTF-8"):
         load(tmp_path)
 
 

@@ -99,7 +99,7 @@ def test_several_image_columns_need_a_choice(tmp_path):
     with pytest.raises(DataError, match="--image-column"):
         load(tmp_path)
     assert colours(load(tmp_path, image_column="mask")) == [(2, 0)]
-    with pytest.raises(DataError, match="no column x. Choose among: photo, mask"):
+    with pytest.raises(DataError, match=r"no column x. Choose among: photo, mask"):
         load(tmp_path, image_column="x")
 
 

@@ -5,7 +5,6 @@ service, neither of which follows HF_ENDPOINT.
 """
 
 import io
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
@@ -22,6 +21,7 @@ from hubscan.data.trees.folder import Folder
 from hubscan.data.trees.tree import Tree, is_visible
 from hubscan.errors import HubError
 from hubscan.hub.client import TIMEOUT_SECONDS, connect, explained, patiently
+from hubscan.hub.snapshot import COMMIT
 
 DOWNLOAD_BYTES = 2**30
 """A split up to this size goes into the cache whole. Of a larger one, parts are read."""
@@ -57,7 +57,7 @@ class Repo(Tree):
                     size=self._sizes[path],
                 )
             with remote:
-                yield io.BufferedReader(_Explained(remote, self._explained), 2**16)
+                yield io.BufferedReader(_Explained(remote, self._explained), 2**12)
 
     def item(self, path: str) -> Item:
         if self._sizes[path] > MAX_FILE_BYTES:
@@ -83,7 +83,7 @@ class Repo(Tree):
     def _current_commit(self, revision: str) -> str:
         ask = partial(self.api.dataset_info, self.origin, revision=revision, expand=["sha"])
         commit = patiently(partial(ask, timeout=TIMEOUT_SECONDS)).sha or ""
-        if not re.fullmatch("[0-9a-f]{40}", commit):
+        if not COMMIT.fullmatch(commit):
             raise HubError(f"The server named no commit for {self.origin}. Check HF_ENDPOINT.")
         if commit != revision:
             with suppress(OSError):  # a read-only cache only loses the offline look-up
