@@ -73,7 +73,7 @@ def library_of(config: Config) -> Literal["timm", "transformers"]:
     """TimmWrapper folders hold a timm model, and timm's own code is what runs it."""
     if config.get("model_type", "timm_wrapper") == "timm_wrapper" and "architecture" in config:
         return "timm"
-    if isinstance(config.get("model_type"), str):
+    if isinstance(config.get("model_type"), str) and config["model_type"] != "timm_wrapper":
         return "transformers"
     raise ModelError(
         "config.json has neither timm's `architecture` nor transformers' `model_type`. "

@@ -1,19 +1,20 @@
 """A copy of a classifier that computes the same function faster. For scanning, not for training."""
 
 import logging
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hubscan.models.assemble import isolated
 from hubscan.models.classifier import Classifier
 from hubscan.models.failures import reason
 from hubscan.models.folding import fold_batch_norms
 
-REWRITES = (fold_batch_norms,)
 VALUE_TOLERANCE = 1e-3
 # Rounding moves a few ReLUs across zero, which changes a gradient far more than a value.
 GRADIENT_TOLERANCE = 5e-2
+NEED_THEIR_INPUT = (nn.Hardtanh, nn.SiLU, nn.Hardswish, nn.Mish)
 
 
 def accelerated(classifier: Classifier) -> Classifier:
@@ -23,7 +24,7 @@ def accelerated(classifier: Classifier) -> Classifier:
     """
     with isolated():
         best, expected = classifier, None
-        for rewrite in REWRITES:
+        for rewrite in (fold_batch_norms, _spare_copies):
             try:
                 candidate = best.copy()
                 if not rewrite(candidate):
@@ -37,6 +38,19 @@ def accelerated(classifier: Classifier) -> Classifier:
                 problem = reason(error)
             logging.getLogger("hubscan").debug("%s is not used: %s", rewrite.__name__, problem)
         return classifier.copy() if best is classifier else best
+
+
+def _spare_copies(classifier: Classifier) -> bool:
+    """In place, these activations make autograd copy their input first. ReLU6 is one of them."""
+    layers = classifier.module.modules()
+    found = [layer for layer in layers if isinstance(layer, NEED_THEIR_INPUT) and layer.inplace]
+    for layer in found:
+        layer.register_forward_pre_hook(_in_place_without_gradient)
+    return bool(found)
+
+
+def _in_place_without_gradient(layer: Any, args: tuple[Tensor]) -> None:
+    layer.inplace = not args[0].requires_grad
 
 
 def _behaviour(classifier: Classifier) -> tuple[Tensor, Tensor, Tensor]:

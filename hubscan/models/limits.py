@@ -15,11 +15,14 @@ MAX_LAYERS = 1_024
 MAX_DIMENSION = 1_000_000
 MAX_TENSORS = 20_000
 MAX_ELEMENTS = 8 * 10**9
+MAX_ACTIVATION_BYTES = 32 * 10**9
 
 REMEDY = "Check the config; hubscan does not scan models beyond its limits."
 
 _LABEL_KEYS = {"id2label", "label2id", "label_names", "label_descriptions", "labels"}
 _LIMIT_BY_KEY = (
+    # Notes on the training run, which no library reads.
+    (re.compile(r"^(data|dataset|train|val|test|total|file)_size$"), None),
     (re.compile(r"^num_(labels|classes)$"), MAX_CLASSES),
     (re.compile(r"(image|img|input|crop|pad)_size$|^size$|_edge$|^resize_short$"), MAX_INPUT_SIDE),
     (re.compile(r"^(height|width|size_divisor)$"), MAX_INPUT_SIDE),

@@ -15,6 +15,7 @@ from hubscan.hub.source import ModelSource
 from hubscan.hub.weights import weight_sets
 from hubscan.models import live, plain
 from hubscan.models.assemble import Parts, assemble, isolated
+from hubscan.models.budget import check_activations
 from hubscan.models.classifier import Classifier
 from hubscan.models.config import Config, check_task, library_of, read_config
 from hubscan.models.labels import Labels
@@ -38,7 +39,9 @@ def load(source: ModelSource, weights: tuple[str, ...] | None = None) -> Classif
         state = read_state(source.folder, weights or default_weights(source))
         module = adapter(library).build(config, state)
         del state
-        return assemble(module, _stored_parts(module, config, source))
+        parts = _stored_parts(module, config, source)
+        check_activations(module, parts)
+        return assemble(module, parts)
 
 
 def default_weights(source: ModelSource) -> tuple[str, ...]:
@@ -96,9 +99,7 @@ def wrap(
     with isolated():
         own = live.clone(module).float()
         own.eval()
-        parts = _live_parts(
-            own, processor, input_size, example, mean is not None, labels is not None
-        )
+        parts = _live_parts(own, processor, input_size, example, mean is not None)
         if mean is not None:
             old = parts.preprocessing
             normalise = replace(
@@ -118,7 +119,6 @@ def _live_parts(
     input_size: int | Sequence[int] | None,
     example: Tensor | None,
     normalised: bool,
-    named: bool,
 ) -> Parts:
     size = None if input_size is None else split_input_size(input_size)[1]
     if hasattr(module, "main_input_name") and hasattr(module, "config"):
@@ -126,7 +126,7 @@ def _live_parts(
         with transformers_models.quiet():
             return transformers_models.live_parts(module, processor, size, normalised)
     if isinstance(getattr(module, "pretrained_cfg", None), dict):
-        parts = adapter("timm").parts(module, size, named=named)
+        parts = adapter("timm").parts(module, size)
     elif processor is not None:
         parts = Parts("torch", type(module).__name__, Preprocessing(3, None))
     else:

@@ -1,15 +1,12 @@
 """The adapter for timm models, also those saved through transformers' TimmWrapper."""
 
-import dataclasses
-import re
 import sys
 from functools import partial
 from typing import Any
 
-import timm
 import torch
 from timm.data import ImageNetInfo, create_transform, infer_imagenet_subset, resolve_data_config
-from timm.models import PretrainedCfg, get_pretrained_cfg
+from timm.models import get_pretrained_cfg
 from torch import nn
 
 from hubscan.errors import ModelError
@@ -17,38 +14,32 @@ from hubscan.models import limits
 from hubscan.models.assemble import Parts
 from hubscan.models.budget import check_memory
 from hubscan.models.config import Config
-from hubscan.models.failures import explained, listed
+from hubscan.models.failures import explained
 from hubscan.models.labels import Labels, stored_labels
 from hubscan.models.preprocessing import Normalisation, Preprocessing, per_channel
 from hubscan.models.tensors import State, element_count, refuse_misfit
+from hubscan.models.timm_config import constructor
 
 EMBEDDING_WIDTHS = (384, 512, 640, 768, 1024, 1152, 1280)
 WRAPPER_PREFIX = "timm_model."
-# Options of timm's factory, which would read other files or build something else.
-FACTORY_OPTIONS = re.compile(r"pretrained|checkpoint_path|cache_dir|features_only|device|dtype")
-WEIGHT_SOURCES = {"url", "file", "state_dict", "hf_hub_id", "hf_hub_filename", "source"}
+# Inception's side head serves training only, and timm leaves it out on loading.
+TRAINING_ONLY = "AuxLogits."
 
 
 def build(config: Config, state: State) -> nn.Module:
     """The model that `config` describes, with every one of its weights taken from `state`."""
-    name = config["architecture"]
-    if not (isinstance(name, str) and re.fullmatch(r"[\w.-]+", name) and timm.is_model(name)):
-        raise ModelError(
-            f"timm {timm.__version__} has no architecture {name!r}. Upgrade timm, or pass the live "
-            "model to hubscan.check()."
-        )
-    with explained(f"timm cannot build {name} from config.json", "Check the config."):
-        settings, options = _settings(config)
-        create = partial(timm.create_model, name, pretrained_cfg=settings, **options)
+    with explained("timm cannot build the model from config.json", "Check the config."):
+        create = constructor(config)
         check_memory(create, element_count(state))
         module = create()
         state = in_module_scheme(module, state)
     own = module.state_dict()
     computed = {name for name, _ in module.named_buffers()} - own.keys()
+    spare = computed | {key for key in state if key.startswith(TRAINING_ONLY)}
     refuse_misfit(
         missing=[key for key in own if key not in state and "num_batches_tracked" not in key],
         misshapen=[key for key in own if key in state and state[key].shape != own[key].shape],
-        unused=[key for key in state if key not in own and key not in computed],
+        unused=[key for key in state if key not in own and key not in spare],
     )
     with explained("The weights cannot be loaded", "Save them again as plain float tensors."):
         module.load_state_dict(state, strict=False)
@@ -82,44 +73,27 @@ def in_file_scheme(module: nn.Module, stored: State) -> State:
     }
     return {
         key: own[name] for key in stored if (name := key.removeprefix(WRAPPER_PREFIX)) in own
-    } | (renamed)
+    } | renamed
 
 
-def _settings(config: Config) -> tuple[Config, Config]:
-    """timm's `pretrained_cfg` and constructor options. Older configs are flat."""
-    stored = dict(config.get("pretrained_cfg") or config)
-    options = dict(config.get("model_args") or {})
-    if refused := [key for key in options if FACTORY_OPTIONS.fullmatch(key.split("_cfg")[0])]:
-        raise ModelError(f"model_args sets {listed(refused)}, which is no model option. Remove it.")
-    registered = get_pretrained_cfg(config["architecture"].split(".")[0])
-    defaults = registered.to_dict() if registered else {}
-    known = {field.name for field in dataclasses.fields(PretrainedCfg)} - WEIGHT_SOURCES
-    if not stored.keys() & {"input_size", "mean"}:
-        stored = defaults | stored
-    names = config.get("label_names") or config.get("id2label") or stored.get("labels")
-    stored["label_names"] = names or stored.get("label_names")
-    counts = (options, config, {"num_classes": len(config.get("id2label") or ()) or None}, stored)
-    count = next((c["num_classes"] for c in counts if c.get("num_classes") is not None), 1000)
-    limits.check_classes(count)
-    stored["num_classes"] = options["num_classes"] = count
-    channels, *size = stored.get("input_size") or (3, 224, 224)
-    limits.check_patches(options.get("img_size", size), options.get("patch_size"))
-    if channels != 3:
-        options.setdefault("in_chans", channels)
-    return {key: value for key, value in stored.items() if key in known}, options
-
-
-def parts(module: Any, size: tuple[int, int] | None = None, *, named: bool = False) -> Parts:
-    """`named`: the caller supplied class names, so the outputs are classes."""
+def parts(module: Any, size: tuple[int, int] | None = None) -> Parts:
     settings = module.pretrained_cfg
-    limits.check_classes(getattr(module, "num_classes", 0))
-    if not named and is_embedding_tower(settings, module.num_classes):
-        raise ModelError(
-            f"This is a CLIP-style image tower: its {module.num_classes} outputs are an embedding, "
-            "not classes. Scan a classifier fine-tuned from it; if this is one, set label_names."
-        )
+    # `num_classes` goes stale when a head is attached by hand.
+    if not getattr(module, "num_classes", 0) and not _has_head(module):
+        limits.check_classes(0)
     architecture = settings.get("architecture") or type(module).__name__
     return Parts("timm", architecture, preprocessing(module, size), partial(_labels, settings))
+
+
+def _has_head(module: Any) -> bool:
+    """A new head sits at the place of the old one, or replaces the module around it."""
+    names = module.pretrained_cfg.get("classifier") or ()
+    places = {names} if isinstance(names, str) else set(names)
+    return any(
+        isinstance(layer, nn.Linear | nn.Conv2d)
+        and any(f"{name}.".startswith(f"{p}.") or p.startswith(f"{name}.") for p in places)
+        for name, layer in module.named_modules()
+    )
 
 
 def _registered_classes(settings: Config) -> int | None:
@@ -132,16 +106,20 @@ def _registered_classes(settings: Config) -> int | None:
     return registered.num_classes if registered else None
 
 
-def is_embedding_tower(settings: Config, outputs: int) -> bool:
-    if outputs not in EMBEDDING_WIDTHS or stored_labels(settings.get("label_names"), outputs, "it"):
-        return False
+def _refuse_embedding_tower(settings: Config, outputs: int) -> None:
+    """Only the config tells an embedding of 512 numbers from the scores of 512 unnamed classes."""
     name = f"{settings.get('architecture')}.{settings.get('tag')}"
-    return "clip" in name or _registered_classes(settings) == outputs
+    if outputs in EMBEDDING_WIDTHS and ("clip" in name or _registered_classes(settings) == outputs):
+        raise ModelError(
+            f"This is a CLIP-style image tower: its {outputs} outputs are an embedding, not "
+            "classes. Scan a classifier fine-tuned from it; if this is one, set label_names."
+        )
 
 
 def _labels(settings: Config, count: int) -> Labels | None:
     if labels := stored_labels(settings.get("label_names"), count, "the config's label_names"):
         return labels
+    _refuse_embedding_tower(settings, count)
     subset = infer_imagenet_subset({"num_classes": count})
     if subset is None or _registered_classes(settings) != count:
         return None
