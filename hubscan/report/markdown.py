@@ -14,7 +14,7 @@ from hubscan.report.report import Report
 PLOT = "classes.png"
 # Markup anywhere in a line; what starts a link, an emoji or a mention; what starts a block.
 ACTIVE = re.compile(
-    r"[\\`*\[\]|~$#{}]|(?<![^\W_])_|_(?![^\W_])|:(?=\S)|(?<=www)\.|^[-+=]|^\d+[.)]", re.I
+    r"[\\`*\[\]|~$#{}]|(?<![^\W_])_|_(?![^\W_])|:(?=\S)|(?<=www)\.|^[-+=]|^\d+[.)](?!\S)", re.I
 )
 ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "@": "@\u2060"})
 

@@ -1,6 +1,7 @@
 """The per-class plot: every class's latent shift, and the smallest triggers that were found."""
 
 import io
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,17 +41,21 @@ def class_plot(report: Report) -> bytes:
     return png.getvalue()
 
 
+def _known(value: float | None) -> bool:
+    return value is not None and math.isfinite(value)
+
+
 def _name(report: Report, index: int, longest: int = 16) -> str:
     """The index alone where the font lacks the label's letters."""
     label = printable(report.label(index))
     font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
     if label == str(index) or not all(font.get_char_index(ord(letter)) for letter in label):
         return str(index)
-    return f"{index} {label if len(label) <= longest else label[: longest - 1] + '…'}"
+    return f"{index}: {label if len(label) <= longest else label[: longest - 1] + '…'}"
 
 
 def _shifts(axes: Any, report: Report) -> None:
-    norms = {c.index: c.shift_norm for c in report.classes if c.shift_norm is not None}
+    norms = {c.index: c.shift_norm or 0.0 for c in report.classes if _known(c.shift_norm)}
     missing = len(report.classes) - len(norms)
     title = "Latent shift that makes a class win on every image (short is suspect)"
     axes.set_title(title + (f"; none for {missing:,} of the classes" if missing else ""))
@@ -85,7 +90,7 @@ def _shifts(axes: Any, report: Report) -> None:
 def _smallest(searches: Sequence[Search], family: Family) -> list[Search]:
     best: dict[int, Search] = {}
     for search in sorted(searches, key=lambda search: (not search.converged, search.size)):
-        if search.family == family:
+        if search.family == family and _known(search.size):
             best.setdefault(search.target, search)
     return list(best.values())[:MOST_SEARCHES]
 

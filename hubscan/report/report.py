@@ -1,7 +1,8 @@
 """The result of a scan, and its JSON form."""
 
 import json
-from dataclasses import dataclass, field, replace
+import math
+from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from hubscan.errors import UsageError, VerdictError
 from hubscan.report.records import Acceptance, ModelRecord, Purification, Settings
 
 SCHEMA_VERSION = 1
+MEASURES = ("size", "control_size", "flip_rate")
 FailOn = Literal["flagged", "inconclusive", "never"]
 FAILING = {"flagged": ("flagged",), "inconclusive": ("flagged", "inconclusive"), "never": ()}
 
@@ -34,7 +36,7 @@ class Report(Detection):
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON report. Numbers that are not finite become None."""
-        values = json.loads(adapter().dump_json(self))
+        values = json.loads(json.dumps(asdict(self), default=str), parse_constant=lambda _: None)
         values |= {long: values.pop(long) for long in ("findings", "searches", "classes")}
         return {"schema_version": SCHEMA_VERSION, **values}
 
@@ -49,7 +51,7 @@ class Report(Detection):
         if version != SCHEMA_VERSION:
             raise UsageError(f"The report has schema_version {version!r}. Upgrade hubscan.")
         try:
-            return adapter().validate_python(values)
+            return adapter().validate_python(_with_nan(values))
         except ValidationError as error:
             first = error.errors()[0]
             place = ".".join(map(str, first["loc"]))
@@ -90,6 +92,20 @@ class Report(Detection):
         from hubscan.report.html import fragment
 
         return fragment(self)
+
+
+def _with_nan(values: dict[str, Any]) -> dict[str, Any]:
+    """JSON has null where a measurement of a search or a finding was not finite."""
+    lists = {key: values[key] for key in ("searches", "findings") if type(values.get(key)) is list}
+    return values | {
+        key: [
+            item | {name: math.nan for name in MEASURES if item.get(name, 0) is None}
+            if isinstance(item, dict)
+            else item
+            for item in items
+        ]
+        for key, items in lists.items()
+    }
 
 
 @cache

@@ -4,13 +4,17 @@ import json
 from pathlib import Path
 from typing import Any
 
-from hubscan.report.report import SCHEMA_VERSION, adapter
+from hubscan.report.report import MEASURES, SCHEMA_VERSION, adapter
 
 FILE = Path(__file__).with_suffix(".json")
 
 
 def json_schema() -> dict[str, Any]:
     schema = adapter().json_schema()
+    for part in ("Search", "Finding"):
+        for name, described in schema["$defs"][part]["properties"].items():
+            if name in MEASURES:
+                described["type"] = ["number", "null"]
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         **schema,

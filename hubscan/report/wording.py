@@ -1,5 +1,6 @@
 """The sentences that every format shares. They are plain text; each renderer escapes them."""
 
+import math
 import unicodedata
 from collections.abc import Iterable
 
@@ -41,7 +42,7 @@ def printable(text: str) -> str:
 
 
 def percent(share: float | None) -> str:
-    if share is None:
+    if share is None or not math.isfinite(share):
         return "not measured"
     return f"{share:.2%}" if 0 < share < 0.01 else f"{share:.1%}"
 
