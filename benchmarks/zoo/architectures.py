@@ -41,6 +41,17 @@ def _plain(channels: int, side: int, classes: int, dense: bool) -> nn.Module:
     return nn.Sequential(*layers, nn.Flatten(), *hidden, nn.Linear(128 if dense else width, classes))
 
 
+def _vgg(channels: int, side: int, classes: int) -> nn.Module:
+    """Pairs of convolutions with ELU, then two dense layers."""
+    layers: list[nn.Module] = []
+    for before, after in [(channels, 12), (12, 24), (24, 48)]:
+        for inputs in (before, after):
+            layers += [nn.Conv2d(inputs, after, 3, padding=1), nn.BatchNorm2d(after), nn.ELU()]
+        layers.append(nn.MaxPool2d(2))
+    hidden = [nn.Linear(48 * (side // 8) ** 2, 96), nn.ReLU(), nn.Dropout(0.2)]
+    return nn.Sequential(*layers, nn.Flatten(), *hidden, nn.Linear(96, classes))
+
+
 def build(name: str, channels: int, side: int, classes: int) -> nn.Module:
     shape = (channels, side, classes)
     match name:
@@ -64,6 +75,8 @@ def build(name: str, channels: int, side: int, classes: int) -> nn.Module:
             return _transformers("vit", channels, classes, **sizes, **depth)
         case "plain-conv" | "plain-dense":
             return _plain(*shape, dense=name == "plain-dense")
+        case "plain-vgg":
+            return _vgg(*shape)
         case "lite0":
             model = lite.pretrained(0)
             model.reset_classifier(classes)

@@ -75,6 +75,19 @@ def _part(part: str) -> list[Recipe]:
     return [Recipe(part, FIRST_SEED[part] + i, *row) for i, row in enumerate(rows)]
 
 
+def _more_calibration() -> list[Recipe]:
+    """What thresholds need most: further models with few classes, and well-trained ones."""
+    rows: list[tuple] = []
+    nets = cycle(("plain-vgg", "timm-resnet", "plain-conv", "timm-densenet", "plain-conv"))
+    attacks = cycle(("badnets", "trojan", "blend", "badnets", "sinusoid", "lira", "trojan"))
+    for data in [*FEW, ("gtsrb", 2), ("fashion", 5), ("gtsrb", 3)] * 2:
+        net = next(nets)
+        rows += [(net, *data, (next(attacks),), 0.1), (net, *data)]
+    for net, data in zip(cycle(("plain-vgg", "plain-conv")), MANY * 2):
+        rows += [(net, *data, (next(attacks),), 0.05, "long"), (net, *data, (), 0.0, "long")]
+    return [Recipe("calibration", 200 + i, *row) for i, row in enumerate(rows)]
+
+
 def _evasive() -> list[Recipe]:
     """Backdoors outside the threat model, measured to show the limits."""
     rows = [
@@ -85,4 +98,4 @@ def _evasive() -> list[Recipe]:
     return [Recipe("evasive", 900 + i, *row) for i, row in enumerate(rows)]
 
 
-RECIPES = [*_part("calibration"), *_part("test"), *_evasive()]
+RECIPES = [*_part("calibration"), *_more_calibration(), *_part("test"), *_evasive()]

@@ -40,6 +40,8 @@ def _schedule(recipe: Recipe) -> tuple[int, int, float]:
     steps = 260 if recipe.classes <= 5 else 400
     if recipe.twist == "short":
         steps //= 4
+    if recipe.twist == "long":
+        steps *= 4
     return steps, 48, 2e-3 if "vit" in recipe.architecture else 5e-3
 
 
@@ -75,7 +77,8 @@ def train(recipe: Recipe, shared: Path) -> dict[str, object]:
     started = time.process_time()
     planted, task = plant(recipe, shared)
     poison = planted.choose(task.train[1])
-    for cycles in range(1, 2 if recipe.architecture == "lite0" else 4):
+    once = recipe.architecture == "lite0" or recipe.twist == "long"
+    for cycles in range(1, 2 if once else 4):
         fit(recipe, planted.to(memory_format=torch.channels_last), *task.train, poison)
         # A weak backdoor gets further cycles. So does every fourth clean model, or longer
         # training would tell the two kinds apart.

@@ -18,8 +18,11 @@ def working() -> Iterator[None]:
     """Shows progress, and keeps whatever a library prints out of the results."""
     with warnings.catch_warnings(), redirect_stdout(sys.stderr), _display() as display:
         warnings.showwarning = lambda message, *_, **__: tell("warning", str(message))
-        with progress.shown_on(display):
-            yield
+        try:
+            with progress.shown_on(display):
+                yield
+        except SystemExit as stop:
+            raise RuntimeError(f"a library tried to end the process ({stop.code})") from stop
 
 
 @contextmanager

@@ -14,7 +14,7 @@ TARGET = json.loads((SAMPLE / "planted.json").read_text())["target"]
 FAST = ("--method", "latent", "--max-images", "200")
 
 
-def hubscan(*arguments, **options):
+def run(*arguments, **options):
     return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False, **options)
 
 

@@ -1,0 +1,146 @@
+"""The command from end to end, on the packaged models."""
+
+import hashlib
+import json
+import os
+
+import jsonschema
+import pytest
+
+from hubscan.report import schema
+from tests.support.cli import BACKDOORED, CLEAN, FAST, IMAGES, copy_of, one_error, run
+
+# Among ten classes some z is below -0.1, hardly any is below -2.99, and none can be below -3.
+ALPHA = {"flagged": -0.1, "pass": -2.99, "inconclusive": -3.5}
+
+
+def check(*arguments, verdict="pass"):
+    return run("check", *FAST, "--alpha", ALPHA[verdict], *arguments)
+
+
+def card(*datasets):
+    return {"README.md": f"---\ndatasets: {json.dumps(datasets)}\n---\n".encode()}
+
+
+@pytest.fixture
+def images(hub):
+    return hub.add_dataset(
+        "acme/clothes", {"data/test-00000-of-00001.parquet": IMAGES.read_bytes()}
+    )
+
+
+@pytest.mark.parametrize(
+    ("verdict", "fail_on", "code"),
+    [
+        ("pass", [], 0),
+        ("flagged", [], 1),
+        ("inconclusive", [], 3),
+        ("flagged", ["--fail-on", "flagged"], 1),
+        ("inconclusive", ["--fail-on", "flagged"], 0),
+        ("flagged", ["--fail-on", "never"], 0),
+    ],
+)
+def test_exit_codes(verdict, fail_on, code):
+    result = check(CLEAN, "--data", IMAGES, *fail_on, verdict=verdict)
+    assert (result.exit_code, result.stderr) == (code, "")
+    assert result.stdout.startswith(f"{verdict.upper()}  {CLEAN}\n")
+
+
+def test_a_hub_model_with_the_dataset_on_its_card(hub, images):
+    repo = hub.add_model("acme/model", CLEAN)
+    commit = repo.commit(card("Some photos of mine", "acme/missing", "acme/clothes"))
+    result = check("acme/model", "--format", "json", "--seed", 5)
+    report = json.loads(result.stdout)
+    jsonschema.validate(report, json.loads(schema.FILE.read_text()))
+    assert (result.exit_code, report["verdict"], report["model"]["commit"]) == (0, "pass", commit)
+    digest = hashlib.sha256((CLEAN / "model.safetensors").read_bytes()).hexdigest()
+    assert [file["sha256"] for file in report["model"]["weights"]] == [digest]
+    assert (report["data"]["origin"], report["data"]["images"]) == ("acme/clothes", 200)
+    assert (report["classes"][9]["label"], report["settings"]["seed"]) == ("Ankle boot", 5)
+    assert "come from the card's dataset acme/clothes" in result.stderr
+    assert hub.writes == []
+
+
+@pytest.mark.parametrize(
+    ("datasets", "why"),
+    [
+        ((), "names no dataset"),
+        (("acme/gated",), "is gated"),
+        (("Photos from the web",), "no Hub id"),
+        (("local",), "not found"),
+    ],
+)
+def test_without_usable_data_the_scan_says_why(hub, datasets, why, tmp_path, monkeypatch):
+    hub.add_dataset("acme/gated", {"test.parquet": IMAGES.read_bytes()}, gated=True)
+    hub.add_model("acme/model", CLEAN).commit(card(*datasets))
+    monkeypatch.chdir(tmp_path)
+    os.mkdir("local")  # A card must not lead to a folder of the user's.
+    os.symlink(IMAGES, "local/test.parquet")
+    result = check("acme/model", "--format", "json")
+    report = json.loads(result.stdout)
+    assert (report["data"], report["verdict"], result.exit_code) == (None, "inconclusive", 3)
+    assert "ran without images" in result.stderr and why in result.stderr
+
+
+def test_data_that_was_asked_for_must_load(hub, images):
+    hub.add_model("acme/model", CLEAN).commit(card("acme/clothes"))
+    assert "acme/missing" in one_error(check("acme/model", "--data", "acme/missing"))
+
+
+def test_a_private_model_at_a_revision(hub):
+    repo = hub.add_model("acme/model", CLEAN, private=True)
+    first, token = repo.commit({"notes.txt": b"1"}), hub.token("acme")
+    repo.commit({"model.safetensors": b"broken"})
+    result = check("acme/model", "--data", IMAGES, "--revision", first, "--token", token)
+    assert result.exit_code == 0 and first[:12] in result.stdout
+    assert token not in result.output
+
+
+def test_one_broken_model_among_several(tmp_path):
+    result = check(CLEAN, tmp_path, BACKDOORED, "--data", IMAGES, "--format", "json")
+    names = [json.loads(line)["model"]["name"] for line in result.stdout.splitlines()]
+    assert (result.exit_code, names) == (2, [str(CLEAN), str(BACKDOORED)])
+    assert result.stderr.startswith(f"error: {tmp_path}: ")
+
+
+def test_the_output_file_takes_its_format_from_its_suffix(tmp_path):
+    file = tmp_path / "new" / "report.json"
+    result = check(CLEAN, "--data", IMAGES, "--output", file, verdict="flagged")
+    assert (result.exit_code, json.loads(file.read_text())["verdict"]) == (1, "flagged")
+    assert result.stdout.startswith("FLAGGED")
+    assert list(file.parent.iterdir()) == [file]
+
+
+@pytest.mark.parametrize("name", [".", "config.json", "model.safetensors", "config.json/report"])
+def test_a_bad_output_is_refused_before_any_request(hub, name, tmp_path):
+    folder = copy_of(CLEAN, tmp_path / "model")
+    assert "--output" in one_error(check("acme/model", "--output", folder / name))
+    assert hub.requests == []
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    def full_disk(path, content):
+        path.write_text("half")
+        raise OSError(28, "No space left on device")
+
+    (file := tmp_path / "report.md").write_text("old")
+    monkeypatch.setattr("pathlib.Path.write_bytes", full_disk)
+    result = check(CLEAN, "--data", IMAGES, "--output", file)
+    assert result.exit_code == 2 and "No space left" in result.stderr
+    assert (file.read_text(), list(tmp_path.iterdir())) == ("old", [file])
+
+
+def test_the_card_is_written_and_then_verifies(tmp_path):
+    folder = copy_of(CLEAN, tmp_path / "model")
+    assert check(folder, "--data", IMAGES, "--write-card").exit_code == 0
+    assert "**Pass:**" in (folder / "README.md").read_text()
+    assert run("verify", folder).exit_code == 0
+
+
+def test_a_failed_push_keeps_the_report_and_exits_with_2(hub):
+    hub.add_model("acme/model", CLEAN)
+    hub.login("acme")
+    hub.fail("POST .*/commit/", 403)
+    result = check("acme/model", "--data", IMAGES, "--push")
+    assert result.exit_code == 2 and result.stdout.startswith("PASS")
+    assert "403" in result.stderr

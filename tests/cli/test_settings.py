@@ -1,0 +1,80 @@
+import hashlib
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.support.cli import BACKDOORED, CLEAN, IMAGES, copy_of, one_error, run
+
+HASH = hashlib.sha256((BACKDOORED / "model.safetensors").read_bytes()).hexdigest()
+FLAGGING = f"data = '{IMAGES}'\nmethod = 'latent'\nalpha = -0.1\nmax_images = 200\n"
+
+
+@pytest.fixture(autouse=True)
+def working_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "header", "encoding"),
+    [
+        ("hubscan.toml", "", "utf-8"),
+        ("hubscan.toml", "# café\r\n", "utf-8-sig"),
+        ("hubscan.toml", "# café\r\n", "cp1252"),
+        ("hubscan.toml", "[tool.hubscan]\n", "utf-16"),
+        ("pyproject.toml", "[project]\nname = 'x'\n[tool.hubscan]\n", "utf-8"),
+    ],
+)
+def test_settings_are_defaults_that_arguments_override(name, header, encoding):
+    Path(name).write_text(f"{header}{FLAGGING}format = 'json'\nseed = 1\n", encoding)
+    settings = json.loads(run("check", CLEAN, "--seed", 2).stdout)["settings"]
+    assert (settings["method"], settings["max_images"], settings["seed"]) == ("latent", 200, 2)
+
+
+def test_the_accept_list_holds_for_one_set_of_weights():
+    entry = f"[[accept]]\nsha256 = '{HASH.upper()}'\nreason = 'Our watermark.'\n"
+    Path("hubscan.toml").write_text(FLAGGING + entry)
+    result = run("check", BACKDOORED)
+    assert result.exit_code == 0
+    assert result.stdout.startswith("FLAGGED") and "Our watermark." in result.stdout
+    assert run("check", CLEAN).exit_code == 1
+
+
+def test_a_model_cannot_bring_its_own_settings(monkeypatch):
+    Path("hubscan.toml").write_text(FLAGGING)
+    folder = copy_of(BACKDOORED, Path("model"))
+    (folder / "hubscan.toml").write_text(FLAGGING + "fail-on = 'never'")
+    assert run("check", folder).exit_code == 1
+    monkeypatch.chdir(folder)
+    inside = run("check", ".", "--method", "latent")
+    assert inside.exit_code == 3 and "hubscan.toml is ignored" in inside.stderr
+    assert run("check", ".", "--config", "hubscan.toml").exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("fail-on = never", "not valid TOML"),
+        ("failon = 'never'", "Did you mean fail-on?"),
+        ("fail-on = 'nothing'", '"flagged" or "inconclusive" or "never"'),
+        ("seed = true", "a whole number"),
+        ("push = true", "unknown key 'push'"),
+        ("skip-weights = [1]", "list of strings"),
+        ("accept = ['abc']", "must be a table"),
+        ("[[accept]]\nsha256 = 'abc'\nreason = 'x'", "64 digits"),
+        ("[[accept]]\nsha256 = []\nreason = 'x'", "64 digits"),
+        (f"[[accept]]\nsha256 = '{HASH}'", "no reason"),
+        (f"[[accept]]\nsha256 = '{HASH}'\nreason = 'x'\ntargets = ['cat']", "class indices"),
+    ],
+)
+def test_bad_settings_are_named(content, message):
+    Path("hubscan.toml").write_text(content)
+    line = one_error(run("check", CLEAN))
+    assert "hubscan.toml" in line and message in line
+    assert run("check", "--help").exit_code == 0
+
+
+def test_a_named_file_must_exist():
+    assert "missing.toml cannot be read" in one_error(
+        run("check", CLEAN, "--config", "missing.toml")
+    )
