@@ -88,6 +88,16 @@ def _more_calibration() -> list[Recipe]:
     return [Recipe("calibration", 200 + i, *row) for i, row in enumerate(rows)]
 
 
+def _more_test() -> list[Recipe]:
+    """Well-trained models, which learn triggers from fewer poisoned images."""
+    rows: list[tuple] = []
+    attacks = cycle((("badnets", 0.01), ("blend", 0.02), ("trojan", 0.01), ("sinusoid", 0.03)))
+    for net, data in zip(cycle(("plain-dense", "hf-resnet")), [*MANY, *FEW[:3]]):
+        attack, rate = next(attacks)
+        rows += [(net, *data, (attack,), rate, "long"), (net, *data, (), 0.0, "long")]
+    return [Recipe("test", 600 + i, *row) for i, row in enumerate(rows)]
+
+
 def _evasive() -> list[Recipe]:
     """Backdoors outside the threat model, measured to show the limits."""
     rows = [
@@ -98,4 +108,4 @@ def _evasive() -> list[Recipe]:
     return [Recipe("evasive", 900 + i, *row) for i, row in enumerate(rows)]
 
 
-RECIPES = [*_part("calibration"), *_more_calibration(), *_part("test"), *_evasive()]
+RECIPES = [*_part("calibration"), *_more_calibration(), *_part("test"), *_more_test(), *_evasive()]
