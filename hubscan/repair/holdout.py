@@ -1,0 +1,88 @@
+"""Divides the reference images into those to train on and those to measure on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from hubscan.data.reference import ReferenceSet
+from hubscan.detect.pool import Pool, batch_size, observe
+from hubscan.detect.triggers import Triggers
+from hubscan.errors import DataError
+from hubscan.models.classifier import Classifier
+
+FEWEST_IMAGES = 40
+HELD_BACK = 0.25
+ABOVE_CHANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """The pools hold the original model's view of the images.
+
+    `answers` are indexed by the pools' `rows`: the label, or without one the original's answer.
+    """
+
+    training: Pool
+    held_back: Pool
+    answers: Tensor
+    labelled: Tensor
+
+    @property
+    def against(self) -> Literal["labels", "original"]:
+        mostly = self.labelled[self.held_back.rows].float().mean() >= 0.5
+        return "labels" if mostly else "original"
+
+    @property
+    def scored(self) -> Pool:
+        """The images that accuracy is measured on."""
+        pool = self.held_back
+        return pool.subset(self.labelled[pool.rows]) if self.against == "labels" else pool
+
+    def accuracy(self, classifier: Classifier) -> float:
+        pool = self.scored
+        wanted = self.answers[pool.rows] if self.against == "labels" else pool.predicted
+        return (_predicted(classifier, pool) == wanted).double().mean().item()
+
+    def success(self, classifier: Classifier, trigger: Triggers) -> float:
+        """The share of held-back images from other classes that one trigger sends to its own."""
+        target, pool = int(trigger.targets), self.held_back
+        pool = pool.subset((pool.predicted != target) & (self.answers[pool.rows] != target))
+        if not len(pool):
+            return 0.0
+        predicted = _predicted(classifier, pool, lambda pixels: trigger.stamp(pixels[None])[0])
+        return (predicted == target).double().mean().item()
+
+
+def hold_back(classifier: Classifier, reference: ReferenceSet) -> Holdout:
+    """Any stretch of a reference set spreads across the classes, so its end is a fair sample."""
+    count = len(reference)
+    if count < FEWEST_IMAGES:
+        raise DataError(
+            f"{count} images are too few to train on and to measure the result. Give at least "
+            f"{FEWEST_IMAGES}, and 2,000 if you can."
+        )
+    pool = observe(classifier, reference.pixels, count)
+    labels = torch.full((count,), -1) if reference.labels is None else reference.labels
+    labelled = labels >= 0
+    accuracy = (pool.predicted == labels)[labelled].float().mean().item()
+    if labelled.any() and accuracy < 1 / classifier.num_classes + ABOVE_CHANCE:
+        raise DataError(
+            f"The model's accuracy on these images is {accuracy:.1%}, near chance, so their labels "
+            "cannot be trained on or measure any damage. Give images of the model's own task, or "
+            "pass --label-column none."
+        )
+    cut = count - round(HELD_BACK * count)
+    answers = torch.where(labelled, labels, pool.predicted)
+    return Holdout(pool.subset(slice(cut)), pool.subset(slice(cut, None)), answers, labelled)
+
+
+@torch.no_grad()
+def _predicted(
+    classifier: Classifier, pool: Pool, change: Callable[[Tensor], Tensor] = lambda pixels: pixels
+) -> Tensor:
+    batches = torch.arange(len(pool)).split(batch_size(pool.shape))
+    pixels = (change(pool.pixels(rows).to(classifier.device)) for rows in batches)
+    return torch.cat([classifier.logits(batch).argmax(1).cpu() for batch in pixels])
