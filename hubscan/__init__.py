@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hubscan.api.audit import audit
     from hubscan.api.check import check
     from hubscan.api.purify import purify
+    from hubscan.api.trainer import ScanCallback
     from hubscan.detect.shifts import minimal_shifts
     from hubscan.report.report import Report
 
@@ -22,6 +23,7 @@ __all__ = [
     "HubscanError",
     "ModelError",
     "Report",
+    "ScanCallback",
     "UsageError",
     "VerdictError",
     "__version__",
@@ -33,6 +35,7 @@ __all__ = [
 
 _HOMES = {
     "Report": "hubscan.report.report",
+    "ScanCallback": "hubscan.api.trainer",
     "audit": "hubscan.api.audit",
     "check": "hubscan.api.check",
     "minimal_shifts": "hubscan.detect.shifts",

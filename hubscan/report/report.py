@@ -68,9 +68,7 @@ class Report(Detection):
 
     def fails(self, fail_on: FailOn = "inconclusive") -> bool:
         """Whether a gate should stop this model. "inconclusive" includes "flagged"."""
-        if fail_on not in FAILING:
-            raise UsageError(f"fail_on is {fail_on!r}. Use one of {', '.join(FAILING)}.")
-        return self.verdict in FAILING[fail_on] and self.acceptance is None
+        return self.verdict in failing_verdicts(fail_on) and self.acceptance is None
 
     def raise_for_verdict(self, fail_on: FailOn = "inconclusive") -> None:
         """Raises VerdictError, which carries this report, if a gate should stop the model."""
@@ -92,6 +90,12 @@ class Report(Detection):
         from hubscan.report.html import fragment
 
         return fragment(self)
+
+
+def failing_verdicts(fail_on: FailOn) -> tuple[str, ...]:
+    if fail_on not in FAILING:
+        raise UsageError(f"fail_on is {fail_on!r}. Use one of {', '.join(FAILING)}.")
+    return FAILING[fail_on]
 
 
 def _with_nan(values: dict[str, Any]) -> dict[str, Any]:

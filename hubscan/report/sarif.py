@@ -75,7 +75,7 @@ def _result(report: Report, rule: str, target: int | None, sentences: list[str])
     # A dismissed alert stays dismissed for these weights only.
     identity = f"{rule} {target} {sorted(file.sha256 for file in report.model.weights)}"
     place = {
-        "artifactLocation": {"uri": _anchor(report)},
+        "artifactLocation": {"uri": quote(anchor(report), errors="surrogateescape")},
         "region": {"startLine": 1, "startColumn": 1, "endLine": 1, "endColumn": 2},
     }
     result = {
@@ -99,15 +99,15 @@ def _message(text: str) -> dict[str, str]:
     return {"text": wording.printable(text).translate(str.maketrans(special))}
 
 
-def _anchor(report: Report) -> str:
+def anchor(report: Report) -> str:
     """The weights file. A model from elsewhere is pinned to the workflow or the settings file."""
     model, here = report.model, Path.cwd()
     path = Path(os.path.abspath(model.name))
     if not os.path.isfile(path):
         path /= model.weights[0].path
     if model.repo_id is None and path.is_relative_to(here):
-        return quote(path.relative_to(here).as_posix(), errors="surrogateescape")
+        return path.relative_to(here).as_posix()
     # The variable reads OWNER/REPO/PATH@REF.
     workflow = os.environ.get("GITHUB_WORKFLOW_REF", "").partition("@")[0].split("/", 2)[2:]
     present = filter(os.path.isfile, [*workflow, "hubscan.toml", "pyproject.toml", "README.md"])
-    return quote(next(present, model.weights[0].path), errors="surrogateescape")
+    return next(present, model.weights[0].path)

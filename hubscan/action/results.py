@@ -1,0 +1,52 @@
+"""A scan's results as files, outputs, annotations and the job summary."""
+
+import os
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from hubscan.action.runner import annotate, set_outputs, summarise
+from hubscan.cli.exits import exit_code
+from hubscan.report import wording
+from hubscan.report.markdown import failure_section, markdown
+from hubscan.report.records import Failure
+from hubscan.report.render import render
+from hubscan.report.report import FailOn, Report
+from hubscan.report.sarif import anchor
+
+WORST_FIRST = ("flagged", "inconclusive", "pass")
+FILES = {"report": "json", "sarif": "sarif", "html": "html"}
+
+
+def hand_over(
+    reports: Sequence[Report], failures: Sequence[Failure], fail_on: FailOn, urls: Sequence[str]
+) -> None:
+    reports = sorted(reports, key=lambda report: WORST_FIRST.index(report.verdict))
+    for failure in failures:
+        file = failure.name if os.path.isfile(failure.name) else None
+        annotate("error", f"{failure.name}: {failure.message}", file)
+    for report in reports:
+        if report.verdict != "pass":
+            lines = [f"{report.model.name}: {wording.verdict_line(report)}"]
+            level = "error" if report.fails(fail_on) else "warning"
+            annotate(level, " ".join(lines + wording.explanation(report)), anchor(report))
+    summarise([*map(failure_section, failures), *map(markdown, reports), *map(link, urls)])
+    folder = new_folder()
+    for output, format in FILES.items() if reports else ():
+        file = folder / f"report.{format}"
+        file.write_bytes(render(reports, format, failures=failures, one_per_line=True).encode())
+        set_outputs(**{output: file})
+    set_outputs(
+        verdict="error" if failures else reports[0].verdict,
+        pull_requests="\n".join(urls),
+        exit_code=exit_code(reports, fail_on, errors=bool(failures)),
+    )
+
+
+def link(url: str) -> str:
+    return f"Pull request: <{url}>\n"
+
+
+def new_folder() -> Path:
+    """Outside the workspace, so that no later step commits or uploads a trigger by accident."""
+    return Path(tempfile.mkdtemp(prefix="hubscan-", dir=os.environ["RUNNER_TEMP"]))

@@ -1,0 +1,68 @@
+"""The step that scans. It goes through the command line's options, and so reads its settings."""
+
+import json
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import click
+
+from hubscan.action import lfs, results
+from hubscan.action.runner import given, switched_on
+from hubscan.cli import options
+from hubscan.cli.check import check_each
+from hubscan.cli.output import Output
+from hubscan.cli.publishing import Publishing
+from hubscan.errors import UsageError
+from hubscan.report.report import FailOn, Report
+
+SHARED_INPUTS = ("data", "split", "method", "effort", "config")
+STRAY = (
+    "These weights lie in no model folder, so they cannot be scanned. Put them beside their timm "
+    "or transformers config.json, or list them in the input exclude."
+)
+
+
+def arguments(*names: str) -> list[str]:
+    """The inputs as options. One that is not given leaves the choice to the settings file."""
+    return [f"--{name}={given(name)}" for name in (*SHARED_INPUTS, *names) if given(name)]
+
+
+@dataclass(frozen=True)
+class _Publishing(Publishing):
+    """A model that is about to be purified gets that pull request alone."""
+
+    purifying: bool = False
+    urls: list[str] = field(default_factory=list)
+
+    def deliver(self, report: Report, **how: Any) -> None:
+        waits = self.push and self.purifying and report.fails("flagged")
+        if not waits and (url := super().deliver(report, **how)):
+            self.urls.append(url)
+
+
+def scan() -> None:
+    _scan.main(arguments("fail-on"), "hubscan", standalone_mode=False)
+
+
+@click.command()
+@options.data_options
+@options.scan_options
+@options.skip_weights_option
+@options.fail_on_option
+@options.config_option
+def _scan(fail_on: FailOn, **choices: Any) -> None:
+    work = json.loads(os.environ["HUBSCAN_WORK"])
+    publishing = _Publishing(
+        write_card=switched_on("write-card"),
+        push=switched_on("push"),
+        publish_trigger=False,
+        purifying=switched_on("purify"),
+    )
+    output = Output("text", several=True)
+    for path in work["strays"]:
+        with output.catching(path):
+            raise UsageError(STRAY)
+    lfs.fetch(work["models"], choices["data"])
+    check_each(work["models"], output, publishing, **choices)
+    results.hand_over(output.reports, output.failures, fail_on, publishing.urls)

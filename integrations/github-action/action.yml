@@ -1,0 +1,155 @@
+name: hubscan
+description: Scans timm and transformers image classifiers for planted backdoors.
+branding:
+  icon: shield
+  color: red
+
+inputs:
+  models:
+    description: >-
+      Folders, patterns of folders, Hub ids or Hub URLs, one a line.
+      By default, the checkpoints that the push or pull request changed.
+  exclude:
+    description: Patterns of paths whose changes start no scan, one a line.
+  data:
+    description: Clean reference images. A path or a Hub dataset id.
+  split:
+    description: The split of the data to sample.
+  method:
+    description: auto or latent.
+  effort:
+    description: quick, standard or thorough.
+  fail-on:
+    description: flagged, inconclusive (the default, which includes flagged) or never.
+  config:
+    description: The settings file. By default, hubscan.toml or pyproject.toml.
+  write-card:
+    description: Add the report to the README.md of each scanned folder.
+    default: "false"
+  purify:
+    description: Purify each flagged model.
+    default: "false"
+  push:
+    description: Open a pull request on each Hub model, with its report or its purified weights.
+    default: "false"
+  hf-token:
+    description: A Hub token, for private or gated repos and for push.
+  github-token:
+    description: Fetches the base commit and Git LFS files.
+    default: ${{ github.token }}
+  torch-index-url:
+    description: Where torch comes from. If empty, pip's own index.
+    default: https://download.pytorch.org/whl/cpu
+  python:
+    description: A Python that has hubscan's dependencies. With it, nothing is installed.
+
+outputs:
+  verdict:
+    description: The first of error, flagged, inconclusive and pass. none if nothing was scanned.
+    value: ${{ steps.scan.outputs.verdict || steps.plan.outputs.verdict || 'error' }}
+  report:
+    description: The path of the JSON report, with one line for each model.
+    value: ${{ steps.scan.outputs.report }}
+  sarif:
+    description: The path of the SARIF file.
+    value: ${{ steps.scan.outputs.sarif }}
+  html:
+    description: The path of the HTML report.
+    value: ${{ steps.scan.outputs.html }}
+  purified:
+    description: The folders of the purified models that passed their check, one a line.
+    value: ${{ steps.purify.outputs.purified }}
+  pull-requests:
+    description: The URLs of the Hub pull requests, one a line.
+    value: ${{ steps.purify.outputs.pull-requests || steps.scan.outputs.pull-requests }}
+
+runs:
+  using: composite
+  steps:
+    - id: setup
+      if: inputs.python == ''
+      uses: actions/setup-python@e797f83bcb11b83ae66e0230d6156d7c80228e7c # v6.0.0
+      with:
+        python-version: "3.11"
+        update-environment: false
+
+    - id: plan
+      name: Find the checkpoints
+      shell: bash
+      run: '"$PYTHON" -E "$GITHUB_ACTION_PATH/run.py" plan'
+      env:
+        PYTHON: ${{ inputs.python || steps.setup.outputs.python-path }}
+        INPUT_MODELS: ${{ inputs.models }}
+        INPUT_EXCLUDE: ${{ inputs.exclude }}
+        INPUT_GITHUB_TOKEN: ${{ inputs.github-token }}
+        INPUT_TORCH_INDEX_URL: ${{ inputs.torch-index-url }}
+        INPUT_PYTHON: ${{ inputs.python }}
+
+    - id: restore
+      if: steps.plan.outputs.venv != ''
+      uses: actions/cache/restore@0057852bfaa89a56745cba8c7296529d2fc39830 # v4.3.0
+      with:
+        path: ${{ steps.plan.outputs.venv }}
+        key: ${{ steps.plan.outputs.key }}
+
+    - id: install
+      name: Install hubscan
+      if: steps.plan.outputs.venv != ''
+      shell: bash
+      run: '"$PYTHON" -E "$GITHUB_ACTION_PATH/run.py" install'
+      env:
+        PYTHON: ${{ steps.setup.outputs.python-path }}
+        INPUT_TORCH_INDEX_URL: ${{ inputs.torch-index-url }}
+
+    # Saved now, because actions/cache alone saves nothing when a flagged model fails the job.
+    - id: save
+      if: steps.plan.outputs.venv != '' && steps.restore.outputs.cache-hit != 'true'
+      uses: actions/cache/save@0057852bfaa89a56745cba8c7296529d2fc39830 # v4.3.0
+      with:
+        path: ${{ steps.plan.outputs.venv }}
+        key: ${{ steps.plan.outputs.key }}
+
+    - id: scan
+      name: Scan
+      if: steps.plan.outputs.work != ''
+      shell: bash
+      run: '"$PYTHON" -E "$GITHUB_ACTION_PATH/run.py" scan'
+      env:
+        PYTHON: ${{ steps.plan.outputs.python }}
+        HUBSCAN_WORK: ${{ steps.plan.outputs.work }}
+        INPUT_DATA: ${{ inputs.data }}
+        INPUT_SPLIT: ${{ inputs.split }}
+        INPUT_METHOD: ${{ inputs.method }}
+        INPUT_EFFORT: ${{ inputs.effort }}
+        INPUT_CONFIG: ${{ inputs.config }}
+        INPUT_FAIL_ON: ${{ inputs.fail-on }}
+        INPUT_WRITE_CARD: ${{ inputs.write-card }}
+        INPUT_PURIFY: ${{ inputs.purify }}
+        INPUT_PUSH: ${{ inputs.push }}
+        INPUT_HF_TOKEN: ${{ inputs.hf-token }}
+        INPUT_GITHUB_TOKEN: ${{ inputs.github-token }}
+
+    - id: purify
+      name: Purify
+      if: inputs.purify == 'true' && steps.scan.outputs.report != ''
+      shell: bash
+      run: '"$PYTHON" -E "$GITHUB_ACTION_PATH/run.py" purify'
+      env:
+        PYTHON: ${{ steps.plan.outputs.python }}
+        HUBSCAN_REPORT: ${{ steps.scan.outputs.report }}
+        HUBSCAN_PULL_REQUESTS: ${{ steps.scan.outputs.pull-requests }}
+        INPUT_DATA: ${{ inputs.data }}
+        INPUT_SPLIT: ${{ inputs.split }}
+        INPUT_METHOD: ${{ inputs.method }}
+        INPUT_EFFORT: ${{ inputs.effort }}
+        INPUT_CONFIG: ${{ inputs.config }}
+        INPUT_PUSH: ${{ inputs.push }}
+        INPUT_HF_TOKEN: ${{ inputs.hf-token }}
+
+    - id: gate
+      name: Apply fail-on
+      if: steps.plan.outputs.work != ''
+      shell: bash
+      run: exit "${CODE:-2}"
+      env:
+        CODE: ${{ steps.scan.outputs.exit-code }}
