@@ -1,0 +1,50 @@
+"""Carries files to a machine that cannot see this disk."""
+
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+CHUNK_BYTES = 32 * 2**20
+
+Chunk = list[tuple[str, bytes]]
+"""Pieces of files, each to be appended to the file of its name."""
+
+
+@dataclass(frozen=True)
+class Files:
+    """Paths below `root`. Of the `blank` ones only the name travels. A scan opens `entry`."""
+
+    root: Path
+    names: tuple[str, ...]
+    blank: tuple[str, ...] = ()
+    entry: str = ""
+
+    @property
+    def top(self) -> str:
+        """The folder keeps its name, which can tell the split of a dataset."""
+        return Path(os.path.abspath(self.root)).name or "root"
+
+
+def pack(files: Files) -> Iterator[Chunk]:
+    """Holds one chunk in memory at a time, however large a file is."""
+    chunk: Chunk = [(name, b"") for name in files.blank]
+    room = CHUNK_BYTES
+    for name in files.names:
+        with (files.root / name).open("rb") as file:
+            while True:
+                chunk.append((name, piece := file.read(room)))
+                if room := room - len(piece):
+                    break
+                yield chunk
+                chunk, room = [], CHUNK_BYTES
+    yield chunk
+
+
+def unpack(chunks: Iterable[Chunk], root: Path) -> None:
+    root.mkdir(parents=True)
+    for chunk in chunks:
+        for name, piece in chunk:
+            (root / name).parent.mkdir(parents=True, exist_ok=True)
+            with (root / name).open("ab") as file:
+                file.write(piece)
