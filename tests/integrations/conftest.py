@@ -1,0 +1,8 @@
+import pytest
+
+from tests.integrations.runner import Repository
+
+
+@pytest.fixture
+def origin(tmp_path):
+    return Repository(tmp_path / "origin")

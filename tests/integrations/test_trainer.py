@@ -1,0 +1,141 @@
+"""Real Trainer runs that push to the loopback Hub. The z rule's threshold decides the verdicts."""
+
+import pytest
+import torch
+from safetensors.torch import load, load_file
+from transformers import Trainer, TrainingArguments
+
+import hubscan
+from hubscan.api import trainer as gate
+from hubscan.hub.weights import is_weight_file
+from tests.support.tiny_models import image_processor, save_transformers, transformers_model
+
+IMAGES = torch.rand(16, 3, 32, 32, generator=torch.Generator().manual_seed(0))
+PASSING, FLAGGING = {"method": "latent", "alpha": -2.8}, {"method": "latent", "alpha": -0.1}
+pytestmark = pytest.mark.filterwarnings("ignore:hubscan")
+
+
+@pytest.fixture
+def make_trainer(hub, tmp_path):
+    hub.login("acme")
+
+    def make(callback, model=None, **changes):
+        settings = {"push_to_hub": True, "save_steps": 1, "hub_always_push": True} | changes
+        return Trainer(
+            model or transformers_model(),
+            TrainingArguments(
+                tmp_path / "out",
+                max_steps=2,
+                hub_model_id="acme/pets",
+                use_cpu=True,
+                disable_tqdm=True,
+                **settings,
+            ),
+            train_dataset=[{"pixel_values": x, "labels": i % 10} for i, x in enumerate(IMAGES)],
+            processing_class=image_processor(),
+            callbacks=[callback] if callback else [],
+        )
+
+    return make
+
+
+def weights_ever_pushed(hub):
+    commits = [commit for repo in hub.repos.values() for commit in repo.commits.values()]
+    return {data for c in commits for path, data in c.files.items() if is_weight_file(path)}
+
+
+def same(first, second):
+    return first.keys() == second.keys() and all(first[k].equal(second[k]) for k in first)
+
+
+def test_without_the_callback_training_alone_publishes_weights(hub, make_trainer):
+    make_trainer(None).train()
+    assert weights_ever_pushed(hub)
+
+
+@pytest.mark.parametrize("strategy", ["every_save", "checkpoint", "all_checkpoints"])
+def test_a_flagged_model_never_reaches_the_hub_and_is_kept(hub, make_trainer, tmp_path, strategy):
+    callback = hubscan.ScanCallback(IMAGES, **FLAGGING)
+    trainer = make_trainer(callback, hub_strategy=strategy)
+    with pytest.warns(UserWarning, match="holds back"), pytest.warns(match="would stop.*flagged"):
+        trainer.train()
+    for publish in (trainer.push_to_hub, trainer.save_model):
+        with pytest.raises(hubscan.VerdictError, match="Nothing was pushed") as raised:
+            publish()
+    assert raised.value.report is callback.report and callback.report.verdict == "flagged"
+    assert not weights_ever_pushed(hub) and not hub.lfs
+    kept, last = tmp_path / "out/_not-pushed", tmp_path / "out/checkpoint-2"
+    assert same(load_file(kept / "model.safetensors"), load_file(last / "model.safetensors"))
+    assert hubscan.check(kept, IMAGES, **FLAGGING).targets == callback.report.targets
+    assert "Flagged" in (kept / "report.html").read_text()
+
+
+def test_a_pass_is_scanned_once_and_pushed_as_it_was_trained(hub, make_trainer, monkeypatch):
+    scans = []
+    counted = lambda *args, **options: scans.append(1) or hubscan.check(*args, **options)  # noqa: E731
+    monkeypatch.setattr(gate, "check", counted)
+    trainer = make_trainer(hubscan.ScanCallback(IMAGES, **PASSING))
+    trainer.train()
+    assert not weights_ever_pushed(hub)
+    trainer.push_to_hub()
+    (pushed,) = weights_ever_pushed(hub)
+    assert len(scans) == 1
+
+    plain = make_trainer(None, hub_strategy="end")
+    plain.train()
+    plain.push_to_hub()
+    assert same(load(pushed), load(hub.repo("acme/pets").files()["model.safetensors"]))
+
+
+def test_weights_that_changed_since_their_scan_are_scanned_again(hub, make_trainer):
+    trainer = make_trainer(callback := hubscan.ScanCallback(IMAGES, **PASSING), push_to_hub=False)
+    trainer.train()
+    assert callback.report.verdict == "pass"
+    trainer.model.classifier.weight.data.fill_(torch.nan)
+    with pytest.raises(hubscan.ModelError, match="Nothing was pushed"):
+        trainer.push_to_hub()
+    assert callback.report is None and not hub.repos
+
+
+def test_a_push_at_a_save_that_is_switched_on_again_is_still_stopped(hub, make_trainer):
+    trainer = make_trainer(None)
+    callback = hubscan.ScanCallback(IMAGES, **FLAGGING)
+    callback.on_step_end = lambda args, *_, **__: setattr(args, "hub_strategy", "every_save")
+    trainer.add_callback(callback)
+    with pytest.raises(hubscan.VerdictError):
+        trainer.train()
+    assert not weights_ever_pushed(hub)
+
+
+def test_fail_on_decides_about_an_inconclusive_scan(hub, make_trainer):
+    few = transformers_model(num_classes=3)
+    with pytest.raises(hubscan.VerdictError, match="inconclusive"):
+        make_trainer(hubscan.ScanCallback(IMAGES, **PASSING), few).push_to_hub()
+    make_trainer(hubscan.ScanCallback(IMAGES, fail_on="flagged", **PASSING), few).push_to_hub()
+    assert len(weights_ever_pushed(hub)) == 1
+    assert not [path for path in hub.repo("acme/pets").files() if "_not-pushed" in path]
+
+
+def test_other_weights_in_the_output_folder_do_not_ride_along(hub, make_trainer, tmp_path):
+    def push(**options):
+        make_trainer(hubscan.ScanCallback(IMAGES, **PASSING, **options)).push_to_hub()
+
+    save_transformers(tmp_path / "out/best", num_classes=3, max_shard_size="10KB")
+    with pytest.raises(hubscan.VerdictError, match=r"best.*inconclusive"):
+        push()
+    (tmp_path / "out/model.onnx").write_bytes(b"export")
+    with pytest.raises(hubscan.UsageError, match=r"model\.onnx, which cannot be scanned"):
+        push(fail_on="flagged")
+    assert not weights_ever_pushed(hub)
+    push(fail_on="flagged", skip_weights=["*.onnx"])
+    assert "model.onnx" in hub.repo("acme/pets").files()
+
+
+def test_mistakes_surface_before_training(make_trainer, tmp_path):
+    for options in ({"fail_on": "flaged"}, {"effort": "fast"}):
+        with pytest.raises(hubscan.UsageError):
+            hubscan.ScanCallback(IMAGES, **options)
+    trainer = make_trainer(hubscan.ScanCallback(tmp_path / "missing"))
+    with pytest.raises(hubscan.HubscanError, match="missing"):
+        trainer.train()
+    assert trainer.state.global_step == 0
