@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hubscan.errors import UsageError
+from hubscan.models import limits
 from hubscan.models.assemble import Parts
 from hubscan.models.preprocessing import Preprocessing, split_input_size
 
@@ -20,9 +21,9 @@ def parts(
         channels, size = split_input_size(input_size)
     elif example is None:
         raise UsageError("A plain module needs images or input_size=(channels, height, width).")
+    limits.check_input_size(shown := size or example_size(example))
     if channels is None:
-        preferred = 3 if example is None else example.shape[-3]
-        channels = _channels(module, preferred, size or example_size(example))
+        channels = _channels(module, 3 if example is None else example.shape[-3], shown)
     details = {"source": "none" if size is None else "bilinear resize"}
     return Parts("torch", type(module).__name__, Preprocessing(channels, size, details=details))
 

@@ -4,6 +4,7 @@ import sys
 from functools import partial
 from typing import Any
 
+import timm
 import torch
 from timm.data import ImageNetInfo, create_transform, infer_imagenet_subset, resolve_data_config
 from timm.models import get_pretrained_cfg
@@ -134,7 +135,7 @@ def preprocessing(
 ) -> Preprocessing:
     """The evaluation transform at the training size, which is the one timm's model cards use."""
     data = resolve_data_config(stored, model=module)
-    channels, height, width = data["input_size"]
+    channels, height, width = _built_for(module, data["input_size"])
     if size is not None and size != (height, width):
         (height, width), data["crop_pct"] = size, 1.0  # the stored crop goes with the stored size
     limits.check_crop((height, width), data["crop_pct"])
@@ -148,6 +149,16 @@ def preprocessing(
         create_transform(**data, normalize=False),
         {"source": "timm", "resolution": "given" if size else "train", **details},
     )
+
+
+def _built_for(module: Any, stored: tuple[int, int, int]) -> tuple[int, int, int]:
+    """`create_model` leaves `pretrained_cfg` as it is when given `in_chans` or `img_size`."""
+    if not hasattr(timm.models, "get_model_input_config"):  # older releases keep no record
+        return stored
+    current = timm.models.get_model_input_config(module)
+    channels, *size = current["input_size"]
+    height, width = size if current["fixed_input_size"] else stored[1:]
+    return channels, height, width
 
 
 def _for_channels(values: Any, channels: int, name: str) -> tuple[float, ...]:

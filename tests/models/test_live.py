@@ -91,7 +91,8 @@ def test_a_head_attached_by_hand():
 
 
 def test_a_timm_model_built_for_other_images():
-    model = timm.create_model("test_vit", num_classes=3, img_size=32, in_chans=1)
+    name = "vit_tiny_patch16_224"
+    model = timm.create_model(name, img_size=32, in_chans=1, **tiny.TIMM_OPTIONS[name])
     preprocessing = wrap(model).preprocessing
     assert (preprocessing.channels, preprocessing.size) == (1, (32, 32))
 
@@ -116,6 +117,7 @@ class Noisy(nn.Module):
         (plain, {}, UsageError, "needs images or input_size"),
         (plain, {"input_size": "big"}, UsageError, "input_size is 'big'"),
         (plain, {"input_size": 5000}, ModelError, "limit is 1 to 2,048"),
+        (plain, {"example": PIXELS.new_zeros(1, 3, 1, 2049)}, ModelError, "limit is 1 to 2,048"),
         (plain, {"input_size": 2}, ModelError, "fails on images of 3 x 2 x 2"),
         (plain, {"input_size": 8, "mean": 0.5}, UsageError, "together"),
         (plain, {"input_size": 8, "mean": (0, 0), "std": 1}, UsageError, "mean must be"),
