@@ -11,6 +11,7 @@ from hubscan.errors import DataError, ModelError
 from hubscan.hub import weights
 from hubscan.hub.source import SETTINGS_FILES, ModelSource, resolve
 from hubscan.models.load import load, same_weights
+from hubscan.models.tensors import count_parts
 from hubscan.report.records import Unscanned
 from hubscan.report.report import Report
 from hubscan.report.wording import listed
@@ -33,6 +34,11 @@ def with_other_weights(first: Report, source: ModelSource, images: Images, job: 
             reports.append(_scan(files, source, scanned, images, job))
         except (ModelError, DataError) as error:
             unscanned += [Unscanned(path, str(error)) for path in files]
+    for report in list(reports):
+        try:
+            reports += _further_parts(report, source, images, job)
+        except ModelError as error:
+            unscanned.append(Unscanned(report.model.weights[0].path, str(error)))
     for path in weights.foreign_weights(source):
         unscanned.append(
             Unscanned(path, FOREIGN, bool(source.weights_file) or is_skipped(path, job))
@@ -58,6 +64,14 @@ def _scan(
     return scanned[files]
 
 
+def _further_parts(first: Report, source: ModelSource, images: Images, job: Job) -> list[Report]:
+    """The other sets inside a training checkpoint, whose first set `first` is about."""
+    hashes = {file.path: file.sha256 for file in first.model.weights}
+    parts = range(1, count_parts(source.folder, tuple(hashes)))
+    models = (load(source, tuple(hashes), part).to(job.settings.device) for part in parts)
+    return [judge(Subject(source.name, model, hashes, source), images, job) for model in models]
+
+
 def _own_folder(folder: str, source: ModelSource, job: Job) -> ModelSource | None:
     """The subfolder as a model of its own, if its config or preprocessing differs from the top."""
     if not folder or f"{folder}/config.json" not in source.files:
@@ -80,10 +94,13 @@ def _worst(reports: list[Report]) -> Report:
     worst = replace(worst, model=replace(worst.model, weights=tuple(map(files.__getitem__, order))))
     if worst.verdict == first.verdict:
         return worst
-    reason = (
-        f"This verdict is on {worst.model.weights[0].path}, whose weights differ from those in "
-        f"{first.model.weights[0].path} ({first.verdict}). A loader may pick either."
+    path, usual = worst.model.weights[0].path, first.model.weights[0].path
+    which = (
+        f"a further set of weights inside {path}, which differs from its first"
+        if path == usual
+        else f"{path}, whose weights differ from those in {usual}"
     )
+    reason = f"This verdict is on {which} ({first.verdict}). A loader may pick either."
     return replace(worst, reasons=(reason, *worst.reasons))
 
 

@@ -30,13 +30,13 @@ def adapter(library: str) -> Any:
     return import_module(f"hubscan.models.{library}_models")
 
 
-def load(source: ModelSource, weights: tuple[str, ...] | None = None) -> Classifier:
+def load(source: ModelSource, weights: tuple[str, ...] | None = None, part: int = 0) -> Classifier:
     """Loads one set of the folder's weights; by default the one that stock loaders pick."""
     config = read_config(source.folder)
     library = library_of(config)
     check_task(config.get("problem_type"))
     with progress.task("Loading the model"), isolated():
-        state = read_state(source.folder, weights or default_weights(source))
+        state = read_state(source.folder, weights or default_weights(source), part)
         module = adapter(library).build(config, state)
         del state
         parts = _stored_parts(module, config, source)

@@ -1,7 +1,6 @@
 """Reads a set of weight files into tensors, without running anything in them."""
 
 import argparse
-import logging
 import os
 import pickle
 import warnings
@@ -26,17 +25,27 @@ WRAPPER_PREFIXES = ("module.", "_orig_mod.")
 MAX_UNPACKED_RATIO = 20
 
 
-def read_state(folder: Path, files: tuple[str, ...]) -> State:
-    """The tensors of one file, or of all shards of a set, in the dtype they are stored in."""
+def read_state(folder: Path, files: tuple[str, ...], part: int = 0) -> State:
+    """The tensors of one file, or of all shards of a set, in the dtype they are stored in.
+
+    `part` picks among the sets in a training checkpoint; timm loads the first.
+    """
     state: State = {}
     for name in _without_indexes(folder, files):
-        shard = _read_file(_inside(folder, name))
+        shard = _read_file(_inside(folder, name))[part]
         if repeated := list(shard.keys() & state.keys()):
             raise ModelError(f"Several shards hold {listed(repeated)}. Save the model again.")
         state |= shard
     while prefix := next((p for p in WRAPPER_PREFIXES if _all_start_with(state, p)), None):
         state = {key.removeprefix(prefix): tensor for key, tensor in state.items()}
     return state
+
+
+def count_parts(folder: Path, files: tuple[str, ...]) -> int:
+    """A training checkpoint can hold the averaged weights and the raw ones."""
+    if len(files) > 1 or files[0].endswith(".safetensors"):
+        return 1
+    return len(_read_file(_inside(folder, files[0])))
 
 
 def element_count(state: State) -> int:
@@ -74,16 +83,16 @@ def _inside(folder: Path, name: str) -> Path:
     return folder / name
 
 
-def _read_file(path: Path) -> State:
+def _read_file(path: Path) -> list[State]:
     with explained(f"{path.name} is truncated or damaged", "Download or save it again."):
         refuse_lfs_pointer(path)
-        state = load_file(path) if path.suffix == ".safetensors" else _unpickle(path)
-    if not state:
+        parts = [load_file(path)] if path.suffix == ".safetensors" else _unpickle(path)
+    if not parts[0]:
         raise ModelError(f"{path.name} holds no weights. Save the model's state_dict.")
-    return state
+    return parts
 
 
-def _unpickle(path: Path) -> State:
+def _unpickle(path: Path) -> list[State]:
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             unpacked = sum(entry.file_size for entry in archive.infolist())
@@ -103,13 +112,12 @@ def _unpickle(path: Path) -> State:
             "Save the weights as safetensors."
         ) from error
     if not isinstance(content, Mapping):
-        return {}
-    if nested := [key for key in CHECKPOINT_KEYS if isinstance(content.get(key), Mapping)]:
-        if len(nested) > 1:
-            logging.getLogger("hubscan").warning(
-                "%s holds %s; only %s is read, as timm does.", path.name, listed(nested), nested[0]
-            )
-        content = content[nested[0]]
+        return [{}]
+    nested = [content[key] for key in CHECKPOINT_KEYS if isinstance(content.get(key), Mapping)]
+    return [_tensors_in(part, path) for part in nested or [content]]
+
+
+def _tensors_in(content: Mapping, path: Path) -> State:
     if len(content) > limits.MAX_TENSORS:
         raise ModelError(
             f"{path.name} holds more than the limit of {limits.MAX_TENSORS:,} tensors. "
