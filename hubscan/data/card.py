@@ -26,7 +26,7 @@ def configs(tree: Tree) -> Configs:
     try:
         declared = yaml.load(header[1], yaml.BaseLoader)["configs"] if header else []
         ordered = sorted(declared, key=lambda config: not _is_default(config))
-        found = {str(config["config_name"]): dict(_splits(config, tree)) for config in ordered}
+        found = {config["config_name"]: dict(_splits(config, tree)) for config in ordered}
     except (yaml.YAMLError, LookupError, TypeError, AttributeError, ValueError, RecursionError):
         return {}
     return {name: files for name, files in found.items() if files}

@@ -8,9 +8,20 @@ import numpy as np
 
 from hubscan.data.decode import Item
 from hubscan.data.labels import Matched
+from hubscan.errors import DataError
 
 NO_LABELS = "none"
 """As the label column, this asks for the images alone."""
+MAX_ROWS = 20_000_000
+
+
+def check_rows(name: str, rows: int) -> None:
+    """Every row's label is held in memory, and a small parquet file can declare billions."""
+    if rows > MAX_ROWS:
+        raise DataError(
+            f"{name} brings the data to {rows:,} rows; the limit is {MAX_ROWS:,}. "
+            "Pass a part of it."
+        )
 
 
 @dataclass(frozen=True)

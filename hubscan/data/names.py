@@ -49,6 +49,8 @@ def fill_by_position(found: list[int], names: Sequence[str], classes: Sequence[s
     ]
     if offset not in (0, 1) or not all(sure) or 2 * len(sure) <= len(found):
         return found
+    if _has_synsets(names) != _has_synsets(classes):
+        names, classes = _described(names), _described(classes)
     spellings = zip(map(_plain, names), map(_plain, classes[offset:]), strict=True)
     return [
         row + offset if ours in theirs or theirs in ours else found[row]
@@ -98,6 +100,20 @@ def _by_description(names: Sequence[str], classes: Sequence[str]) -> list[int]:
     """One side has WordNet ids, the other their descriptions."""
     from timm.data import ImageNetInfo
 
+    if not _has_synsets(names):
+        return _by_spelling(names, _described(classes))
+    if len(classes) in (1000, 1001):
+        usual = _by_spelling(_described(ImageNetInfo().label_names()), classes)
+        offset = len(classes) - 1000
+        if sum(index == row + offset for row, index in enumerate(usual)) > 900:
+            return [row if row < 0 else row + offset for row in imagenet_positions(names)]
+    return _by_spelling(_described(names), classes)
+
+
+def _described(names: Sequence[str]) -> list[str]:
+    """WordNet ids as their descriptions, and other names as they are."""
+    from timm.data import ImageNetInfo
+
     info = ImageNetInfo()
 
     def describe(name: str) -> str:
@@ -106,11 +122,4 @@ def _by_description(names: Sequence[str], classes: Sequence[str]) -> list[int]:
         except KeyError:
             return name
 
-    if not _has_synsets(names):
-        return _by_spelling(names, list(map(describe, classes)))
-    if len(classes) in (1000, 1001):
-        usual = _by_spelling(list(map(describe, info.label_names())), classes)
-        offset = len(classes) - 1000
-        if sum(index == row + offset for row, index in enumerate(usual)) > 900:
-            return [row if row < 0 else row + offset for row in imagenet_positions(names)]
-    return _by_spelling(list(map(describe, names)), classes)
+    return list(map(describe, names))

@@ -1,6 +1,3 @@
-import struct
-import zlib
-
 import numpy as np
 import pytest
 import torch
@@ -9,7 +6,7 @@ from PIL import Image
 from hubscan.data import decode as decoding
 from hubscan.data.decode import Unreadable, decode
 from hubscan.models.preprocessing import Preprocessing
-from tests.support.pictures import encoded, png
+from tests.support.pictures import claiming, encoded, png
 
 RGB = Preprocessing(3, None)
 PIXELS = np.random.default_rng(0).integers(0, 256, (6, 4, 3), dtype=np.uint8)
@@ -17,11 +14,6 @@ PIXELS = np.random.default_rng(0).integers(0, 256, (6, 4, 3), dtype=np.uint8)
 
 def decoded(image, format="PNG", **options):
     return decode(encoded(image, format, **options), RGB).permute(1, 2, 0).numpy()
-
-
-def claiming(width, height):
-    header = b"IHDR" + struct.pack(">IIBBBBB", width, height, 8, 2, 0, 0, 0)
-    return png(0)[:12] + header + struct.pack(">I", zlib.crc32(header)) + png(0)[33:]
 
 
 @pytest.mark.parametrize(

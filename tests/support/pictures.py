@@ -2,6 +2,8 @@
 
 import io
 import json
+import struct
+import zlib
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -21,6 +23,12 @@ def encoded(image, format="PNG", **options):
 
 def png(index, number=0):
     return encoded(Image.new("RGB", (8, 8), (index, number % 256, number // 256)))
+
+
+def claiming(width, height):
+    """A PNG whose header claims this size."""
+    header = b"IHDR" + struct.pack(">IIBBBBB", width, height, 8, 2, 0, 0, 0)
+    return png(0)[:12] + header + struct.pack(">I", zlib.crc32(header)) + png(0)[33:]
 
 
 def class_folders(classes=PETS, each=2, prefix=""):

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from hubscan import progress
 from hubscan.data import columns, sampling
-from hubscan.data.collection import Collection, Request
+from hubscan.data.collection import Collection, Request, check_rows
 from hubscan.data.decode import Item
 from hubscan.data.labels import SET_ASIDE
 from hubscan.data.readers.listed import Listing
@@ -41,11 +41,12 @@ def read(tree: Tree, paths: list[str], request: Request) -> Collection:
     costly = tree.is_costly(paths)
     if costly:
         paths = [paths[i] for i in spread(len(paths), MOST_FILES if _is_parquet(paths[0]) else 2)]
-    schemas, parts = [], []
+    schemas, parts, total = [], [], 0
     with progress.task("Reading labels", len(paths)) as advance:
         for path in paths:
             most = MOST_GROUPS // len(paths) if costly else None
-            schema, found = _survey(tree, path, most, request)
+            schema, found = _survey(tree, path, most, total, request)
+            total += sum(part.rows for part in found)
             schemas.append(schema)
             parts += found
             if _outline(schema) != _outline(schemas[0]):
@@ -58,7 +59,7 @@ def read(tree: Tree, paths: list[str], request: Request) -> Collection:
     table = pa.concat_tables(
         [p.labels for p in parts] or [pa.table({})], promote_options="permissive"
     )
-    matched = columns.matched_table(table, schemas[0], int(starts[-1]), request)
+    matched = columns.matched_table(table, schemas[0], total, request)
     listing = Listing(tree)
 
     def fetch(rows: list[int]) -> Iterator[Item]:
@@ -89,26 +90,25 @@ def _outline(schema: pa.Schema) -> object:
 
 
 def _survey(
-    tree: Tree, path: str, most: int | None, request: Request
+    tree: Tree, path: str, most: int | None, rows_before: int, request: Request
 ) -> tuple[pa.Schema, list[Part]]:
     """The labels of all row groups, or of `most` that are read without transferring the file."""
     with tree.open(path, whole=most is None or not _is_parquet(path)) as file, parsing(path, file):
         if not _is_parquet(path):
             with pa.memory_map(file.name) as mapped:  # only the pages with labels are touched
                 table = pa.ipc.open_stream(mapped).read_all()
+                check_rows(path, rows_before + len(table))
                 names = columns.label_columns(table.schema, request)
                 labels = pa.table({name: table[name].to_pylist() for name in names})
                 return table.schema, [Part(path, 0, len(table), labels)]
         parquet = pq.ParquetFile(file, pre_buffer=False)
         names = columns.label_columns(parquet.schema_arrow, request)
+        groups = spread(parquet.num_row_groups, most or parquet.num_row_groups)
+        sizes = {group: parquet.metadata.row_group(group).num_rows for group in groups}
+        check_rows(path, rows_before + sum(sizes.values()))
         return parquet.schema_arrow, [
-            Part(
-                path,
-                group,
-                parquet.metadata.row_group(group).num_rows,
-                parquet.read_row_group(group, names, use_threads=False),
-            )
-            for group in spread(parquet.num_row_groups, most or parquet.num_row_groups)
+            Part(path, group, rows, parquet.read_row_group(group, names, use_threads=False))
+            for group, rows in sizes.items()
         ]
 
 

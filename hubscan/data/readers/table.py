@@ -7,10 +7,11 @@ import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, zip_longest
 
 import pyarrow.parquet as pq
 
+from hubscan.data.collection import check_rows
 from hubscan.errors import DataError
 
 MAX_BYTES = 256 * 2**20
@@ -45,10 +46,10 @@ def key(name: str) -> str:
 
 def parse(name: str, content: bytes, file_column: str | None = None) -> Table:
     if len(content) > MAX_BYTES:
-        raise DataError(f"{name} is over the limit of {MAX_BYTES >> 20} MB. List fewer images.")
+        raise _too_large(name)
     wanted = FILE_COLUMNS if file_column is None else (key(file_column),)
     if name.lower().endswith(".parquet"):
-        rows = list(enumerate(map(_flat, pq.read_table(io.BytesIO(content)).to_pylist()), 1))
+        rows = list(enumerate(_parquet_rows(name, content), 1))
     elif content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise DataError(f"{name} is a spreadsheet workbook. Save it as metadata.csv, in UTF-8.")
     elif name.lower().endswith(".jsonl"):
@@ -84,6 +85,16 @@ def _flat(record: dict[str, object]) -> Row:
     return {key(k): _cell(v) for k, v in record.items() if not isinstance(v, list | dict)}
 
 
+def _parquet_rows(name: str, content: bytes) -> Iterator[Row]:
+    """The limit holds for the unpacked cells too."""
+    parquet, unpacked = pq.ParquetFile(io.BytesIO(content)), 0
+    check_rows(name, parquet.metadata.num_rows)
+    for batch in parquet.iter_batches(64, use_threads=False):
+        if (unpacked := unpacked + batch.nbytes) > MAX_BYTES:
+            raise _too_large(name)
+        yield from map(_flat, batch.to_pylist())
+
+
 def _json_rows(name: str, text: str) -> Iterator[tuple[int, Row]]:
     for number, line in enumerate(text.split("\n"), 1):
         try:
@@ -116,14 +127,8 @@ def _delimited_rows(name: str, text: str, wanted: tuple[str, ...]) -> Iterator[t
             if any(_swallowed_rows(cell, delimiter) for cell in raw):
                 raise DataError(f"A quote on line {number} of {name} is not closed. Close it.")
             if any(cells) and list(map(key, cells)) != header:
-                yield (
-                    number,
-                    {
-                        c: cell
-                        for c, cell in zip(header, [*cells, *[""] * len(header)], strict=False)
-                        if c
-                    },
-                )
+                padded = zip_longest(header, cells, fillvalue="")
+                yield number, {column: cell for column, cell in padded if column}
     except csv.Error as error:
         raise DataError(
             f"Line {skipped + reader.line_num} of {name} is broken ({error}). Check its quotes."
@@ -147,6 +152,10 @@ def _header_line(name: str, lines: list[str], wanted: tuple[str, ...]) -> tuple[
         if fitting:
             return number, max(fitting, key=lambda delimiter: len(split[delimiter]))
     raise _no_file_column(name, wanted)
+
+
+def _too_large(name: str) -> DataError:
+    return DataError(f"{name} is over the limit of {MAX_BYTES >> 20} MB. List fewer images.")
 
 
 def _no_file_column(name: str, wanted: tuple[str, ...]) -> DataError:
