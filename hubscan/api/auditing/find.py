@@ -11,6 +11,8 @@ from hubscan.hub.source import PROCESSOR_FILES
 from hubscan.report.records import Failure
 
 FORMS = "Give a folder, or the name of a Hub user or organisation."
+OTHER_TASK = "Its config.json describes no image classifier."
+NO_CONFIG = "It has no config.json."
 PROFILE = re.compile(r"(https?://)?(www\.)?(huggingface|hf)\.co/(?P<owner>[\w.-]+)(/models)?/?")
 
 
@@ -70,10 +72,10 @@ def _in_tree(top: Path) -> Found:
         if _is_classifier(config, files) or (has_weights and "config.json" in files and not config):
             found.models.append(Model(name_of(parent), folder))
             if config and has_weights:
-                folders.clear()  # A model's scan covers the checkpoints below it.
+                # A model's scan covers the checkpoints below it, but follows no link to a folder.
+                folders[:] = [name for name in folders if (folder / name).is_symlink()]
         elif has_weights:
-            why = "config.json describes no image classifier" if config else "has no config.json"
-            found.left_out.append(Failure(name_of(parent), f"It{'s' * bool(config)} {why}."))
+            found.left_out.append(Failure(name_of(parent), OTHER_TASK if config else NO_CONFIG))
         folders[:] = sorted(name for name in folders if _is_new(folder / name, top, seen))
     if not found.models and not found.unreadable:
         raise UsageError(
@@ -84,7 +86,7 @@ def _in_tree(top: Path) -> Found:
 
 
 def _is_new(folder: Path, top: Path, seen: set[Path]) -> bool:
-    """Links are followed out of the tree, but not into it, above it or to one place twice."""
+    """Links are followed out of the tree, but not into it, above it or round in a circle."""
     if folder.name.startswith("."):
         return False
     if not folder.is_symlink():
