@@ -60,6 +60,7 @@ def _torch_requirements() -> list[str]:
 
 
 def _run(module: str, *arguments: str) -> None:
-    """-I keeps a pip.py or venv.py in the scanned repository from being run."""
-    if subprocess.run([sys.executable, "-I", "-m", module, *arguments]).returncode:
+    """Neither the workspace's modules nor those on the job's PYTHONPATH may be seen."""
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    if subprocess.run([sys.executable, "-I", "-m", module, *arguments], env=environment).returncode:
         raise HubscanError(f"hubscan could not be installed: {module} failed. See the log above.")

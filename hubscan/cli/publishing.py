@@ -184,6 +184,7 @@ def _somebody_to_ask() -> bool:
 
 
 def _say(line: str) -> None:
+    from hubscan.report.text import inert
     from hubscan.report.wording import printable
 
-    click.echo(printable(line), err=True)
+    click.echo(inert(printable(line)), err=True)

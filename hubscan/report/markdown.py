@@ -12,6 +12,7 @@ from hubscan.report.records import Failure
 from hubscan.report.report import Report
 
 PLOT = "classes.png"
+DETAILS = ("Head", "Labels", "Preprocessing")  # Left to the JSON, to keep a card short.
 # Markup anywhere in a line; what starts a link, an emoji or a mention; what starts a block.
 ACTIVE = re.compile(
     r"[\\`*\[\]|~$#{}]|(?<![^\W_])_|_(?![^\W_])|:(?=\S)|(?<=www)\.|^[-+=]|^\d+[.)](?!\S)", re.I
@@ -52,7 +53,7 @@ def markdown(report: Report, *, images: str | None = None, title: str | None = N
             table(before_and_after(record, brief=True)),
             wording.TRUE_TRIGGER,
         ]
-    blocks.append(table([("Scan", ""), *facts(report)]))
+    blocks.append(table([("Scan", ""), *(row for row in facts(report) if row[0] not in DETAILS)]))
     if images is not None:
         blocks.append(f"![The evidence for each class]({images}{PLOT})")
     blocks += ["\n".join(f"- {escape(note)}" for note in wording.notes(report)), wording.LIMITS]

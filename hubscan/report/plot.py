@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -106,4 +107,4 @@ def _searches(axes: Any, report: Report, family: Family) -> None:
     axes.locator_params("x", nbins=3)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set_title(f"Smallest {family}")
-    axes.set_xlabel(SIZE_UNITS[family])
+    axes.set_xlabel(textwrap.fill(SIZE_UNITS[family], 20))

@@ -85,7 +85,7 @@ def evaluate(expression, context):
     def operand(text):
         if text.startswith("'"):
             return text.strip("'")
-        assert re.fullmatch(r"(inputs|github|steps\.\w+\.outputs)\.[\w-]+", text), text
+        assert re.fullmatch(r"(inputs|env|github|steps\.\w+\.outputs)\.[\w-]+", text), text
         return context[text] if text.startswith("inputs.") else context.get(text, "")
 
     def comparison(text):

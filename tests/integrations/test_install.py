@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import sysconfig
 import zipfile
 
 import pytest
@@ -56,6 +57,7 @@ def install(tmp_path):
     (workspace / "pip.py").write_text("raise SystemExit(9)")
     env = dict.fromkeys((name for name in os.environ if name.startswith("PIP_")), "")
     env |= {"PIP_CONFIG_FILE": os.devnull, "PIP_INDEX_URL": (tmp_path / "no-index").as_uri()}
+    env["PYTHONPATH"] = sysconfig.get_path("purelib")  # A torch there must not count as installed.
     inputs = {"python": "", "models": "acme/pets", "torch-index-url": index.as_uri()}
     return lambda until="save": run_action(workspace, inputs, until=until, action=action, env=env)
 
@@ -68,7 +70,10 @@ def test_cpu_torch_and_the_checkout_are_installed_once_and_cached(install, tmp_p
     shutil.rmtree(tmp_path / "index")
     second = install()
     assert (second.code, second.ran[2:]) == (0, ["restore", "install"])
-    code = "import importlib.metadata as m; print(*(f'{d.name}={d.version}' for d in m.distributions()))"
+    code = (
+        "from importlib.metadata import distributions\n"
+        "for found in distributions(): print(f'{found.name}={found.version}')"
+    )
     python = second.context["steps.plan.outputs.python"]
     installed = subprocess.check_output([python, "-I", "-c", code], text=True).split()
     assert sorted(installed) == ["hubscan=1", "torch=2.9+cpu", "torchvision=0.24+cpu"]

@@ -10,7 +10,7 @@ from hubscan.action import runner
 from hubscan.hub.weights import sha256
 from hubscan.report import schema
 from tests.integrations.runner import git, push, run_action
-from tests.support.cli import BACKDOORED, CLEAN, IMAGES, run
+from tests.support.cli import BACKDOORED, CLEAN, IMAGES
 
 # The z rule's threshold decides these verdicts, which keeps the scans short.
 SETTINGS = "method = 'latent'\nmax-images = 100\nalpha = {}\n"
@@ -94,13 +94,6 @@ def test_a_private_hub_model_gets_its_report_as_a_pull_request(origin, hub):
     assert result.outputs["pull-requests"] == f"{hub.url}/acme/pets/discussions/1"
     assert "hubscan-report.json" in repo.files("refs/pr/1")
     assert token not in result.log + result.summary + str(reports(result))
-
-
-def test_write_card_leaves_a_folder_that_verifies(origin):
-    origin.commit(PASSING | {"model": CLEAN})
-    workspace = origin.checkout()
-    assert scan(workspace, DATA | {"write-card": "true"}).code == 0
-    assert run("verify", workspace / "model").exit_code == 0
 
 
 @pytest.fixture

@@ -204,6 +204,12 @@ def test_a_purified_revision_drops_every_old_weight_file(hub, repo, tmp_path):
     assert tmp_path.name.encode() not in b"".join(files.values())
 
 
+def test_a_file_name_is_no_command_for_a_runner(repo, tmp_path, capsys):
+    repo.commit({"##[error]x.bin": b"old"})
+    purify(repo, tmp_path, dry_run=True)
+    assert "delete  ## [error]x.bin" in capsys.readouterr().err
+
+
 def test_a_report_on_the_old_weights_cannot_land_on_purified_ones(repo, tmp_path):
     purify(repo, tmp_path, branch="scans/1")
     assert b"hubscan check acme/pets@scans/1" in repo.files("scans/1")["README.md"]
