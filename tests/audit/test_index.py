@@ -26,7 +26,8 @@ def test_the_worst_come_first():
         Entry("a", "pass", ""),
         Entry("b", "pass", ""),
     ]
-    assert sorted(expected[::-1], key=badness) == expected
+    backwards = expected[::-1]
+    assert sorted(backwards, key=badness) == expected
 
 
 @pytest.mark.parametrize(

@@ -45,8 +45,8 @@ def test_each_model_gets_the_report_of_a_check_and_a_broken_one_stops_nothing():
 
 
 def test_exit_codes_and_the_accept_list(scans):
-    """Any class lies below a threshold this close to 0, and none below one this far from it."""
-    assert command("--alpha", "-1000").exit_code == 0
+    """Some class lies below a threshold this close to 0, and none below one this far from it."""
+    assert command("--alpha", "-2.7").exit_code == 0
     assert command("--alpha", "-0.001").exit_code == 1
     assert command("--alpha", "-0.001", "--fail-on", "never").exit_code == 0
 
@@ -61,9 +61,9 @@ def test_exit_codes_and_the_accept_list(scans):
     assert scans == ["a", "a"]
 
     Path("models/a/model.onnx").write_bytes(b"export")
-    assert command("--alpha", "-1000").exit_code == 3
+    assert command("--alpha", "-2.7").exit_code == 3
     broken(Path("models/b"))
-    failed = command("--alpha", "-1000", "--fail-on", "never")
+    failed = command("--alpha", "-2.7", "--fail-on", "never")
     assert failed.exit_code == 2 and "error: b: " in failed.stderr
 
 
