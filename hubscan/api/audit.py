@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from hubscan import progress
-from hubscan.api.auditing import cluster, contents
-from hubscan.api.auditing.connection import joined
+from hubscan.api.auditing import contents
+from hubscan.api.auditing.cluster import joined
 from hubscan.api.auditing.find import find
 from hubscan.api.auditing.folder import check_place, opened
 from hubscan.api.auditing.ledger import Hooks, Ledger
@@ -80,22 +80,19 @@ def run_audit(
     path = Path(os.path.expanduser(output))
     check_place(path)
     with ExitStack() as stack:
-        ray = None if address is None else stack.enter_context(joined(address))
-        resource = ray and cluster.resource_for(ray, options["device"])
+        ray = None if address is None else stack.enter_context(joined(address, options["device"]))
         found = within_rate_limit(lambda: find(target, token))
         images = _images(job, path)
         folder = stack.enter_context(opened(path))
         ledger = Ledger(os.fspath(target), found, folder, hooks)
         plan = Plan(job, images, folder, ledger)
-        order = Order(images and images.address, options, token)
+        order = Order(images.address if images else None, options, token)
         try:
             tasks = plan.tasks(found.models)
             ledger.drop_stale_reports()
             ledger.write_index()
-            if ray and resource:
-                scans = cluster.scan_on_cluster(
-                    ray, resource, tasks, order, images and images.files
-                )
+            if ray:
+                scans = ray.scan(tasks, order, images.files if images else None)
             else:
                 scans = scan_here(tasks, order, folder, before_risk=ledger.write_index)
             with progress.task("Scanning models", len(tasks)) as advance:

@@ -1,9 +1,9 @@
 """A real Ray cluster of two nodes. The tests share it in this order, as the later ones harm it."""
 
+import glob
 import os
 import secrets
 import shutil
-import signal
 import socket
 import subprocess
 import sys
@@ -19,7 +19,7 @@ import psutil
 import pytest
 
 import hubscan
-from hubscan.api.auditing import connection
+from hubscan.api.auditing.cluster import joined
 from hubscan.errors import UsageError
 from tests.audit import ray_node
 from tests.audit.models import FLAGS, QUICK, broken, model, reports, rows
@@ -61,8 +61,23 @@ class Node:
                 process.kill()
         self.process.communicate()
 
-    def unpacked(self):
-        return list(self.home.glob("tmp/hubscan-audit-*/data/*/images.parquet"))
+    def kill_workers(self):
+        for process in self.processes():
+            with suppress(psutil.NoSuchProcess):
+                if "ray::scan_on_node" in "".join(process.cmdline()):
+                    process.kill()
+
+    def unpacked(self, name="*"):
+        """The scratch folders of the scans that are under way, or were cut short."""
+        pattern = str(self.home / "tmp/hubscan-audit-*/model" / name / "config.json")
+        return [Path(file).parents[2] for file in glob.glob(pattern)]
+
+    def kill_while_scanning(self):
+        deadline = time.monotonic() + 120
+        while not self.unpacked() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        time.sleep(0.5)  # A new worker's first scan takes seconds.
+        self.kill()
 
 
 @pytest.fixture(scope="module")
@@ -70,12 +85,10 @@ def nodes():
     if (release := metadata.version("ray")) != ray_node.RAY_RELEASE:
         pytest.skip(f"Ray {release} is not known to stay on this machine; see ray_node.py")
     home, started = Path(tempfile.mkdtemp()), []  # A short path: sockets are made in it.
-    handler, hook = signal.getsignal(signal.SIGTERM), sys.excepthook
     with pytest.MonkeyPatch.context() as patch:
-        secret = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
-        for name, value in (ray_node.STAY_HERE | secret).items():
-            patch.setenv(name, value)
-        assert not connection.import_ray()._private.ray_constants.ENABLE_RAY_CLUSTER
+        patch.setenv("RAY_AUTH_MODE", "token")
+        patch.setenv("RAY_AUTH_TOKEN", secrets.token_hex(32))
+        patch.setenv("RAY_gcs_rpc_server_reconnect_timeout_s", "10")
         try:
             started.append(Node(home / "a"))
             assert started[0].address.startswith("127.0.0.1:")
@@ -87,8 +100,6 @@ def nodes():
                 if node.process.returncode is None:
                     node.kill()
             shutil.rmtree(home, ignore_errors=True)
-            signal.signal(signal.SIGTERM, handler)
-            sys.excepthook = hook
 
 
 @pytest.fixture
@@ -100,12 +111,13 @@ def tree(tmp_path, monkeypatch):
     (Path("models/0") / "model.onnx").write_bytes(b"export")
     broken(Path("models/broken"))
     shutil.copy(IMAGES, "images.parquet")
+    Path("timm.py").write_text("raise RuntimeError('code in the working directory was run')")
 
 
 def test_the_cluster_listens_and_connects_on_loopback_alone(nodes):
-    with connection.joined(nodes[0].address) as ray:
-        assert [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"] * 2
-        sockets = [c for node in nodes for p in node.processes() for c in p.net_connections()]
+    with joined(nodes[0].address, "cpu"):
+        processes = psutil.Process().children(recursive=True)
+        sockets = [found for process in processes for found in process.net_connections()]
     assert sum(c.status == "LISTEN" for c in sockets) >= 5
     hosts = {ip_address(end.ip) for c in sockets for end in (c.laddr, c.raddr) if end}
     assert {str(getattr(host, "ipv4_mapped", None) or host) for host in hosts} == {"127.0.0.1"}
@@ -128,15 +140,9 @@ def test_nodes_fetch_private_models_themselves(nodes, hub, tmp_path, scans, no_p
 def test_a_node_killed_in_the_middle_of_a_scan_loses_nothing(nodes, tree, scans, no_plots):
     head, victim = nodes
 
-    def kill_while_scanning():
-        deadline = time.monotonic() + 120
-        while not victim.unpacked() and time.monotonic() < deadline:
-            time.sleep(0.005)
-        victim.kill()
-
     arguments = ("audit", "models", "--data", "images.parquet", *FLAGS)
     with ThreadPoolExecutor() as pool:
-        killing = pool.submit(kill_while_scanning)
+        killing = pool.submit(victim.kill_while_scanning)
         far = run(*arguments, "-o", "far", "--ray", head.address)
         killing.result()
     assert victim.unpacked(), "a scan that ends clears its files away"
@@ -161,21 +167,34 @@ def test_a_node_with_another_version_judges_nothing(nodes, tree, monkeypatch):
     assert entry.verdict == "error" and "the audit runs 9.9" in entry.summary
 
 
-def test_a_model_that_kills_every_worker_is_one_error(nodes, tree, monkeypatch):
-    def crashing(version, model, *_):
-        return os._exit(1) if model.name == "0" else "Reached."
-
-    monkeypatch.setattr("hubscan.api.auditing.cluster.scan_on_node", crashing)
-    monkeypatch.setattr("hubscan.api.auditing.cluster.RETRIES", 1)
-    audit = hubscan.audit("models", "images.parquet", output="out", ray=nodes[0].address, **QUICK)
-    first, *others = audit.entries
-    assert "worker died in every attempt" in first.summary
-    assert [entry.summary for entry in others] == ["Reached."] * 4
+def test_a_model_that_kills_every_worker_is_one_error(nodes, tree):
+    head, attempts = nodes[0], set()
+    options = {"output": "out", "ray": head.address, **QUICK}
+    with ThreadPoolExecutor() as pool:
+        auditing = pool.submit(hubscan.audit, "models/0", "images.parquet", **options)
+        while not auditing.done():
+            if started := set(head.unpacked("0")) - attempts:
+                attempts |= started
+                head.kill_workers()
+            time.sleep(0.01)
+    (entry,) = auditing.result().entries
+    assert "worker died in every attempt" in entry.summary and len(attempts) == 4
+    for folder in attempts:
+        shutil.rmtree(folder)
 
 
 def test_a_device_that_the_cluster_lacks(nodes, tree):
     with pytest.raises(UsageError, match="has no GPU"):
         hubscan.audit("models", output="out", ray=nodes[0].address, device="cuda")
+
+
+def test_a_lost_cluster_is_an_error_and_no_verdict(nodes, tree):
+    arguments = ("audit", "models", "--data", "images.parquet", *FLAGS, "-o", "out")
+    with ThreadPoolExecutor() as pool:
+        pool.submit(nodes[0].kill_while_scanning)
+        result = run(*arguments, "--ray", nodes[0].address)
+    assert result.exit_code == 2 and "was lost" in result.stderr
+    assert rows(Path("out"))["3"]["verdict"] == "pending"
 
 
 def test_a_cluster_that_is_not_there(tree):

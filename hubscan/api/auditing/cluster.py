@@ -1,80 +1,102 @@
-"""Runs the scans on a Ray cluster. Only this process touches the audit folder."""
+"""Runs the scans on a Ray cluster that is already up. hubscan never starts one.
 
+Ray ends its driver's process with status 1, which means "flagged", when the cluster is lost. So
+the driver is a child process, and only this one touches the audit folder.
+"""
+
+import os
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
 import warnings
-from collections import deque
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from importlib.util import find_spec
+from typing import IO, Any, cast
 
 from huggingface_hub import constants, get_token
 
-from hubscan.api.auditing.node import Sent, scan_on_node
-from hubscan.api.auditing.parcel import Files, pack
+from hubscan.api.auditing.parcel import Files
 from hubscan.api.auditing.plan import Task
-from hubscan.api.auditing.scan import Order, Outcome, attempt
-from hubscan.errors import DataError, UsageError
+from hubscan.api.auditing.scan import Order, Outcome
+from hubscan.errors import HubscanError, UsageError
 from hubscan.version import __version__
 
-RETRIES = 3
-POLL_SECONDS = 5
+ADDRESS = re.compile(r"([\w.-]+|\[[0-9a-fA-F:]+\]):(?P<port>\d{1,5})")
+DRIVER_SETTINGS = {
+    # Otherwise Ray opens a socket towards a public DNS server to learn the machine's address, and
+    # puts that in place of a loopback one. A head at any other address is joined either way.
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
 
 
-def resource_for(ray: Any, device: str | None) -> str:
-    """What each scan reserves one of."""
-    wanted, has_gpus = str(device or "auto").strip().lower(), "GPU" in ray.cluster_resources()
-    if wanted not in ("auto", "cpu", "cuda"):
-        raise UsageError(f"With --ray the device is auto, cpu or cuda, not {str(device)!r}.")
-    if wanted == "cuda" and not has_gpus:
-        raise UsageError("The Ray cluster has no GPU. Leave the device on auto.")
-    return "GPU" if has_gpus and wanted != "cpu" else "CPU"
+class Cluster:
+    def __init__(self, address: str, driver: "subprocess.Popen[bytes]") -> None:
+        self._address = address
+        self._to, self._from = cast(IO[bytes], driver.stdin), cast(IO[bytes], driver.stdout)
+
+    def scan(
+        self, tasks: list[Task], order: Order, data: Files | None
+    ) -> Iterator[tuple[Task, Outcome]]:
+        if tasks:
+            order = replace(order, token=order.token or get_token())
+            self.send(([(task.model, task.contents.files) for task in tasks], order, data))
+        for _ in tasks:
+            number, outcome = self.receive()
+            yield tasks[number], outcome
+
+    def send(self, message: Any) -> None:
+        with suppress(BrokenPipeError):  # The next `receive` tells why.
+            pickle.dump(message, self._to)
+            self._to.flush()
+
+    def receive(self) -> Any:
+        try:
+            while isinstance(message := pickle.load(self._from), Warning):
+                warnings.warn(message, stacklevel=1)
+        except (EOFError, pickle.UnpicklingError):
+            raise HubscanError(
+                f"The Ray cluster at {self._address} was lost. Finished scans are kept: check the "
+                "cluster, and run the audit again."
+            ) from None
+        if isinstance(message, HubscanError):
+            raise message
+        return message
 
 
-def scan_on_cluster(
-    ray: Any, resource: str, tasks: list[Task], order: Order, data: Files | None
-) -> Iterator[tuple[Task, Outcome]]:
-    """Ray repeats a scan whose worker or node dies. Models are sent only just ahead of need."""
-    if not tasks:
-        return
-    remote = ray.remote(scan_on_node).options(
-        num_cpus=1,
-        num_gpus=int(resource == "GPU"),
-        max_retries=RETRIES,
-        # The token must go to the Hub that it is for, whatever a node has been set up with.
-        runtime_env={"env_vars": {"HF_ENDPOINT": constants.ENDPOINT}},
-    )
-    options = order.options | {"device": "cuda" if resource == "GPU" else "cpu"}
-    order = replace(order, options=options, token=order.token or get_token())
-    if isinstance(images := attempt(partial(_send, ray, data), order.token), str):
-        raise DataError(f"The images cannot be sent to the cluster. {images}")
-    waiting, running = deque(tasks), dict[Any, Task]()
-    while waiting or running:
-        if not (slots := int(ray.cluster_resources().get(resource, 0))):
-            warnings.warn(f"The Ray cluster has no {resource}. Waiting for a node.", stacklevel=1)
-        while waiting and len(running) <= 2 * slots:
-            task = waiting.popleft()
-            sent = attempt(partial(_send, ray, task.contents.files), order.token)
-            if isinstance(sent, str):
-                yield task, sent
-            else:
-                running[remote.remote(__version__, task.model, order, sent, images)] = task
-        for result in ray.wait(list(running), timeout=POLL_SECONDS)[0]:
-            yield running.pop(result), _outcome(ray, result)
-
-
-def _send(ray: Any, files: Files | None) -> Sent | None:
-    return files and Sent([ray.put(chunk) for chunk in pack(files)], files.top, files.entry)
-
-
-def _outcome(ray: Any, result: Any) -> Outcome:
-    errors = ray.exceptions
-    try:
-        return ray.get(result)
-    except (errors.WorkerCrashedError, errors.NodeDiedError, errors.OutOfMemoryError):
-        return (
-            "Its worker died in every attempt to scan it, perhaps for lack of memory. Run the "
-            "audit again with fewer CPUs on each node, or try `hubscan check` on it."
+@contextmanager
+def joined(address: str, device: str | None) -> Iterator[Cluster]:
+    # Given "local" or nothing, Ray would start a cluster of its own, with a dashboard.
+    if not (parts := ADDRESS.fullmatch(address)) or int(parts["port"]) > 65535:
+        raise UsageError(
+            f"--ray is {address!r}. Give the head of a running cluster as HOST:PORT, such as "
+            "127.0.0.1:6379."
         )
-    except errors.RayError as error:
-        cause = (str(error).strip().splitlines() or [type(error).__name__])[-1][:300].rstrip(".")
-        return f"Ray could not run the scan ({cause}). Every node needs this version of hubscan."
+    if (wanted := str(device or "auto").strip().lower()) not in ("auto", "cpu", "cuda"):
+        raise UsageError(f"With --ray the device is auto, cpu or cuda, not {str(device)!r}.")
+    if not find_spec("ray"):
+        raise UsageError("--ray needs Ray. Install hubscan with its `ray` extra.")
+    path = os.pathsep.join(map(os.path.abspath, sys.path))
+    # Workers import from the driver's working directory, and this one may be a model's folder.
+    with tempfile.TemporaryDirectory(prefix="hubscan-driver-") as empty:
+        driver = subprocess.Popen(
+            [sys.executable, "-m", "hubscan.api.auditing.driver"],
+            cwd=empty,
+            env=os.environ | DRIVER_SETTINGS | {"PYTHONPATH": path},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            start_new_session=True,
+        )
+        try:
+            cluster = Cluster(address, driver)
+            cluster.send((address, wanted, __version__, constants.ENDPOINT))
+            cluster.receive()
+            yield cluster
+        finally:
+            driver.kill()
+            driver.communicate()

@@ -64,7 +64,7 @@ def of_model(model: Model, token: str | None) -> ModelContents:
     hashes |= {name: weights.sha256(source.folder / name) for name in present}
     card = [CARD] if (source.folder / CARD).is_file() else []
     blank = tuple(name for name in source.files if hashes.get(name, "") is None)
-    files = Files(source.folder, (*present, *card), blank)
+    files = Files(source.folder.absolute(), (*present, *card), blank)
     return ModelContents(hashes, _card_datasets(source), files)
 
 

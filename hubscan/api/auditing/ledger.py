@@ -11,7 +11,7 @@ from hubscan.api.auditing.result import Audit, Entry, badness, entry_of
 from hubscan.api.auditing.scan import Outcome
 from hubscan.report.report import Report
 
-INDEX_EVERY_SECONDS = 10
+INDEX_EVERY_SECONDS = 60
 PENDING = "Not scanned yet. If the audit has stopped, run it again."
 
 
