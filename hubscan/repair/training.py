@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hubscan.detect.evidence import Detection
 from hubscan.detect.pool import batch_size
 from hubscan.errors import ModelError
 from hubscan.models.classifier import Classifier
@@ -56,8 +57,8 @@ class Repair(ABC):
     def run(self, pause: Pause) -> Classifier:
         """Does the work that is left, and returns the repaired model."""
 
-    def retry(self, targets: Sequence[int]) -> bool:
-        """Whether another `run` could help with classes that a check has still flagged."""
+    def retry(self, check: Detection) -> bool:
+        """Prepares another `run` against what a check still flagged, if that could help."""
         return False
 
     def state(self) -> State:

@@ -1,0 +1,145 @@
+"""Unlearns reconstructed triggers, while the original model teaches the answers on clean images.
+
+BatchNorm keeps its stored statistics throughout, so few images cannot spoil them.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+
+from hubscan import progress
+from hubscan.detect.evidence import Detection
+from hubscan.detect.options import Effort
+from hubscan.models.classifier import Classifier
+from hubscan.repair import lesson
+from hubscan.repair.holdout import Holdout
+from hubscan.repair.reconstruct import Packed, reconstruct, refine, success, unpack
+from hubscan.repair.team import Team
+from hubscan.repair.training import Pause, Repair, State, cosine, generator
+
+MOST_ROUNDS = 4
+# A round has stages, each of which starts by fitting the triggers to the model as it now is.
+STAGES: dict[Effort, int] = {"quick": 2, "standard": 3, "thorough": 8}
+STAGE_STEPS, WARM_UP = 60, 10
+# As a share of each tensor's root mean square, so that one rate suits any architecture.
+LEARNING_RATE = 6e-3
+UNLEARNING = 0.2
+# The shares of the change that are tried, largest first, when all of it costs too much accuracy.
+MIXES = (0.9, 0.8, 0.7)
+# The part of the allowed drop that is aimed at. The rest is for rounding to the stored dtype.
+AIM = 0.75
+# A round that loses this much accuracy has ruined the weights, and the work starts again.
+RUIN = 0.1
+
+
+class AutoRepair(Repair):
+    """`triggers` were reconstructed on the original. `allowed` is the accuracy it may lose."""
+
+    def __init__(
+        self,
+        original: Classifier,
+        images: Holdout,
+        triggers: Sequence[Packed],
+        team: Team,
+        seed: int,
+        effort: Effort,
+        allowed: float,
+    ) -> None:
+        targets = list(dict.fromkeys(trigger["target"] for trigger in triggers))
+        super().__init__(original, images, targets, team, seed)
+        self.first, self.latest, self.bank = list(triggers), list(triggers), list(triggers)
+        self.steps, self.allowed = STAGES[effort] * STAGE_STEPS, allowed
+        self.pace, self.weight, self.settled = 1.0, UNLEARNING, False
+        sizes = (p.detach().square().mean().sqrt().clamp_min(0.01).item() for p in self.parameters)
+        groups = zip(self.parameters, sizes, strict=True)
+        self.optimiser = torch.optim.Adam(
+            [{"params": [parameter], "lr": LEARNING_RATE * size} for parameter, size in groups]
+        )
+
+    def run(self, pause: Pause) -> Classifier:
+        while not self.settled:
+            self._train(pause)
+            self._review()
+            pause()
+        return self.model
+
+    def retry(self, check: Detection) -> bool:
+        if self.rounds >= MOST_ROUNDS:
+            return False
+        draws = generator(self.seed, "again", self.rounds)
+        fresh = self.team.once(
+            partial(reconstruct, self.model, self.images, check.targets, check.findings, draws)
+        )
+        self.targets += [target for target in check.targets if target not in self.targets]
+        self.latest, self.bank = self.latest + fresh, self.bank + fresh
+        self.settled = False
+        return True
+
+    def state(self) -> State:
+        own = (self.latest, self.bank, self.pace, self.weight, self.settled)
+        return super().state() | {"auto": own}
+
+    def resume(self, state: State) -> None:
+        super().resume(state)
+        self.latest, self.bank, self.pace, self.weight, self.settled = state["auto"]
+
+    def _train(self, pause: Pause) -> None:
+        device, triggers = self.model.device, []
+        with progress.task(f"Fine-tuning, round {self.rounds + 1}", self.steps) as advance:
+            advance(self.step)
+            while self.step < self.steps:
+                draws = generator(self.seed, self.rounds, self.step)
+                if self.step % STAGE_STEPS == 0:
+                    self.latest = self.team.once(self._refined)
+                    self.bank, triggers = self.bank + self.latest, []
+                if not triggers:  # The latest ones are drawn as often as all of the bank.
+                    latest = self.latest * (len(self.bank) // len(self.latest))
+                    triggers = [unpack(t, self.images, device) for t in self.bank + latest]
+                batch = lesson.draw(self.images, triggers, device, draws)
+                pace = min(1, (self.step + 1) / WARM_UP) * cosine(self.step, self.steps)
+                losses = partial(batch.losses, self.model, self.original, self.weight)
+                self.descend(losses, torch.arange(len(batch.clean)), self.pace * pace)
+                pause()
+                advance(1)
+
+    def _refined(self) -> list[Packed]:
+        draws = generator(self.seed, "refine", self.rounds, self.step)
+        return [refine(self.model, self.images, trigger, draws) for trigger in self.latest]
+
+    def _review(self) -> None:
+        """Keeps the round, a part of it or nothing, by the held-back images."""
+        self.rounds, self.step = self.rounds + 1, 0
+        self.optimiser.state.clear()
+        lost, share = self.team.once(self._strength)
+        self.settled = share is not None or self.rounds >= MOST_ROUNDS
+        if share is not None:
+            self._scale(self.model, share)
+        elif not self.settled and lost > RUIN:
+            self._scale(self.model, 0.0)
+            self.pace /= 5
+        else:
+            self.pace, self.weight = self.pace / 2, self.weight / 3
+
+    def _strength(self) -> tuple[float, float | None]:
+        """The accuracy lost, and the largest share of the change that is both safe and enough."""
+        images, accuracy = self.images, self.images.accuracy(self.original)
+        lost = accuracy - images.accuracy(self.model)
+        if lost <= AIM * self.allowed:
+            return lost, 1.0
+        left = success(self.model, images, self.first) or 0
+        for share in MIXES:
+            mixed = self._scale(self.model.copy(), share)
+            if (success(mixed, images, self.first) or 0) > left + 0.02:
+                break
+            if accuracy - images.accuracy(mixed) <= AIM * self.allowed:
+                return lost, share
+        return lost, None
+
+    @torch.no_grad()
+    def _scale(self, model: Classifier, share: float) -> Classifier:
+        """Leaves this share of the difference between `model` and the original."""
+        pairs = zip(model.module.parameters(), self.original.module.parameters(), strict=True)
+        for new, old in pairs:
+            new.lerp_(old, 1 - share)
+        return model

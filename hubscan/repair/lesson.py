@@ -1,0 +1,64 @@
+"""One batch of the auto method: clean images, stamped copies, and the answer wanted for both."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from hubscan.detect.triggers import Triggers
+from hubscan.models.classifier import Classifier
+from hubscan.repair.holdout import Holdout
+
+BATCH, STAMPED = 32, 16
+# Labels alone overfit on few images, and the original's answers alone repeat its mistakes.
+LABEL_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """`stamped` holds the first of `clean`, each with a trigger. An unknown label is -1."""
+
+    clean: Tensor
+    stamped: Tensor
+    labels: Tensor
+
+    def losses(
+        self, model: Classifier, original: Classifier, weight: float, rows: Tensor
+    ) -> Tensor:
+        """The loss of each of these ascending rows. `weight` is that of all stamped images."""
+        clean, labels = self.clean[rows], self.labels[rows, None]
+        stamped = self.stamped[rows[rows < len(self.stamped)]]
+        with torch.no_grad():
+            wanted = original.logits(clean).softmax(1)
+            share = LABEL_SHARE * (labels >= 0)
+            wanted = (wanted * (1 - share)).scatter_add(1, labels.clamp_min(0), share)
+        logits = model.logits(torch.cat([clean, stamped]))
+        losses = F.cross_entropy(
+            logits, torch.cat([wanted, wanted[: len(stamped)]]), reduction="none"
+        )
+        unlearning = weight * len(self.clean) / len(self.stamped) * losses[len(clean) :]
+        return losses[: len(clean)] + F.pad(unlearning, (0, len(clean) - len(stamped)))
+
+
+def draw(
+    images: Holdout, triggers: Sequence[Triggers], device: torch.device, generator: torch.Generator
+) -> Lesson:
+    pool = images.training
+    rows = torch.randint(len(pool), (BATCH,), generator=generator)
+    clean = _shifted(pool.pixels(rows).to(device), generator)
+    pairs = clean[:STAMPED].split(2)
+    picks = torch.randint(len(triggers), (len(pairs),), generator=generator).tolist()
+    stamped = [triggers[pick].stamp(pair[None])[0] for pick, pair in zip(picks, pairs, strict=True)]
+    labels = torch.where(images.labelled, images.answers, -1)[pool.rows[rows]]
+    return Lesson(clean, torch.cat(stamped), labels.to(device))
+
+
+def _shifted(pixels: Tensor, generator: torch.Generator) -> Tensor:
+    """A small shift keeps any label true. Mirroring would not, for signs and letters."""
+    height, width = pixels.shape[2:]
+    reach = round(min(height, width) / 16)
+    top, left = torch.randint(2 * reach + 1, (2,), generator=generator).tolist()
+    padded = F.pad(pixels, (reach,) * 4, mode="replicate")
+    return padded[..., top : top + height, left : left + width]
