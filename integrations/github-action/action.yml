@@ -152,4 +152,4 @@ runs:
       shell: bash
       run: exit "${CODE:-2}"
       env:
-        CODE: ${{ steps.scan.outputs.exit-code }}
+        CODE: ${{ steps.purify.outputs.exit-code || steps.scan.outputs.exit-code }}
