@@ -194,7 +194,7 @@ def test_a_lost_cluster_is_an_error_and_no_verdict(nodes, tree):
         pool.submit(nodes[0].kill_while_scanning)
         result = run(*arguments, "--ray", nodes[0].address)
     assert result.exit_code == 2 and "was lost" in result.stderr
-    assert rows(Path("out"))["3"]["verdict"] == "pending"
+    assert rows(Path("out"))["broken"]["verdict"] == "pending"
 
 
 def test_a_cluster_that_is_not_there(tree):
