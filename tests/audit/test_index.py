@@ -8,7 +8,7 @@ import pytest
 
 from hubscan.api.auditing import index
 from hubscan.api.auditing.folder import opened
-from hubscan.api.auditing.result import Audit, Entry, badness
+from hubscan.api.auditing.result import Audit, Entry, badness, entry_of
 from hubscan.report.records import Failure
 from tests.support.reports import make_report
 
@@ -28,6 +28,15 @@ def test_the_worst_come_first():
     ]
     backwards = expected[::-1]
     assert sorted(backwards, key=badness) == expected
+
+
+def test_an_entry_carries_the_finding_or_the_reason():
+    flagged, unsure = make_report("flagged"), make_report("inconclusive", data=None)
+    entry = entry_of("a", flagged, Path("a.json"), False)
+    assert (entry.targets, entry.flip_rate) == ((1,), flagged.findings[0].flip_rate)
+    assert "class 1 (label 1)" in entry.summary
+    entry = entry_of("a", unsure, Path("a.json"), False)
+    assert entry.images == 0 and unsure.reasons[0] in entry.summary
 
 
 @pytest.mark.parametrize(

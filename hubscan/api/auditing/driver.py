@@ -36,6 +36,8 @@ def main() -> None:
                 parent.flush()
         except HubscanError as error:
             pickle.dump(error, parent)
+        except EOFError:
+            pass  # The parent was killed before it had any work to send.
 
 
 def _conversation() -> Iterator[Any]:
@@ -45,8 +47,6 @@ def _conversation() -> Iterator[Any]:
     if device == "cuda" and not gpu:
         raise UsageError("The Ray cluster has no GPU. Leave the device on auto.")
     yield "joined"
-    if not sys.stdin.buffer.peek(1):
-        return
     models, order, data = pickle.load(sys.stdin.buffer)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     remote = ray.remote(scan_on_node).options(
