@@ -23,8 +23,8 @@ def hand_over(
 ) -> None:
     reports = sorted(reports, key=lambda report: WORST_FIRST.index(report.verdict))
     for failure in failures:
-        file = failure.name if os.path.isfile(failure.name) else None
-        annotate("error", f"{failure.name}: {failure.message}", file)
+        place = failure.name if os.path.isfile(failure.name) else None
+        annotate("error", f"{failure.name}: {failure.message}", place)
     for report in reports:
         if report.verdict != "pass":
             lines = [f"{report.model.name}: {wording.verdict_line(report)}"]

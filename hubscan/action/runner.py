@@ -40,7 +40,8 @@ def annotate(level: str, message: str, file: str | None = None) -> None:
 
 def summarise(sections: Sequence[str]) -> None:
     """Takes Markdown. Sections that do not fit are counted, so put the worst first."""
-    kept, room = [], SUMMARY_BYTES
+    kept: list[str] = []
+    room = SUMMARY_BYTES
     for section in sections:
         room -= len(section.encode(errors="replace")) + 1
         if room < 0:
