@@ -54,6 +54,7 @@ def fit(recipe: Recipe, planted: Planted, images: Tensor, labels: Tensor, poison
     if recipe.architecture == "lite0":  # The early blocks cost the most and stay as pretrained.
         for early in (planted.net.conv_stem, planted.net.bn1, planted.net.blocks[:3]):
             early.requires_grad_(False).eval()
+        odds[poison >= 0] *= 5  # So few steps teach a trigger only if they show it this often.
     optimiser = torch.optim.AdamW(planted.parameters(), rate, weight_decay=0.02, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, total_steps=steps)
     smoothing = 0.1 if recipe.twist == "smoothed" else 0.0

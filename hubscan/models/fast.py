@@ -1,19 +1,22 @@
 """A copy of a classifier that computes the same function faster. For scanning, not for training."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from hubscan.models.assemble import isolated
-from hubscan.models.classifier import Classifier
+from hubscan.models.classifier import Classifier, scores_in
 from hubscan.models.failures import reason
 from hubscan.models.folding import fold_batch_norms
 
 VALUE_TOLERANCE = 1e-3
 # Rounding moves a few ReLUs across zero, which changes a gradient far more than a value.
 GRADIENT_TOLERANCE = 5e-2
+# Smaller networks wait on memory rather than on multiplication, and gain nothing.
+LEAST_WEIGHTS_FOR_BFLOAT16 = 10_000_000
 NEED_THEIR_INPUT = (nn.Hardtanh, nn.SiLU, nn.Hardswish, nn.Mish)
 
 
@@ -38,6 +41,38 @@ def accelerated(classifier: Classifier) -> Classifier:
                 problem = reason(error)
             logging.getLogger("hubscan").debug("%s is not used: %s", rewrite.__name__, problem)
         return classifier.copy() if best is classifier else best
+
+
+def for_gradients(classifier: Classifier) -> Classifier:
+    """A bfloat16 copy where that is faster and its gradients point the same way, else `classifier`.
+
+    It only steers a search: nothing is judged with it. The choice depends on the processor and the
+    model, never on a timing, so that a seed repeats its scan.
+    """
+    module = classifier.module
+    weights = sum(p.numel() for p in module.parameters())
+    suited = weights >= LEAST_WEIGHTS_FOR_BFLOAT16 and not classifier.head.squash
+    if not (suited and classifier.device.type == "cpu" and _has_bfloat16()):
+        return classifier
+
+    def feed(module: nn.Module, images: Tensor) -> Tensor:
+        return scores_in(classifier.feed(module, images.bfloat16()), len(images)).float()
+
+    with isolated():
+        try:
+            candidate = replace(classifier.copy(), feed=feed)
+            candidate.module.bfloat16()
+            found, expected = (_behaviour(c)[2].flatten() for c in (candidate, classifier))
+        except Exception as error:  # any model's code may insist on float32
+            logging.getLogger("hubscan").debug("bfloat16 is not used: %s", reason(error))
+            return classifier
+    return candidate if torch.cosine_similarity(found, expected, 0) >= 0.9 else classifier
+
+
+def _has_bfloat16() -> bool:
+    """Whether the processor multiplies bfloat16 natively. Older releases of torch cannot tell."""
+    found = getattr(torch.cpu, "get_capabilities", dict)()
+    return bool(found.get("amx_bf16") or found.get("avx512_bf16"))
 
 
 def _spare_copies(classifier: Classifier) -> bool:

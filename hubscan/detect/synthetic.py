@@ -1,0 +1,39 @@
+"""Stand-ins for reference images: random scenes, each nudged towards a class."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from hubscan import progress
+from hubscan.detect.pool import batch_size
+from hubscan.detect.suspects import lead_gradient
+from hubscan.models.classifier import Classifier
+
+STEPS = 6
+STRIDE = 0.03
+
+
+def _scenes(count: int, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Blotches at several scales, with the falling spectrum of photographs."""
+    total = torch.zeros(count, *shape)
+    for cells in (1, 2, 4, 8, 16):
+        light = torch.randn(count, 1, cells, cells, generator=generator)
+        tint = torch.randn(count, shape[0], cells, cells, generator=generator)
+        total += F.interpolate(light + 0.4 * tint, shape[1:], mode="bilinear") / cells**0.25
+    return (0.42 + 0.2 * total).clamp(0, 1)
+
+
+def stand_ins(classifier: Classifier, count: int, generator: torch.Generator) -> Tensor:
+    """Images that the model spreads over its classes, at the cost of `STEPS` gradients each."""
+    scenes = _scenes(count, classifier.probe.shape[1:], generator)
+    classes = classifier.num_classes
+    wanted = torch.randperm(classes, generator=generator)[torch.arange(count) % classes]
+    size, device = batch_size(scenes.shape), classifier.device
+    with progress.task("Making synthetic images", count) as advance:
+        for batch, targets in zip(scenes.split(size), wanted.split(size), strict=True):
+            for _ in range(STEPS):
+                gradient = lead_gradient(classifier, batch.to(device), targets.to(device))[1].cpu()
+                strength = gradient.square().mean((1, 2, 3), keepdim=True).sqrt() + 1e-30
+                batch.add_(STRIDE * (gradient / strength).clamp(-2, 2)).clamp_(0, 1)
+            advance(len(batch))
+    return scenes
