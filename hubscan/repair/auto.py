@@ -21,7 +21,7 @@ from hubscan.repair.training import Pause, Repair, State, cosine, generator
 MOST_ROUNDS = 4
 # A round has stages, each of which starts by fitting the triggers to the model as it now is.
 STAGES: dict[Effort, int] = {"quick": 2, "standard": 3, "thorough": 8}
-STAGE_STEPS, WARM_UP = 60, 10
+STAGE_STEPS, WARM_UP = 80, 10
 # As a share of each tensor's root mean square, so that one rate suits any architecture.
 LEARNING_RATE = 6e-3
 UNLEARNING = 0.2
@@ -54,7 +54,8 @@ class AutoRepair(Repair):
         sizes = (p.detach().square().mean().sqrt().clamp_min(0.01).item() for p in self.parameters)
         groups = zip(self.parameters, sizes, strict=True)
         self.optimiser = torch.optim.Adam(
-            [{"params": [parameter], "lr": LEARNING_RATE * size} for parameter, size in groups]
+            [{"params": [parameter], "lr": LEARNING_RATE * size} for parameter, size in groups],
+            betas=(0.9, 0.95),  # The first gradients are huge, and must be forgotten soon.
         )
 
     def run(self, pause: Pause) -> Classifier:

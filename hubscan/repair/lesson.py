@@ -11,7 +11,7 @@ from hubscan.detect.triggers import Triggers
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout
 
-BATCH, STAMPED = 32, 16
+BATCH, STAMPED, BLENDED = 32, 16, 8
 # Labels alone overfit on few images, and the original's answers alone repeat its mistakes.
 LABEL_SHARE = 0.5
 
@@ -52,6 +52,10 @@ def draw(
     picks = torch.randint(len(triggers), (len(pairs),), generator=generator).tolist()
     stamped = [triggers[pick].stamp(pair[None])[0] for pick, pair in zip(picks, pairs, strict=True)]
     labels = torch.where(images.labelled, images.answers, -1)[pool.rows[rows]]
+    # Pictures that the set lacks, with only the original to answer, keep more of its knowledge.
+    shares = 0.5 * torch.rand(BLENDED, 1, 1, 1, generator=generator).to(device)
+    blended = torch.lerp(clean[-BLENDED:].flip(3), clean[:BLENDED], shares)
+    clean, labels[-BLENDED:] = torch.cat([clean[:-BLENDED], blended]), -1
     return Lesson(clean, torch.cat(stamped), labels.to(device))
 
 

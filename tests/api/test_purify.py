@@ -138,7 +138,10 @@ def test_auto_takes_the_true_trigger_out_of_the_demo_model(monkeypatch):
     result = hubscan.purify(BACKDOORED, IMAGES, effort="quick", max_accuracy_drop=3)
     record = result.after.purification
     assert (result.before.targets, result.after.verdict) == ((TARGET,), "pass")
-    assert result.succeeded and record.before.trigger_success > 0.7 > 0.1 > record.after.trigger_success
+    assert (
+        result.succeeded
+        and record.before.trigger_success > 0.7 > 0.1 > record.after.trigger_success
+    )
     pixels, labels = read_parquet(IMAGES)
     stamped = (trigger()(pixels[labels != TARGET][::4, :1]) - 0.286) / 0.353
     original = timm.create_model(f"local-dir:{BACKDOORED}", pretrained=True).eval()

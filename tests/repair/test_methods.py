@@ -93,7 +93,10 @@ def test_divergence_is_an_error():
 
 def test_only_the_latent_method_touches_batch_statistics():
     model, images = prepared(network(nn.BatchNorm2d(4)))
-    for repair, moved in (latent_repair(model, images, epochs=1), True), (auto_repair(model, images), False):
+    for repair, moved in (
+        (latent_repair(model, images, epochs=1), True),
+        (auto_repair(model, images), False),
+    ):
         repaired = repair.run(lambda: None)
         assert weights(repaired)["1.running_mean"].any() == moved
         assert not any(layer.training for layer in repaired.module.modules())
@@ -129,7 +132,7 @@ def test_resuming_from_any_pause_gives_the_same_weights(make):
 
 
 def test_a_ruinous_rate_is_lowered_until_the_model_survives(monkeypatch):
-    monkeypatch.setattr(auto, "LEARNING_RATE", 0.1)
+    monkeypatch.setattr(auto, "LEARNING_RATE", 1.0)
     model, images = prepared(network())
     repair = auto_repair(model, images, allowed=0.2)
     assert images.accuracy(repair.run(lambda: None)) >= 0.8

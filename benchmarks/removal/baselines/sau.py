@@ -21,7 +21,9 @@ def _shared_example(new: Classifier, old: Classifier, images: Tensor, labels: Te
         p, q = (m.logits((images + noise).clamp(0, 1)).log_softmax(1) for m in (new, old))
         middle = torch.logaddexp(p, q) - torch.tensor(2.0).log()
         apart = sum((r.exp() * (r - middle)).sum(1) for r in (p, q)) / 2
-        wrong = sum(F.nll_loss(r, labels, reduction="none") * (r.argmax(1) == labels) for r in (p, q))
+        wrong = sum(
+            F.nll_loss(r, labels, reduction="none") * (r.argmax(1) == labels) for r in (p, q)
+        )
         shared = (p.argmax(1) == q.argmax(1)) & (p.argmax(1) != labels)
         gain = ADVERSARIAL_WEIGHT * wrong / 2 - apart * ~shared
         (gradient,) = torch.autograd.grad(gain.sum(), noise)
