@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -42,6 +43,8 @@ def unlabelled(rows: int, *notes: str) -> Matched:
 def column_of(values: Iterable[object], declared: Sequence[str] | None = None) -> Column:
     """None, NaN, empty text and negative numbers stand for no label."""
     texts = [_text(value) for value in values]
+    if declared is None:
+        texts = _with_one_spelling(texts)
     names = tuple(sorted(set(texts) - {""}) if declared is None else map(str, declared))
     code = {name: row for row, name in enumerate(names)}
     if declared is not None:
@@ -83,6 +86,13 @@ def _text(value: object) -> str:
         return ""
     text = str(value).strip()
     return "" if re.fullmatch(r"[-\u2212]\d+([.,]0+)?", text) else text
+
+
+def _with_one_spelling(texts: list[str]) -> list[str]:
+    """An accent may be stored as part of its letter in one row, and apart from it in the next."""
+    composed = {text: unicodedata.normalize("NFC", text) for text in sorted(set(texts))}
+    spelling = {key: text for text, key in composed.items()}
+    return [spelling[composed[text]] for text in texts]
 
 
 def _mostly_indices(column: Column, found: list[int], count: int) -> bool:

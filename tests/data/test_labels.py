@@ -75,6 +75,7 @@ def test_any_labels_give_valid_classes_or_a_message():
         (["1.5 kg", "15 kg"], ["15_kg", "1.5_kg"], [1, 0]),
         (["tench", "oak, red"], ["oak, white", "tench, Tinca tinca", "x"], [1, SET_ASIDE]),
         (["cat", "dog"], unnamed(2), [0, 1]),
+        (["caf\u00e9", "tea", "cafe\u0301"], unnamed(2), [0, 1, 0]),
         (["cat", "dog"], unnamed(3), [UNLABELLED] * 2),
     ],
 )

@@ -65,6 +65,7 @@ def test_any_damage_gives_rows_or_a_one_line_message(name):
         {"metadata.csv": CSV.replace("\n0", "\n.\\0").replace("png", "PNG")},
         {"metadata.csv": CSV.replace("dog", "0").replace("cat", "1.0").replace("bird", "002")},
         {"metadata.csv": CSV + CSV},
+        {"metadata.csv": CSV.replace(".png", ".png\0\0")},
         {"metadata.jsonl": "\n".join(map(json.dumps, ROWS))},
         {"metadata.parquet": parquet(pa.Table.from_pylist(ROWS))},
     ],

@@ -77,7 +77,7 @@ def _text(name: str, content: bytes) -> str:
 
 def _cell(value: object) -> str:
     text = "" if value is None else str(value)
-    text = re.sub("[\u200b\u200e\u200f\u2060]", "", text).strip()
+    text = re.sub("[\0\u200b\u200e\u200f\u2060]", "", text).strip()
     return formula[1] if (formula := re.fullmatch(r'="(.*)"', text)) else text
 
 
