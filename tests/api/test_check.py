@@ -80,6 +80,26 @@ def test_a_live_transformers_model(pair):
     assert "transformers" in report.versions and model.dtype == torch.bfloat16
 
 
+def test_labels_are_optional_but_wrong_ones_are_inconclusive(model, pair):
+    images, labels = pair
+    unlabelled = hubscan.check(model, images, **FAST)
+    assert unlabelled.accuracy is None and unlabelled.verdict != "inconclusive"
+    shuffled = labels[torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))]
+    report = hubscan.check(model, (images, shuffled), **FAST)
+    assert report.verdict == "inconclusive" and report.accuracy < 0.15
+
+
+@pytest.mark.parametrize(("classes", "can_fire"), [(2, False), (5, False), (6, True)])
+def test_the_z_rule_needs_six_classes(pair, classes, can_fire):
+    report = hubscan.check(tiny.timm_model(num_classes=classes), pair[0], **FAST)
+    assert (report.verdict != "inconclusive") is can_fire
+
+
+def test_the_reference_solver_gives_the_same_shifts(model, pair):
+    fast, slow = (hubscan.check(model, pair, solver=s, **FAST) for s in ("active-set", "cvxpy"))
+    assert shifts(slow) == pytest.approx(shifts(fast), rel=1e-5)
+
+
 def test_the_hash_of_a_live_model_follows_its_weights(model, pair):
     def digest(module):
         return hubscan.check(module, pair, **FAST).model.weights[0].sha256

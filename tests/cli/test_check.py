@@ -6,9 +6,12 @@ import os
 
 import jsonschema
 import pytest
+import torch
 
 from hubscan.report import schema
+from tests.support import tiny_models as tiny
 from tests.support.cli import BACKDOORED, CLEAN, FAST, IMAGES, copy_of, one_error, run
+from tests.support.pictures import png, write
 
 # Among ten classes some z is below -0.1, hardly any is below -2.99, and none can be below -3.
 ALPHA = {"flagged": -0.1, "pass": -2.99, "inconclusive": -3.5}
@@ -94,6 +97,41 @@ def test_a_private_model_at_a_revision(hub):
     result = check("acme/model", "--data", IMAGES, "--revision", first, "--token", token)
     assert result.exit_code == 0 and first[:12] in result.stdout
     assert token not in result.output
+
+
+def test_a_gated_model_needs_access_and_then_works_offline(hub):
+    hub.add_model("acme/model", CLEAN, gated=True)
+    assert "gated" in one_error(check("acme/model", "--data", IMAGES))
+    hub.login("acme")
+    assert check(f"{hub.url}/acme/model", "--data", IMAGES).exit_code == 0
+    with hub.down(), hub.offline():
+        result = check("acme/model", "--data", IMAGES)
+    assert result.exit_code == 0 and "Offline" in result.stdout
+
+
+@pytest.mark.parametrize("form", ["shards", "pickle"])
+def test_a_transformers_repo_is_downloaded_once_and_never_written_to(hub, form, tmp_path):
+    model = tiny.transformers_model().half()
+    tiny.save_transformers(tmp_path, model, max_shard_size="4KB" if form == "shards" else "1GB")
+    if form == "pickle":
+        (tmp_path / "model.safetensors").unlink()
+        torch.save(model.state_dict(), tmp_path / "pytorch_model.bin")
+    hub.add_model("acme/vit", tmp_path)
+    for _ in range(2):
+        result = check("acme/vit", "--data", IMAGES, "--label-column", "none", "--format", "json")
+        report = json.loads(result.stdout)
+        assert (result.exit_code, report["model"]["library"]) == (0, "transformers")
+    files = sorted(path.name for path in tmp_path.iterdir())
+    assert (sorted(hub.downloads), hub.writes) == (files, [])
+    hashed = {file["path"] for file in report["model"]["weights"]}
+    assert hashed == {name for name in files if "model" in name}
+
+
+def test_skipped_images_are_counted(tmp_path):
+    files = {f"{number}.png": png(number) for number in range(100)}
+    result = check(CLEAN, "--data", write(tmp_path, files | {"cut.png": png(1)[:50]}))
+    assert "1 unreadable and skipped" in " ".join(result.stdout.split())
+    assert "cut.png" in result.stdout
 
 
 def test_one_broken_model_among_several(tmp_path):
