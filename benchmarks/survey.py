@@ -36,6 +36,7 @@ from hubscan.models.load import load
 from hubscan.models.timm_config import constructor
 
 CLASSES = 37
+LARGEST_SIDE = 400  # Gradients through larger images take many gigabytes.
 Result = dict[str, Any]
 
 # Depth and image size do not change a head. The other values complete defaults that cannot run.
@@ -43,7 +44,7 @@ SHALLOW = {"num_hidden_layers": 1, "n_layer": 1, "num_blocks": 1, "num_self_atte
 MODEL_OPTIONS: dict[str, dict[str, Any]] = {
     "efficientnet": {"width_coefficient": 1.0, "depth_coefficient": 1.0, "hidden_dim": 1280},
     "perceiver": {"num_latents": 8, "d_latents": 64, "num_cross_attention_heads": 1},
-    "cvt": {"depth": [1, 1, 1]},
+    "cvt": {"depth": [1, 2, 3]},
     "timm_wrapper": {"architecture": "resnet10t"},
     "PerceiverForImageClassificationLearned": {"d_model": 512, "image_size": 64},
     "PerceiverForImageClassificationFourier": {"d_model": 261},
@@ -131,9 +132,13 @@ def verify(model: nn.Module, folder: Path, save: Callable[[], object]) -> Result
 
 def verify_timm(name: str) -> Result:
     torch.manual_seed(0)
-    model = timm.create_model(name, num_classes=CLASSES)
+    large = timm.get_pretrained_cfg(name).input_size[-1] > LARGEST_SIDE
+    smaller = {"input_size": (3, 192, 192)} if large else None
+    model = timm.create_model(name, num_classes=CLASSES, pretrained_cfg_overlay=smaller)
+    # safetensors refuses a layer that is stored under two names, as CoaT's are.
+    tied = len([*model.named_parameters(remove_duplicate=False)]) > len([*model.parameters()])
     with tempfile.TemporaryDirectory() as folder:
-        save = partial(save_for_hf, model, folder, safe_serialization=True)
+        save = partial(save_for_hf, model, folder, safe_serialization=not tied)
         return verify(model, Path(folder), save)
 
 
