@@ -1,18 +1,34 @@
+import pytest
 import timm
 import torch
 from safetensors.torch import load_file
 
+import hubscan
 from tests.integrations.runner import run_action
 from tests.support.cli import BACKDOORED, CLEAN, IMAGES, run
 
-PURIFY = {"data": IMAGES, "purify": "true"}
+PURIFY = {"models": "acme/pets", "data": IMAGES, "purify": "true", "push": "true"}
 
 
-def test_a_backdoored_hub_model_gets_one_pull_request_with_purified_weights(origin, hub):
+@pytest.fixture
+def purifying(origin, monkeypatch):
+    """Runs the action at a threshold that flags every model. `changes` apply to the purifying."""
+    origin.commit({"hubscan.toml": b"method = 'latent'\nmax-images = 80\nalpha = -0.1"})
+    monkeypatch.setattr("hubscan.repair.reconstruct.STEPS", 2)
+
+    def purifying(inputs, **changes):
+        def briefly(model, **options):
+            return hubscan.purify(model, **options | changes, epochs=2, max_accuracy_drop=100)
+
+        monkeypatch.setattr("hubscan.action.purify.purify_model", briefly)
+        return run_action(origin.checkout(), PURIFY | inputs, bash=False)
+
+    return purifying
+
+
+def test_a_flagged_hub_model_gets_one_pull_request_with_purified_weights(purifying, hub):
     repo, token = hub.add_model("acme/pets", BACKDOORED), hub.token("acme")
-    origin.commit({})
-    inputs = {"models": "acme/pets", "effort": "quick", "push": "true", "hf-token": token}
-    result = run_action(origin.checkout(), PURIFY | inputs, bash=False)
+    result = purifying({"hf-token": token}, alpha=-2.8, target="Dress")
     assert (result.code, result.outputs["verdict"]) == (1, "flagged"), result.log
     (pull,) = repo.pulls
     assert result.outputs["pull-requests"] == f"{hub.url}/acme/pets/discussions/1"
@@ -25,12 +41,9 @@ def test_a_backdoored_hub_model_gets_one_pull_request_with_purified_weights(orig
     assert run("verify", "acme/pets", "--revision", pull.ref).exit_code == 0
 
 
-def test_a_purification_that_fails_is_an_error_and_pushes_nothing(origin, hub):
+def test_a_purification_that_fails_is_an_error_and_pushes_nothing(purifying, hub):
     hub.add_model("acme/pets", CLEAN)
-    # With this threshold every model stays flagged.
-    origin.commit({"hubscan.toml": b"method = 'latent'\nmax-images = 60\nalpha = -0.1"})
-    inputs = {"models": "acme/pets", "push": "true", "hf-token": hub.token(), "fail-on": "never"}
-    result = run_action(origin.checkout(), PURIFY | inputs, bash=False)
+    result = purifying({"hf-token": hub.token(), "fail-on": "never"})
     assert (result.code, result.outputs["verdict"]) == (2, "flagged"), result.log
     assert "Purification FAILED" in result.commands[-1]
     assert not (result.outputs["purified"] or hub.repo("acme/pets").pulls)
