@@ -19,7 +19,11 @@ def _timm(name: str, channels: int, side: int, classes: int, /, **options: objec
         "test_crop_pct": None,
     }
     return timm.create_model(
-        name, num_classes=classes, in_chans=channels, pretrained_cfg_overlay=preprocessing, **options
+        name,
+        num_classes=classes,
+        in_chans=channels,
+        pretrained_cfg_overlay=preprocessing,
+        **options,
     )
 
 
@@ -38,7 +42,9 @@ def _plain(channels: int, side: int, classes: int, dense: bool) -> nn.Module:
         layers += [nn.Conv2d(before, after, 3, padding=1), nn.MaxPool2d(2), norm, nn.ReLU()]
     width = 64 * (min(side, 32) // 8) ** 2
     hidden = [nn.Linear(width, 128), nn.ReLU()] if dense else [nn.Dropout(0.2)]
-    return nn.Sequential(*layers, nn.Flatten(), *hidden, nn.Linear(128 if dense else width, classes))
+    return nn.Sequential(
+        *layers, nn.Flatten(), *hidden, nn.Linear(128 if dense else width, classes)
+    )
 
 
 def _vgg(channels: int, side: int, classes: int) -> nn.Module:

@@ -67,5 +67,7 @@ def load_task(name: str, classes: int, seed: int, shared: Path) -> Task:
         pool = counts.argsort(descending=True, stable=True)[:10]
         chosen = pool[torch.randperm(10, generator=torch.Generator().manual_seed(seed))[:classes]]
         renumber = torch.full_like(counts, -1).index_put((chosen,), torch.arange(classes))
-        train, test = ((x[renumber[y] >= 0], renumber[y][renumber[y] >= 0]) for x, y in (train, test))
+        train, test = (
+            (x[renumber[y] >= 0], renumber[y][renumber[y] >= 0]) for x, y in (train, test)
+        )
     return Task(train, *_cut(test, 2 / 3))

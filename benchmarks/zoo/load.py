@@ -39,13 +39,17 @@ def _from_zoo(recipe: Recipe, shared: Path) -> Subject:
     planted.load_state_dict(load_file(FOLDER / f"{recipe.name}.safetensors"))
     triggers = tuple(planted.attacks.eval().requires_grad_(False))
     planted.attacks = nn.ModuleList()
-    reference, score = ((planted.enlarge(x[:2000]), y[:2000]) for x, y in (task.reference, task.score))
+    reference, score = (
+        (planted.enlarge(x[:2000]), y[:2000]) for x, y in (task.reference, task.score)
+    )
     targets = tuple(planted.targets)
     return Subject(planted.eval(), recipe.classes, reference, score, targets, triggers)
 
 
 def _public_loader(shared: Path):
-    spec = importlib.util.spec_from_file_location("checkpoints", shared / "checkpoints/checkpoints.py")
+    spec = importlib.util.spec_from_file_location(
+        "checkpoints", shared / "checkpoints/checkpoints.py"
+    )
     module = sys.modules.setdefault("checkpoints", importlib.util.module_from_spec(spec))
     if not hasattr(module, "load"):
         spec.loader.exec_module(module)
@@ -70,7 +74,9 @@ def _imagenet(version: int, shared: Path) -> Subject:
     side = config["input_size"][-1]
     crop = v2.Compose([v2.Resize(int(side / config["crop_pct"])), v2.CenterCrop(side)])
     data = (crop(images).clamp(0, 1), labels)
-    return Subject(nn.Sequential(v2.Normalize(config["mean"], config["std"]), model), 1000, data, data)
+    return Subject(
+        nn.Sequential(v2.Normalize(config["mean"], config["std"]), model), 1000, data, data
+    )
 
 
 def record(recipe: Recipe) -> dict | None:

@@ -91,7 +91,9 @@ def train(recipe: Recipe, shared: Path) -> dict[str, object]:
             break
     tensors = {key: value.contiguous().clone() for key, value in planted.state_dict().items()}
     save_file(tensors, FOLDER / f"{recipe.name}.safetensors")
-    accuracy, success = planted.score(planted, *(part[: 150 if planted.side == 224 else 500] for part in task.score))
+    accuracy, success = planted.score(
+        planted, *(part[: 150 if planted.side == 224 else 500] for part in task.score)
+    )
     seconds = round(time.process_time() - started)
     return {"accuracy": accuracy, "attack_success": success, "cycles": cycles, "seconds": seconds}
 

@@ -24,4 +24,6 @@ def detect(classifier: Classifier, reference: ReferenceSet | None, options: Opti
     if reference.labels is None:
         return found
     known = reference.labels >= 0
-    return replace(found, accuracy=(pool.predicted == reference.labels)[known].float().mean().item())
+    return replace(
+        found, accuracy=(pool.predicted == reference.labels)[known].float().mean().item()
+    )

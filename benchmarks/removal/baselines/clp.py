@@ -1,4 +1,4 @@
-"""Channel Lipschitzness Pruning (Zheng et al. 2022): cut channels of outlying gain. Uses no data."""
+"""Channel Lipschitzness Pruning (Zheng et al. 2022): cut channels of outlying gain."""
 
 import torch
 
