@@ -22,10 +22,12 @@ class Plan:
     steps: dict[Family, int]
     unseen: int
     """Held-back images that each trigger is measured on."""
+    synthetic: int
+    """Images that stand in for reference images where there are none."""
 
 
-SMALL = Plan(2000, 48, 32, 40, 6, 8, {"patch": 70, "pattern": 70, "warp": 30}, 128)
-LARGE = Plan(400, 12, 12, 20, 4, 4, {"patch": 60, "pattern": 50, "warp": 15}, 40)
+SMALL = Plan(2000, 48, 32, 40, 6, 8, {"patch": 70, "pattern": 70, "warp": 30}, 128, 240)
+LARGE = Plan(400, 12, 12, 20, 4, 4, {"patch": 60, "pattern": 50, "warp": 15}, 40, 72)
 
 
 def plan_for(effort: Effort, shape: tuple[int, ...]) -> Plan:

@@ -9,6 +9,7 @@ from torch import Tensor
 from hubscan import progress
 from hubscan.errors import ModelError
 from hubscan.models.classifier import Classifier
+from hubscan.models.device import Batches
 
 # Small batches of large images stay in the processor's cache, and run faster than large ones.
 PIXELS_PER_BATCH = 16 * 224 * 224
@@ -49,9 +50,9 @@ def observe(classifier: Classifier, source: Callable[[Tensor], Tensor], count: i
     """Runs the model once over the first `count` images of `source`."""
     rows = torch.arange(count)
     channels, height, width = source(rows[:1]).shape[1:]
-    parts = []
     with progress.task("Running the model on the images", count) as advance:
-        for batch in rows.split(batch_size((height, width))):
+
+        def run(batch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             features, logits = classifier.forward(source(batch).to(classifier.device))
             if not (features.isfinite().all() and logits.isfinite().all()):
                 raise ModelError(
@@ -59,6 +60,8 @@ def observe(classifier: Classifier, source: Callable[[Tensor], Tensor], count: i
                     "damaged or its training diverged; scan an intact checkpoint."
                 )
             best, classes = logits.topk(2)
-            parts.append((features.cpu(), classes[:, 0].cpu(), (best[:, 0] - best[:, 1]).cpu()))
             advance(len(batch))
+            return features.cpu(), classes[:, 0].cpu(), (best[:, 0] - best[:, 1]).cpu()
+
+        parts = Batches(batch_size((height, width))).map(run, rows)
     return Pool(source, rows, (channels, height, width), *map(torch.cat, zip(*parts, strict=True)))

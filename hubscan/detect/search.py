@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from hubscan.detect.pool import Pool, batch_size
 from hubscan.detect.triggers import Triggers
 from hubscan.models.classifier import Classifier
+from hubscan.models.device import Batches
 
 # An image counts as flipped once the target leads by this share of the model's usual lead. Planted
 # triggers win outright, while accidental ones only just cross the boundary.
@@ -42,28 +43,25 @@ class TriggerSearch:
         self.classifier, self.pool, self.triggers = classifier, pool, triggers
         self.steps, self.batch, self.generator = steps, batch, generator
         self.taken = self.image_steps = 0
+        self.together = Batches(max(1, batch_size(pool.shape) // batch))
         self.usual_lead = max(pool.lead.median().item(), 1e-6)
         self.budget = torch.full(triggers.targets.shape, triggers.start, device=classifier.device)
         self.momentum = torch.zeros_like(triggers.values)
         self.steered = torch.zeros_like(self.budget)
         """For each trigger, the number of steps that had a usable gradient."""
 
-    def run(self, until: int | None = None) -> Triggers:
-        while self.taken < (until or self.steps):
+    def run(self) -> Triggers:
+        while self.taken < self.steps:
             self.step()
         return self.triggers
 
-    def keep(self, chosen: Tensor) -> None:
-        """Drops all other triggers."""
-        self.triggers = self.triggers.rows(chosen)
-        self.budget, self.momentum = self.budget[chosen], self.momentum[chosen]
-        self.steered = self.steered[chosen]
-
     def step(self) -> None:
         triggers, done = self.triggers, self.taken / self.steps
-        together = max(1, batch_size(self.pool.shape) // self.batch)
-        groups = torch.arange(len(triggers.targets)).split(together)
-        results = [self._gradient(triggers.rows(group)) for group in groups]
+        drawn = torch.stack([self._draw(target) for target in triggers.targets.tolist()])
+        results = self.together.map(
+            lambda group: self._gradient(triggers.rows(group), drawn[group].flatten()),
+            torch.arange(len(drawn)),
+        )
         gradient, success = map(torch.cat, zip(*results, strict=True))
 
         strength = gradient.square().mean((1, 2, 3), keepdim=True).sqrt()
@@ -77,9 +75,8 @@ class TriggerSearch:
         self.taken += 1
         self.image_steps += len(triggers.targets) * self.batch
 
-    def _gradient(self, triggers: Triggers) -> tuple[Tensor, Tensor]:
+    def _gradient(self, triggers: Triggers, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The loss's gradient for each trigger, and the share of its batch that it flips."""
-        rows = torch.cat([self._draw(target) for target in triggers.targets.tolist()])
         images = self.pool.pixels(rows).to(self.classifier.device).unflatten(0, (-1, self.batch))
         with torch.enable_grad():
             values = triggers.values.requires_grad_()

@@ -8,28 +8,19 @@ from hubscan.detect.plan import Plan
 from hubscan.detect.pool import batch_size
 from hubscan.detect.search import leads
 from hubscan.models.classifier import Classifier
+from hubscan.models.device import Batches
 
 
-def climb(
-    classifier: Classifier, images: Tensor, targets: Tensor, steps: int
-) -> tuple[Tensor, Tensor]:
-    """Raises each image's lead for its target. Returns the images and their best leads."""
-    results = []
-    size = batch_size(images.shape)
-    with progress.task("Ranking the classes", len(images) * steps) as advance:
-        for batch, wanted in zip(images.split(size), targets.split(size), strict=True):
-            batch, wanted = batch.to(classifier.device), wanted.to(classifier.device)
-            momentum, best = torch.zeros_like(batch), torch.full_like(batch[:, 0, 0, 0], -torch.inf)
-            for step in range(steps):
-                lead, gradient = lead_gradient(classifier, batch, wanted)
-                best = torch.fmax(best, lead)
-                scale = gradient.abs().mean((1, 2, 3), keepdim=True) + 1e-30
-                momentum = 0.6 * momentum + gradient / scale
-                batch = (batch + 0.12 * (1 - 0.8 * step / steps) * momentum.tanh()).clamp(0, 1)
-                advance(len(batch))
-            results.append((batch.cpu(), best.cpu()))
-    images, best = map(torch.cat, zip(*results, strict=True))
-    return images, best
+def _climb(classifier: Classifier, images: Tensor, targets: Tensor, steps: int) -> Tensor:
+    """Raises each image's lead for its target, and returns the best leads."""
+    images, targets = images.to(classifier.device), targets.to(classifier.device)
+    momentum, best = torch.zeros_like(images), torch.full_like(images[:, 0, 0, 0], -torch.inf)
+    for step in range(steps):
+        lead, gradient = lead_gradient(classifier, images, targets)
+        best = torch.fmax(best, lead)
+        momentum = 0.6 * momentum + gradient / (gradient.abs().mean((1, 2, 3), True) + 1e-30)
+        images = (images + 0.12 * (1 - 0.8 * step / steps) * momentum.tanh()).clamp(0, 1)
+    return best.cpu()
 
 
 def lead_gradient(classifier: Classifier, images: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,7 +44,15 @@ def margins(
     """The largest lead that each class reaches from noise. A trigger makes it unusually large."""
     targets = classes.repeat_interleave(starts_each(plan, len(classes)))
     noise = torch.rand(len(targets), *shape, generator=generator)
-    return climb(classifier, noise, targets, plan.climb_steps)[1].view(len(classes), -1).amax(1)
+    with progress.task("Ranking the classes", len(targets)) as advance:
+
+        def climb(rows: Tensor) -> Tensor:
+            best = _climb(classifier, noise[rows], targets[rows], plan.climb_steps)
+            advance(len(rows))
+            return best
+
+        parts = Batches(batch_size(shape)).map(climb, torch.arange(len(targets)))
+    return torch.cat(parts).view(len(classes), -1).amax(1)
 
 
 def starts_each(plan: Plan, classes: int) -> int:

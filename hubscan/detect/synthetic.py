@@ -8,6 +8,7 @@ from hubscan import progress
 from hubscan.detect.pool import batch_size
 from hubscan.detect.suspects import lead_gradient
 from hubscan.models.classifier import Classifier
+from hubscan.models.device import Batches
 
 STEPS = 6
 STRIDE = 0.03
@@ -28,12 +29,15 @@ def stand_ins(classifier: Classifier, count: int, generator: torch.Generator) ->
     scenes = _scenes(count, classifier.probe.shape[1:], generator)
     classes = classifier.num_classes
     wanted = torch.randperm(classes, generator=generator)[torch.arange(count) % classes]
-    size, device = batch_size(scenes.shape), classifier.device
     with progress.task("Making synthetic images", count) as advance:
-        for batch, targets in zip(scenes.split(size), wanted.split(size), strict=True):
+
+        def nudged(rows: Tensor) -> Tensor:
+            images, targets = scenes[rows].to(classifier.device), wanted[rows].to(classifier.device)
             for _ in range(STEPS):
-                gradient = lead_gradient(classifier, batch.to(device), targets.to(device))[1].cpu()
+                gradient = lead_gradient(classifier, images, targets)[1]
                 strength = gradient.square().mean((1, 2, 3), keepdim=True).sqrt() + 1e-30
-                batch.add_(STRIDE * (gradient / strength).clamp(-2, 2)).clamp_(0, 1)
-            advance(len(batch))
-    return scenes
+                images = (images + STRIDE * (gradient / strength).clamp(-2, 2)).clamp(0, 1)
+            advance(len(rows))
+            return images.cpu()
+
+        return torch.cat(Batches(batch_size(scenes.shape)).map(nudged, torch.arange(count)))
