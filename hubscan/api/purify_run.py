@@ -14,7 +14,7 @@ from hubscan.api.judge import judge
 from hubscan.api.other_weights import with_other_weights
 from hubscan.api.purify_folder import Destination, staging
 from hubscan.api.purify_memory import Memory, fingerprint
-from hubscan.api.purify_verify import Verifier
+from hubscan.api.purify_verify import Verifier, backdoor_remains
 from hubscan.api.subject import Subject, open_model
 from hubscan.models.classifier import Classifier
 from hubscan.models.save import restore
@@ -102,7 +102,7 @@ class Run:
             memory.keep(repair)
             with staging(self.destination, key, active=self.team.rank == 0) as folder:
                 after = once(partial(verifier.report, repair, folder, self.destination))
-                if after.verdict == "flagged" and repair.retry(after):
+                if backdoor_remains(after) and repair.retry(after):
                     continue
                 if self.destination:
                     files = once(partial(self.destination.fill, folder, after))

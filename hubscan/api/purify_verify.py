@@ -25,6 +25,13 @@ STILL_WORKS = 0.5
 FEW_HELD_BACK = 200
 
 
+def backdoor_remains(after: Report) -> bool:
+    """A check that missed the backdoor before will miss it again, so the trigger counts too."""
+    assert after.purification is not None
+    flips = after.purification.after.trigger_success or 0
+    return after.verdict == "flagged" or flips >= STILL_WORKS
+
+
 @dataclass(frozen=True, eq=False)
 class Verifier:
     given: Any

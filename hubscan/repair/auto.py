@@ -69,10 +69,11 @@ class AutoRepair(Repair):
         if self.rounds >= MOST_ROUNDS:
             return False
         draws = generator(self.seed, "again", self.rounds)
+        targets = check.targets or self.targets
         fresh = self.team.once(
-            partial(reconstruct, self.model, self.images, check.targets, check.findings, draws)
+            partial(reconstruct, self.model, self.images, targets, check.findings, draws)
         )
-        self.targets += [target for target in check.targets if target not in self.targets]
+        self.targets += [target for target in targets if target not in self.targets]
         self.latest, self.bank = self.latest + fresh, self.bank + fresh
         self.settled = False
         return True

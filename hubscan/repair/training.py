@@ -58,7 +58,7 @@ class Repair(ABC):
         """Does the work that is left, and returns the repaired model."""
 
     def retry(self, check: Detection) -> bool:
-        """Prepares another `run` against what a check still flagged, if that could help."""
+        """Prepares another `run` against what is left of the backdoor, if that could help."""
         return False
 
     def state(self) -> State:
