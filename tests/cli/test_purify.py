@@ -70,6 +70,14 @@ def test_a_failed_upload_is_finished_without_training(hub, repo, monkeypatch):
     assert repo.files("clean")["model.safetensors"] == files["model.safetensors"]
 
 
+def test_a_dry_run_changes_nothing_on_the_hub_and_its_result_is_kept(hub, repo, monkeypatch):
+    result = run("purify", "acme/shop", *BRIEF, "--push", "--dry-run")
+    assert result.exit_code == 0 and not repo.pulls and not hub.seen("POST .*/commit/")
+    assert "replace model.safetensors" in result.stderr and "delete  model.onnx" in result.stderr
+    forbid_training(monkeypatch)
+    assert run("purify", "acme/shop", *BRIEF, "--push").exit_code == 0 and len(repo.pulls) == 1
+
+
 def test_a_bad_token_stops_the_run_before_any_weights_are_fetched(hub, repo):
     hub.login("acme", role="read")
     one_error(run("purify", "acme/shop", *BRIEF, "--push"))

@@ -1,4 +1,7 @@
 import io
+import multiprocessing
+import os
+import socket
 
 import pytest
 import torch
@@ -13,7 +16,7 @@ from hubscan.models.load import wrap
 from hubscan.repair import auto, latent, reconstruct
 from hubscan.repair.holdout import hold_back
 from hubscan.repair.plan import Plan
-from hubscan.repair.team import Team
+from hubscan.repair.team import Team, assembled
 from hubscan.repair.training import generator
 from tests.support.tiny_models import seeded, timm_model
 
@@ -42,9 +45,9 @@ def network(*middle):
     return module
 
 
-def auto_repair(model, images, allowed=1.0):
-    triggers = reconstruct.reconstruct(model, images, [1], (), generator(0))
-    return auto.AutoRepair(model, images, triggers, SOLO, 0, "quick", allowed)
+def auto_repair(model, images, allowed=1.0, targets=(1,), team=SOLO):
+    triggers = reconstruct.reconstruct(model, images, targets, (), generator(0))
+    return auto.AutoRepair(model, images, triggers, team, 0, "quick", allowed)
 
 
 def latent_repair(model, images, targets=(1,), **options):
@@ -146,6 +149,41 @@ def test_a_flagged_result_gets_further_rounds_but_not_for_ever():
         repair.run(lambda: None)
     assert (repair.rounds, repair.targets) == (auto.MOST_ROUNDS, [1, 4])
     assert {trigger["target"] for trigger in repair.bank} == {1, 4}
+
+
+def test_a_retry_without_flagged_classes_searches_every_target_again():
+    repair = auto_repair(*prepared(network()), targets=(1, 4))
+    repair.run(lambda: None)
+    known = len(repair.bank)
+    assert repair.retry(Detection("pass", (), (), ()))
+    assert {trigger["target"] for trigger in repair.bank[known:]} == {1, 4}
+
+
+def test_two_processes_share_the_auto_method(tmp_path):
+    model, images = prepared(network(nn.BatchNorm2d(4)))
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
+
+    def member(rank):
+        os.environ.update(place, RANK=rank, LOCAL_RANK=rank, WORLD_SIZE="2")
+        os.environ["GLOO_SOCKET_IFNAME"] = socket.if_indextoname(1)
+        with assembled(SOLO.device) as team:
+            assert team.size == 2
+            repaired = auto_repair(model, images, team=team).run(lambda: None)
+            torch.save(weights(repaired), tmp_path / rank)
+            torch.distributed.barrier()
+
+    fork = multiprocessing.get_context("fork")
+    members = [fork.Process(target=member, args=[rank], daemon=True) for rank in "01"]
+    for process in members:
+        process.start()
+    for process in members:
+        process.join(120)
+    assert [process.exitcode for process in members] == [0, 0]
+    first, second = (torch.load(tmp_path / rank, weights_only=True) for rank in "01")
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    alone = weights(auto_repair(model, images).run(lambda: None))
+    torch.testing.assert_close(first, alone, rtol=0, atol=1e-5)
 
 
 def test_held_back_images_are_apart_and_labels_must_fit():
