@@ -151,6 +151,12 @@ def _without_names(
     if size == count or (size < count and column.kind == "declared" and not named):
         order = "the dataset's" if column.kind == "declared" else "alphabetical"
         return list(range(size)), [f"{why}, so classes were matched in {order} order."]
+    if named and 2 * len(numbers) > size:
+        strays = [name for name in column.names if naming.number_in(name) is None]
+        raise DataError(
+            f"The labels are class numbers, except for {listed(strays)}. Correct that, or use "
+            "--label-column none to scan without labels."
+        )
     if named and size > 1:
         return [SET_ASIDE] * size, []
     return [UNLABELLED] * size, [

@@ -20,7 +20,9 @@ def match_names(names: Sequence[str], classes: Sequence[str]) -> list[int]:
 
 
 def number_in(name: str) -> int | None:
-    """The whole number that a name spells: 7, 007, 7.0 or LABEL_7."""
+    """The whole number that a name spells: 7, 007, 7.0, 7.00e+00 or LABEL_7."""
+    if re.fullmatch(r"\d(\.\d+)?[eE]\+0\d", name.strip()):  # as numpy.savetxt writes it
+        return int(value) if (value := float(name)).is_integer() else None
     match = re.fullmatch(r"(?:LABEL_)?(\d{1,18})(?:[.,]0+)?", name.strip())
     return int(match[1]) if match else None
 

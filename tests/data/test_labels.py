@@ -63,6 +63,7 @@ def test_any_labels_give_valid_classes_or_a_message():
     ("values", "classes", "expected"),
     [
         (["1", "10", "2"], unnamed(11), [1, 10, 2]),
+        (["1.0e+01", "2.000E+00"], unnamed(11), [10, 2]),
         (["00002", "00000"], ["a", "b", "c"], [2, 0]),
         ([7, 12], ["012", "007"], [1, 0]),
         (["1", "10", "2"], ["1", "10", "2"], [0, 1, 2]),
@@ -95,6 +96,11 @@ def test_classes_that_the_model_lacks_are_named():
     assert "(fish)" in match(column_of(["cat", "fish"]), ("dog", "cat", "ox")).notes[0]
     with pytest.raises(DataError, match=r"\(car, van\) is one of the model's \(cat, dog, ox\)"):
         found(["car", "van"], ["dog", "cat", "ox"])
+
+
+def test_a_stray_cell_among_numbers_is_named():
+    with pytest.raises(DataError, match="class numbers, except for #DIV/0!"):
+        found([0, 1, 2, "#DIV/0!"], ["dog", "cat", "ox"])
 
 
 def test_imagenet_keeps_both_cranes_and_maillots():
