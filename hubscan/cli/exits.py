@@ -1,5 +1,6 @@
 """Exit codes. A crash must never read as a verdict, so 0 and 1 come from a report or not at all."""
 
+import io
 import os
 import re
 import sys
@@ -75,9 +76,9 @@ def guarded() -> Iterator[None]:
         silence(sys.stdout)
         raise click.exceptions.Exit(ERROR) from None
     except click.ClickException as error:
-        error.message = redacted(error.message)
+        error.show(shown := io.StringIO())
         with suppress(OSError):
-            error.show()
+            click.echo(redacted(shown.getvalue()), nl=False, err=True)
         raise click.exceptions.Exit(ERROR) from None
     except (SystemExit, GeneratorExit):
         raise

@@ -51,7 +51,7 @@ def resolve(
         _refuse_other_tasks(source)
         names = [name for files in weights.weight_sets(source) for name in files]
         snapshot.fetch(map(source.in_repo, names))
-    return replace(source, card_datasets=_card_datasets(source), notes=_notes(source))
+    return replace(source, card_datasets=read_card_datasets(source), notes=_notes(source))
 
 
 def survey(
@@ -142,7 +142,7 @@ def _notes(source: ModelSource) -> tuple[str, ...]:
     return source.notes
 
 
-def _card_datasets(source: ModelSource) -> tuple[str, ...]:
+def read_card_datasets(source: ModelSource) -> tuple[str, ...]:
     """Only a hint, so a card that cannot be read gives none."""
     try:
         with (source.folder / CARD).open(encoding="utf-8-sig", errors="replace") as card:

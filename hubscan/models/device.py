@@ -25,14 +25,14 @@ def pick_device(name: str | torch.device | None = None) -> torch.device:
         return torch.device(next(kind for kind in ("cuda", "mps", "cpu") if _count(kind)))
     if not (match := NAME.fullmatch(wanted)):
         raise UsageError(f"There is no device {str(name)!r}. Use auto, cpu, cuda, cuda:N or mps.")
-    kind, index = match[1], match[2] and int(match[2])
+    kind, index = match[1], int(match[2]) if match[2] else None
     if (index or 0) >= (count := _count(kind)):
         raise UsageError(
             f"The device {wanted} is not available: torch {torch.__version__} finds "
             f"{count or 'no'} {kind.upper()} device{'' if count == 1 else 's'}. "
             "Leave the device on auto."
         )
-    return torch.device("cpu") if kind == "cpu" else torch.device(kind, index)
+    return torch.device(kind if kind == "cpu" or index is None else f"{kind}:{index}")
 
 
 def _count(kind: str) -> int:

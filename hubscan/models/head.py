@@ -69,7 +69,8 @@ class Head:
     """Parameters after the class layers, with the values that the scales were measured at."""
 
     def affine(self, module: nn.Module) -> tuple[Tensor, Tensor]:
-        blocks, biases = [], []
+        blocks: list[Tensor] = []
+        biases: list[Tensor] = []
         for branch in self.branches:
             weights, shifts = zip(*(term.affine(module) for term in branch.terms), strict=True)
             blocks.append(sum(weights[1:], weights[0]))

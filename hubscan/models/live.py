@@ -41,8 +41,8 @@ def clone(module: nn.Module) -> nn.Module:
     for layer in module.modules():
         # deepcopy refuses tensors that are part of a graph: kept activations, weight_norm's weight.
         for value in chain(vars(layer).values(), layer._buffers.values()):
-            items = value.values() if isinstance(value, dict) else value
-            for item in items if isinstance(value, dict | list | tuple) else [value]:
+            items = list(value.values()) if isinstance(value, dict) else value
+            for item in items if isinstance(items, list | tuple) else [items]:
                 if isinstance(item, Tensor) and not item.is_leaf:
                     memo[id(item)] = item.detach().clone()
     with explained("The module cannot be copied", "Remove what copy.deepcopy fails on."):

@@ -44,7 +44,12 @@ def _settings(config: Config) -> tuple[Config, Config]:
         stored = defaults | stored
     names = config.get("label_names") or config.get("id2label") or stored.get("labels")
     stored["label_names"] = names or stored.get("label_names")
-    counts = (options, config, {"num_classes": len(config.get("id2label") or ()) or None}, stored)
+    counts: tuple[Config, ...] = (
+        options,
+        config,
+        {"num_classes": len(config.get("id2label") or ()) or None},
+        stored,
+    )
     count = next((c["num_classes"] for c in counts if c.get("num_classes") is not None), 1000)
     limits.check_classes(count)
     stored["num_classes"] = options["num_classes"] = count

@@ -4,7 +4,7 @@ import base64
 from collections.abc import Sequence
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from hubscan.report import commands, facts, wording
 from hubscan.report.records import Failure
@@ -14,14 +14,15 @@ MOST_CLASSES = 50
 
 
 def page(reports: Sequence[Report], failures: Sequence[Failure] = ()) -> str:
-    return _environment().get_template("page.html").render(reports=reports, failures=failures)
+    return template("page.html").render(reports=reports, failures=failures)
 
 
 def fragment(report: Report) -> str:
-    return _environment().get_template("reports.html").render(reports=[report], failures=())
+    return template("reports.html").render(reports=[report], failures=())
 
 
-def _environment() -> Environment:
+def template(name: str) -> Template:
+    """One of the package's templates. Every value that it shows is escaped."""
     environment = Environment(
         loader=PackageLoader("hubscan.report"),
         autoescape=True,
@@ -34,7 +35,7 @@ def _environment() -> Environment:
     environment.globals.update(
         wording=wording, facts=facts, commands=commands, plot=_plot, shortest=_shortest
     )
-    return environment
+    return environment.get_template(name)
 
 
 def _plot(report: Report) -> str:

@@ -17,7 +17,7 @@ from hubscan.data.trees.folder import Folder
 from hubscan.hub import weights
 from hubscan.hub.changes import read_tree
 from hubscan.hub.client import explained, patiently
-from hubscan.hub.source import CARD, SETTINGS_FILES, _card_datasets, survey
+from hubscan.hub.source import CARD, SETTINGS_FILES, read_card_datasets, survey
 from hubscan.report.records import Settings
 
 
@@ -59,13 +59,13 @@ def of_model(model: Model, token: str | None) -> ModelContents:
             tree = patiently(lambda: read_tree(snapshot.api, model.name, snapshot.commit))
         stored = (tree[name] for name in names if name in tree)
         hashes |= {file.path: file.lfs.sha256 if file.lfs else file.blob_id for file in stored}
-        return ModelContents(hashes, _card_datasets(source))
+        return ModelContents(hashes, read_card_datasets(source))
     present = sorted(name for name in names if (source.folder / name).is_file())
     hashes |= {name: weights.sha256(source.folder / name) for name in present}
     card = [CARD] if (source.folder / CARD).is_file() else []
     blank = tuple(name for name in source.files if hashes.get(name, "") is None)
     files = Files(source.folder.absolute(), (*present, *card), blank)
-    return ModelContents(hashes, _card_datasets(source), files)
+    return ModelContents(hashes, read_card_datasets(source), files)
 
 
 def of_data(data: str | os.PathLike[str], settings: Settings, token: str | None) -> DataContents:

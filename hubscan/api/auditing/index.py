@@ -5,7 +5,7 @@ import io
 import re
 
 from hubscan.api.auditing.result import Audit, Entry, tally
-from hubscan.report.html import _environment
+from hubscan.report.html import template
 from hubscan.report.text import inert
 from hubscan.report.wording import printable
 
@@ -45,8 +45,7 @@ def table(audit: Audit) -> str:
 
 
 def page(audit: Audit) -> bytes:
-    template = _environment().get_template("index.html")
-    return template.render(audit=audit, tally=tally(audit), images=_images).encode()
+    return template("index.html").render(audit=audit, tally=tally(audit), images=_images).encode()
 
 
 def spreadsheet(audit: Audit) -> bytes:

@@ -30,7 +30,8 @@ def read(
     table: str | None = None,
 ) -> Collection:
     """`divided` says that the images are one split already. `table` replaces the tree's own."""
-    split, notes, scope = None, (), ""
+    notes: tuple[str, ...] = ()
+    split, scope = None, ""
     if not divided and (folders := _split_folders(images, request)):
         split, notes = splits.choose(folders, request.split)
         scope = folders[split]

@@ -15,6 +15,7 @@ from hubscan import progress
 from hubscan.data import labels, sampling
 from hubscan.data.collection import Collection, Request
 from hubscan.data.decode import Item, Unreadable, decode
+from hubscan.data.labels import Matched
 from hubscan.data.readers import tensors, torch_dataset
 from hubscan.data.store import no_room
 from hubscan.errors import DataError, HubscanError
@@ -31,7 +32,7 @@ class Sample(Generic[Label]):
     items: dict[int, Item]
     notes: tuple[str, ...]
 
-    def collection(self, matched: labels.Matched) -> Collection:
+    def collection(self, matched: Matched) -> Collection:
         return Collection(
             matched,
             lambda rows: (self.items[row] for row in rows),

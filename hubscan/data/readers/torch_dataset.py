@@ -22,6 +22,7 @@ SURVEY = 2
 
 def read(dataset: Any, request: Request) -> Collection:
     rows = list(range(len(dataset)))
+    targets: list[int | str | None] | None
     targets = _listed_targets(dataset, request) if request.wants_labels else [None] * len(rows)
     if targets is None:
         chosen = sampling.generator(request.seed).permutation(len(rows))
@@ -44,7 +45,7 @@ def unpack(example: Any, request: Request) -> tuple[Item, int | str | None]:
     label = None
     if isinstance(example, Mapping):
         keys = list(map(str, example))
-        usual = [key for key in ("image", "img", "pixel_values", "x") if key in keys]
+        usual: list[str] = [key for key in ("image", "img", "pixel_values", "x") if key in keys]
         images = usual or [key for key in keys if _is_image(example.get(key))] or ["image"]
         image = example[existing(request.image_column or images[0], keys)]
         key = request.label_column or next(filter(LABEL_NAME.fullmatch, keys), None)
