@@ -8,9 +8,8 @@ from pathlib import Path
 from hubscan.action.checkpoints import SETTINGS
 from hubscan.action.git import GitError, credentials, git
 from hubscan.action.runner import annotate
-from hubscan.hub.weights import FOREIGN, is_weight_file
+from hubscan.hub.weights import FOREIGN, LFS_POINTER, is_weight_file
 
-POINTER = b"version https://git-lfs"
 # Without its filter in the configuration, git-lfs downloads files but leaves the pointers.
 FILTER = {"filter.lfs.clean": "git-lfs clean -- %f", "filter.lfs.process": "git-lfs filter-process"}
 
@@ -41,7 +40,7 @@ def _pointers(place: Path) -> Iterator[Path]:
     for file in place.rglob("*") if os.path.isdir(place) else [place]:
         if ".git" not in file.parts and os.path.isfile(file) and file.stat().st_size < 1024:
             with file.open("rb") as content:
-                if content.read(len(POINTER)) == POINTER:
+                if content.read(64).startswith(LFS_POINTER):
                     yield file
 
 

@@ -11,10 +11,9 @@ from hubscan.report import wording
 from hubscan.report.markdown import failure_section, markdown
 from hubscan.report.records import Failure
 from hubscan.report.render import render
-from hubscan.report.report import FailOn, Report
+from hubscan.report.report import WORST_FIRST, FailOn, Report
 from hubscan.report.sarif import anchor
 
-WORST_FIRST = ("flagged", "inconclusive", "pass")
 FILES = {"report": "json", "sarif": "sarif", "html": "html"}
 
 

@@ -13,10 +13,9 @@ from hubscan.hub.source import SETTINGS_FILES, ModelSource, resolve
 from hubscan.models.load import load, same_weights
 from hubscan.models.tensors import count_parts
 from hubscan.report.records import Unscanned
-from hubscan.report.report import Report
+from hubscan.report.report import WORST_FIRST, Report
 from hubscan.report.wording import listed
 
-WORST_FIRST = ("flagged", "inconclusive", "pass")
 FOREIGN = "It holds no PyTorch weights."
 
 

@@ -12,6 +12,7 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 from torch import Tensor
 
 from hubscan.errors import DataError, HubscanError
+from hubscan.hub.weights import LFS_POINTER
 from hubscan.models.preprocessing import Preprocessing
 
 MAX_PIXELS = 80_000_000
@@ -123,7 +124,7 @@ def _opened(source: bytes | Path | Image.Image) -> Image.Image:
         if size > MAX_FILE_BYTES:
             raise Unreadable(TOO_LARGE)
         with source.open("rb") if isinstance(source, Path) else io.BytesIO(source) as file:
-            if file.read(23) == b"version https://git-lfs":
+            if file.read(64).startswith(LFS_POINTER):
                 raise Unreadable("a Git LFS pointer; run `git lfs pull`")
             return _loaded(Image.open(file, formats=_formats()))
     except (Unreadable, HubscanError):

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from hubscan.hub.source import ModelSource
 
 MAX_JSON_BYTES = 64 * 2**20
+LFS_POINTER = b"version https://git-lfs"
 
 PYTORCH = re.compile(r"\.(safetensors|bin|pth|pt|ckpt|pth\.tar)$", re.I)
 INDEX = re.compile(r"\.(safetensors|bin)\.index(\.\w+)?\.json$")

@@ -5,12 +5,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 from hubscan.errors import ModelError
+from hubscan.hub.weights import LFS_POINTER
 from hubscan.models import limits
 from hubscan.models.failures import explained
 
 Config = dict[str, Any]
-
-LFS_POINTER = b"version https://git-lfs"
 
 
 def refuse_lfs_pointer(path: Path) -> None:

@@ -13,6 +13,7 @@ from hubscan.report.records import Acceptance, ModelRecord, Purification, Settin
 
 SCHEMA_VERSION = 1
 MEASURES = ("size", "control_size", "flip_rate")
+WORST_FIRST = ("flagged", "inconclusive", "pass")
 FailOn = Literal["flagged", "inconclusive", "never"]
 FAILING = {"flagged": ("flagged",), "inconclusive": ("flagged", "inconclusive"), "never": ()}
 

@@ -7,6 +7,7 @@ from typing import IO
 
 from hubscan.data.decode import Item
 from hubscan.errors import DataError, HubscanError
+from hubscan.hub.weights import LFS_POINTER
 from hubscan.models.failures import reason
 
 CLUTTER = ("__MACOSX", "@eaDir", "$RECYCLE.BIN", "__pycache__")
@@ -60,7 +61,7 @@ def parsing(path: str, file: IO[bytes] | None = None) -> Iterator[None]:
     except HubscanError:
         raise
     except Exception as error:
-        if file is not None and file.seek(0) == 0 and file.read(23) == b"version https://git-lfs":
+        if file is not None and file.seek(0) == 0 and file.read(64).startswith(LFS_POINTER):
             raise DataError(f"{path} is a Git LFS pointer. Run `git lfs pull`.") from None
         raise DataError(
             f"{path} cannot be read ({reason(error)}). If it is cut short, fetch it again."
