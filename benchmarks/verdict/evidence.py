@@ -29,7 +29,8 @@ def gather(subject: Subject, data_free: bool) -> dict:
     if data_free:
         images = stand_ins(model, plan.synthetic, generator)
     pool = observe(model, images.__getitem__, min(len(images), plan.images))
-    found = examine(model, pool, shift_norms(*model.affine(), pool.features), plan, generator)
+    norms = shift_norms(*model.affine(), pool.features)
+    found = examine(model, model, pool, norms, plan, generator)
     right = None if data_free else (pool.predicted == labels[: len(pool)]).float().mean().item()
     return {
         "classes": subject.classes,

@@ -85,6 +85,9 @@ def _more_calibration() -> list[Recipe]:
         rows += [(net, *data, (next(attacks),), 0.1), (net, *data)]
     for net, data in zip(cycle(("plain-vgg", "plain-conv")), MANY * 2):
         rows += [(net, *data, (next(attacks),), 0.05, "long"), (net, *data, (), 0.0, "long")]
+    for classes, attack in ((10, "trojan"), (10, "blend"), (2, "badnets")):
+        large = ("lite0", "tiny-imagenet-10", classes)
+        rows += [(*large, (attack,), 0.1), large]
     return [Recipe("calibration", 200 + i, *row) for i, row in enumerate(rows)]
 
 
