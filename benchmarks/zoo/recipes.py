@@ -5,7 +5,7 @@ EfficientNet-Lite0 fine-tunes, the only pretrained 224 px backbone at hand.
 """
 
 from dataclasses import dataclass
-from itertools import cycle
+from itertools import cycle, product
 
 from benchmarks.zoo.attacks import ATTACKS
 
@@ -88,6 +88,8 @@ def _more_calibration() -> list[Recipe]:
     for classes, attack in ((10, "trojan"), (10, "blend"), (2, "badnets")):
         large = ("lite0", "tiny-imagenet-10", classes)
         rows += [(*large, (attack,), 0.1), large]
+    for net, data in product(("timm-resnet", "timm-densenet"), [*MANY, FEW[0]]):
+        rows += [(net, *data, (next(attacks),), 0.05, "long"), (net, *data, (), 0.0, "long")]
     return [Recipe("calibration", 200 + i, *row) for i, row in enumerate(rows)]
 
 

@@ -15,7 +15,6 @@ from hubscan.detect.suspects import margins, shortlist, starts_each
 from hubscan.detect.trials import Trial, measure
 from hubscan.detect.triggers import FAMILIES, Triggers
 from hubscan.models.classifier import Classifier
-from hubscan.models.fast import for_gradients
 
 LEAST_UNSEEN = 8
 LEAST_STEERED = 0.9
@@ -38,10 +37,17 @@ class Examination:
 
 
 def examine(
-    classifier: Classifier, pool: Pool, norms: Tensor, plan: Plan, generator: torch.Generator
+    classifier: Classifier,
+    steering: Classifier,
+    pool: Pool,
+    norms: Tensor,
+    plan: Plan,
+    generator: torch.Generator,
 ) -> Examination:
-    """`norms` are the latent shifts. The last third of the pool is kept from every search."""
-    steering = for_gradients(classifier)
+    """`steering` gives the gradients and `norms` are the latent shifts.
+
+    The last third of the pool is kept from every search.
+    """
     screened = norms.argsort(stable=True)[: min(plan.screened, int(norms.isfinite().sum()))]
     reached = margins(steering, screened, pool.shape, plan, generator)
     image_steps = len(screened) * starts_each(plan, len(screened)) * plan.climb_steps

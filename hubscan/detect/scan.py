@@ -2,28 +2,65 @@
 
 from dataclasses import replace
 
+import torch
+from torch import Tensor
+
 from hubscan.data.reference import ReferenceSet
-from hubscan.detect import latent
-from hubscan.detect.evidence import Detection
+from hubscan.detect import auto, latent
+from hubscan.detect.evidence import ClassScore, Detection
+from hubscan.detect.examine import examine
 from hubscan.detect.options import Options
-from hubscan.detect.pool import observe
+from hubscan.detect.plan import plan_for
+from hubscan.detect.pool import Pool, observe
 from hubscan.detect.shifts import shift_norms
+from hubscan.detect.synthetic import stand_ins
 from hubscan.models.classifier import Classifier
-from hubscan.detect.evidence import ClassScore
+from hubscan.models.fast import accelerated, for_gradients
+
+ABOVE_CHANCE = 0.05
 
 
 def detect(classifier: Classifier, reference: ReferenceSet | None, options: Options) -> Detection:
+    if reference is None and options.method == "latent":
+        classes = tuple(ClassScore(i, name, None, None) for i, name in enumerate(classifier.labels))
+        reason = "The latent method needs images. Give some with --data."
+        return Detection("inconclusive", (), (reason,), classes, data_free=True)
+
+    example = classifier.probe if reference is None else reference.pixels(slice(0, 2))
+    classifier.verify(example)
+    model = accelerated(classifier)
+    steering = for_gradients(model) if options.method == "auto" else model
+    plan = plan_for(options.effort, example.shape[1:])
+    generator = torch.Generator().manual_seed(options.seed)
     if reference is None:
-        classes = tuple(ClassScore(i, l, None, None) for i, l in enumerate(classifier.labels))
-        return Detection("inconclusive", (), ("Give images with --data.",), classes, data_free=True)
-    classifier.verify(reference.pixels(slice(0, 2)))
-    pool = observe(classifier, reference.pixels, len(reference))
-    weight, bias = classifier.affine()
-    norms = shift_norms(weight.cpu(), bias, pool.features, solver=options.solver)
-    found = latent.judge(latent.class_scores(norms, classifier.labels), options.alpha)
-    if reference.labels is None:
-        return found
-    known = reference.labels >= 0
-    return replace(
-        found, accuracy=(pool.predicted == reference.labels)[known].float().mean().item()
-    )
+        synthetic = stand_ins(steering, plan.synthetic, generator)
+        pool = observe(model, synthetic.__getitem__, len(synthetic))
+    else:
+        most = plan.images if options.method == "auto" else len(reference)
+        pool = observe(model, reference.pixels, min(most, len(reference)))
+
+    weight, bias = (part.cpu() for part in model.affine())
+    norms = shift_norms(weight, bias, pool.features, solver=options.solver)
+    classes = latent.class_scores(norms, model.labels)
+    accuracy = None if reference is None else _accuracy(pool, reference.labels)
+    if accuracy is not None and accuracy < 1 / len(classes) + ABOVE_CHANCE:
+        reason = (
+            f"The model's accuracy on these images is {accuracy:.1%}, near chance, so their labels "
+            "or the preprocessing are probably wrong. Give images of the model's own task."
+        )
+        found = Detection("inconclusive", (), (reason,), classes)
+    elif options.method == "latent":
+        found = latent.judge(classes, options.alpha)
+    else:
+        evidence = examine(model, steering, pool, norms, plan, generator)
+        found = auto.judge(evidence, classes, options.effort, data_free=reference is None)
+        if reference is not None and len(pool) < len(reference):
+            used = f"At this image size and effort the scan uses {len(pool):,} of the images."
+            found = replace(found, reasons=(*found.reasons, used))
+    return replace(found, accuracy=accuracy, data_free=reference is None)
+
+
+def _accuracy(pool: Pool, labels: Tensor | None) -> float | None:
+    if labels is None or not (known := labels[: len(pool)] >= 0).any():
+        return None
+    return (pool.predicted == labels[: len(pool)])[known].float().mean().item()

@@ -1,0 +1,36 @@
+"""The weights and thresholds of `auto`. `python -m benchmarks.verdict.calibrate` prints them."""
+
+from dataclasses import dataclass
+
+from hubscan.detect.traits import Traits
+
+FEW_CLASSES = 5
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A score from `flag` upwards flags a class. From `doubt` upwards it prevents a pass."""
+
+    weights: Traits
+    offset: float
+    flag: float
+    doubt: float
+
+    def score(self, traits: Traits) -> float:
+        return self.offset + sum(w * t for w, t in zip(self.weights, traits, strict=True))
+
+
+_REAL = Traits(size=-1.6, ratio=-1.61, warp=-11.84, margin=3.26, likeness=-5.19, carry=-2.89), -4.22
+_SYNTHETIC = (
+    Traits(size=-1.79, ratio=0.59, warp=0.0, margin=2.05, likeness=1.84, carry=-0.98),
+    -6.73,
+)
+# Each pair holds the rule for many classes, then for few.
+WITH_IMAGES = Rule(*_REAL, flag=0.3, doubt=-1.3), Rule(*_REAL, flag=2.4, doubt=0.1)
+WITHOUT_IMAGES = Rule(*_SYNTHETIC, flag=2.9, doubt=1.5), Rule(*_SYNTHETIC, flag=2.6, doubt=0.6)
+
+
+def rule_for(classes: int, data_free: bool) -> Rule:
+    """Few classes give few controls, and so scores that scatter more."""
+    many, few = WITHOUT_IMAGES if data_free else WITH_IMAGES
+    return few if classes <= FEW_CLASSES else many
