@@ -36,6 +36,5 @@ def plan_for(effort: Effort, shape: tuple[int, ...]) -> Plan:
     if effort == "quick":
         return replace(plan, screened=plan.screened // 3, starts=plan.starts // 3, suspects=3)
     if effort == "thorough":
-        wider = {"screened": 4 * plan.screened, "starts": 8 * plan.starts, "suspects": 16}
-        return replace(SMALL, **wider)
+        return replace(SMALL, screened=4 * plan.screened, starts=8 * plan.starts, suspects=16)
     return plan

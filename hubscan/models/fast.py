@@ -71,7 +71,7 @@ def for_gradients(classifier: Classifier) -> Classifier:
 
 def _has_bfloat16() -> bool:
     """Whether the processor multiplies bfloat16 natively. Older releases of torch cannot tell."""
-    found = getattr(torch.cpu, "get_capabilities", dict)()
+    found: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     return bool(found.get("amx_bf16") or found.get("avx512_bf16"))
 
 
