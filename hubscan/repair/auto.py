@@ -20,10 +20,10 @@ from hubscan.repair.training import Pause, Repair, State, cosine, generator
 
 MOST_ROUNDS = 4
 # A round has stages, each of which starts by fitting the triggers to the model as it now is.
-STAGES: dict[Effort, int] = {"quick": 2, "standard": 3, "thorough": 8}
+STAGES: dict[Effort, int] = {"quick": 2, "standard": 5, "thorough": 12}
 STAGE_STEPS, WARM_UP = 80, 10
 # As a share of each tensor's root mean square, so that one rate suits any architecture.
-LEARNING_RATE = 6e-3
+LEARNING_RATE = 1e-2
 UNLEARNING = 0.2
 # The shares of the change that are tried, largest first, when all of it costs too much accuracy.
 MIXES = (0.9, 0.8, 0.7)

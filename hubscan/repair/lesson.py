@@ -14,6 +14,8 @@ from hubscan.repair.holdout import Holdout
 BATCH, STAMPED, BLENDED = 32, 16, 8
 # Labels alone overfit on few images, and the original's answers alone repeat its mistakes.
 LABEL_SHARE = 0.5
+# Softened answers also say how the original ranks the classes that lose.
+TEMPERATURE = 3.0
 
 
 @dataclass(frozen=True)
@@ -28,15 +30,15 @@ class Lesson:
         self, model: Classifier, original: Classifier, weight: float, rows: Tensor
     ) -> Tensor:
         """The loss of each of these ascending rows. `weight` is that of all stamped images."""
-        clean, labels = self.clean[rows], self.labels[rows, None]
-        stamped = self.stamped[rows[rows < len(self.stamped)]]
+        clean, stamped = self.clean[rows], self.stamped[rows[rows < len(self.stamped)]]
+        sources = torch.cat([torch.arange(len(clean)), torch.arange(len(stamped))])
         with torch.no_grad():
-            wanted = original.logits(clean).softmax(1)
-            share = LABEL_SHARE * (labels >= 0)
-            wanted = (wanted * (1 - share)).scatter_add(1, labels.clamp_min(0), share)
-        logits = model.logits(torch.cat([clean, stamped]))
-        losses = F.cross_entropy(
-            logits, torch.cat([wanted, wanted[: len(stamped)]]), reduction="none"
+            answers = (original.logits(clean) / TEMPERATURE).softmax(1)[sources]
+        logits, labels = model.logits(torch.cat([clean, stamped])), self.labels[rows][sources]
+        losses = torch.lerp(
+            TEMPERATURE**2 * F.cross_entropy(logits / TEMPERATURE, answers, reduction="none"),
+            F.cross_entropy(logits, labels.clamp_min(0), reduction="none"),
+            LABEL_SHARE * (labels >= 0),
         )
         unlearning = weight * len(self.clean) / len(self.stamped) * losses[len(clean) :]
         return losses[: len(clean)] + F.pad(unlearning, (0, len(clean) - len(stamped)))
