@@ -133,7 +133,7 @@ def verify(model: nn.Module, folder: Path, save: Callable[[], object]) -> Result
 def verify_timm(name: str) -> Result:
     torch.manual_seed(0)
     large = timm.get_pretrained_cfg(name).input_size[-1] > LARGEST_SIDE
-    smaller = {"input_size": (3, 192, 192)} if large else None
+    smaller = {"input_size": (3, 224, 224)} if large else None
     model = timm.create_model(name, num_classes=CLASSES, pretrained_cfg_overlay=smaller)
     # safetensors refuses a layer that is stored under two names, as CoaT's are.
     tied = len([*model.named_parameters(remove_duplicate=False)]) > len([*model.parameters()])
