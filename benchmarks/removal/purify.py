@@ -28,6 +28,8 @@ def measure(name: str, load: Callable[[], Subject]) -> dict:
         "before": scoring.score(subject.model, subject),
         "after": scoring.score(result.model, subject),
         "missed": missed,
+        "first verdict": result.before.verdict,
+        "other targets": len(set(record.targets) - set(subject.targets)),
         "verdict": result.after.verdict,
         "failure": record.failure,
         "rounds": record.rounds,
@@ -40,7 +42,8 @@ def row(name: str, result: dict) -> list:
     before, after = result["before"], result["after"]
     outcome = "succeeded" if not result["failure"] else f"failed ({result['verdict']})"
     return [
-        name + " (target given)" * result["missed"],
+        name.removeprefix("public_"),
+        f"given ({result['first verdict']})" if result["missed"] else "found",
         *(f"{before[key]:.1f} → {after[key]:.1f}" for key in ("accuracy", "success")),
         after["floor"],
         scoring.der(before, after),
@@ -67,7 +70,7 @@ def summary(name: str, results: list[dict]) -> list:
 def main(shared: Path, only: str | None) -> None:
     chosen = subjects(only or f"{scoring.PUBLIC}|{scoring.zoo_six()}", shared)
     results = {n: scoring.cached("purify", n, partial(measure, n, load)) for n, load in chosen}
-    header = ("Model", "Accuracy", "Attack success", "Floor", "DER", "Rounds", "Reported")
+    header = ("Model", "Target", "Accuracy", "Attack success", "Floor", "DER", "Rounds", "Result")
     scoring.table((*header, "Seconds"), [row(*item) for item in results.items()])
     public = [result for name, result in results.items() if name.startswith("public")]
     zoo = [result for name, result in results.items() if not name.startswith("public")]

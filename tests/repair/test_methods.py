@@ -13,7 +13,7 @@ from hubscan.detect.evidence import Detection
 from hubscan.detect.shifts import minimal_shifts
 from hubscan.errors import DataError, ModelError
 from hubscan.models.load import wrap
-from hubscan.repair import auto, latent, reconstruct
+from hubscan.repair import auto, latent, lesson, reconstruct
 from hubscan.repair.holdout import hold_back
 from hubscan.repair.plan import Plan
 from hubscan.repair.team import Team, assembled
@@ -92,6 +92,19 @@ def test_without_a_target_every_class_has_its_turn(monkeypatch):
 def test_divergence_is_an_error():
     with pytest.raises(ModelError, match="Lower --learning-rate"):
         latent_repair(*prepared(network()), learning_rate=1e38).run(lambda: None)
+
+
+def test_a_stamp_counts_against_its_target_unless_the_image_is_of_that_class():
+    model, _ = prepared(network())
+    clean, bias = PIXELS[:1], model.module[-1].bias.requires_grad_()
+    own = int(model.logits(clean).argmax())
+
+    def pull(target):
+        batch = lesson.Lesson(clean, clean, torch.tensor([target]), torch.tensor([-1]))
+        loss = batch.losses(model, model, 1.0, torch.arange(1)).sum()
+        return torch.autograd.grad(loss, bias)[0][target].item()
+
+    assert pull(own) == pytest.approx(0, abs=1e-6) and pull((own + 1) % 6) > 0.1
 
 
 def test_only_the_latent_method_touches_batch_statistics():
