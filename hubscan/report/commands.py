@@ -7,6 +7,8 @@ from hubscan.report.report import Report
 from hubscan.report.wording import printable
 
 DATA_OPTIONS = ("data", "split", "image_column", "label_column")
+# Purify starts with a scan of its own, which must find what this one found.
+SEARCH_OPTIONS = ("effort", "max_images", "seed")
 SCAN_OPTIONS = ("method", "effort", "alpha", "solver", "max_images", "seed")
 
 
@@ -24,7 +26,8 @@ def next_steps(report: Report) -> list[tuple[str, str | None]]:
     if report.settings.method == "latent":
         return [*steps, ("This method often flags clean models. Confirm with method auto.", None)]
     data = [] if report.data else ["--data", "IMAGES"]
-    command = _command("purify", report, DATA_OPTIONS, [*data, "--output", "purified"])
+    options = DATA_OPTIONS + SEARCH_OPTIONS
+    command = _command("purify", report, options, [*data, "--output", "purified"])
     return [*steps, ("To remove the backdoor:", command or "hubscan.purify(model, data)")]
 
 

@@ -56,7 +56,8 @@ def markdown(report: Report, *, images: str | None = None, title: str | None = N
     blocks.append(table([("Scan", ""), *(row for row in facts(report) if row[0] not in DETAILS)]))
     if images is not None:
         blocks.append(f"![The evidence for each class]({images}{PLOT})")
-    blocks += ["\n".join(f"- {escape(note)}" for note in wording.notes(report)), wording.LIMITS]
+    blocks.append("\n".join(f"- {escape(note)}" for note in wording.notes(report)))
+    blocks.append(wording.limits(report))
     steps = next_steps(report)
     if command := repeat_command(report):
         steps.append(("To repeat the scan:", command))

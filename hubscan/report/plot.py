@@ -27,13 +27,15 @@ STYLE = {
 
 
 def class_plot(report: Report) -> bytes:
-    """A PNG. Flagged classes are red; searches that did not converge are pale."""
+    """A PNG. Flagged classes are red; searches that found no working trigger are pale."""
     families = list(dict.fromkeys(search.family for search in report.searches))
     with style.context(["default", STYLE]):
         figure = Figure((8, 5 if families else 2.9), dpi=110, layout="constrained")
         rows = figure.subfigures(2 if families else 1, squeeze=False)[:, 0]
         _shifts(rows[0].subplots(), report)
         if families:
+            if not all(map(_works, report.searches)):
+                rows[1].supxlabel("Pale: the search found no trigger that works", size="medium")
             panels = rows[1].subplots(1, len(families), squeeze=False)[0]
             for axes, family in zip(panels, families, strict=True):
                 _searches(axes, report, family)
@@ -88,9 +90,14 @@ def _shifts(axes: Any, report: Report) -> None:
         )
 
 
+def _works(search: Search) -> bool:
+    """A search also converges by reaching its family's largest size without a trigger."""
+    return search.converged and search.flip_rate >= 0.5
+
+
 def _smallest(searches: Sequence[Search], family: Family) -> list[Search]:
     best: dict[int, Search] = {}
-    for search in sorted(searches, key=lambda search: (not search.converged, search.size)):
+    for search in sorted(searches, key=lambda search: (not _works(search), search.size)):
         if search.family == family and _known(search.size):
             best.setdefault(search.target, search)
     return list(best.values())[:MOST_SEARCHES]
@@ -99,7 +106,7 @@ def _smallest(searches: Sequence[Search], family: Family) -> list[Search]:
 def _searches(axes: Any, report: Report, family: Family) -> None:
     searches = _smallest(report.searches, family)
     found = {finding.target for finding in report.findings if finding.family == family}
-    colours = [FLAGGED if s.target in found else PLAIN if s.converged else FAINT for s in searches]
+    colours = [FLAGGED if s.target in found else PLAIN if _works(s) else FAINT for s in searches]
     places = range(len(searches))
     axes.barh(places, [search.size for search in searches], 0.7, color=colours)
     axes.set_yticks(places, [_name(report, search.target, 12) for search in searches])

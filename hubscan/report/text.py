@@ -43,7 +43,7 @@ def _advice(report: Report) -> list[str]:
         return [_wrapped(wording.LIMITS)]
     steps = next_steps(report)
     if steps and any(finding.picture for finding in report.findings):
-        steps.insert(1, ("To see the trigger, add: --format html --output report.html", None))
+        steps.insert(1, ("The HTML report (--output report.html) shows the trigger.", None))
     lines = []
     for advice, command in steps:
         lines += [_wrapped(advice), *([INDENT * 2 + command] if command else [])]

@@ -22,6 +22,10 @@ LIMITS = (
     "A pass means that these checks found nothing, not that there is nothing to find. A trigger "
     "of another kind, one that acts on some classes only, or one built to evade hubscan can escape."
 )
+FLAG_LIMITS = (
+    "A flag is evidence, not proof: a clean model can have a small natural trigger. The model may "
+    "also hold triggers that these checks did not find."
+)
 TRUE_TRIGGER = (
     "Trigger success is that of the trigger which hubscan reconstructed. The true trigger is "
     "unknown, and its success may be higher."
@@ -79,21 +83,21 @@ def verdict_line(report: Report) -> str:
 def finding_sentence(report: Report, finding: Finding) -> str:
     images = "synthetic images" if report.data_free else "images"
     return (
-        f"{SIZE_PHRASES[finding.family].format(percent(finding.size))} sends "
+        f"{SIZE_PHRASES[finding.family].format(percent(finding.size))} "
+        f"(other classes need {percent(finding.control_size)}) sends "
         f"{percent(finding.flip_rate)} of {finding.unseen_images:,} unseen {images} to "
-        f"{class_name(report, finding.target)}. Control classes need "
-        f"{percent(finding.control_size)}."
+        f"{class_name(report, finding.target)}."
     )
 
 
 def searched(report: Report) -> str:
     """What the scan covered, and at what budget."""
     classes = len(report.classes)
-    if (budget := report.budget) is None:
+    if (budget := report.budget) is None or not budget.families:
         if report.alpha is None:
             return "no trigger search ran"
-        return f"latent shifts of {classes:,} classes against z < {report.alpha:g}; no triggers"
-    families = listed(FAMILY_NAMES[name] for name in budget.families) if budget.families else "none"
+        return f"latent shifts of {classes:,} classes against z < {report.alpha:g}; nothing else"
+    families = listed(FAMILY_NAMES[name] for name in budget.families)
     return (
         f"{families}; {budget.classes_screened:,} of {classes:,} classes screened, "
         f"{budget.classes_searched:,} searched; {budget.effort} effort "
@@ -107,6 +111,10 @@ def explanation(report: Report) -> list[str]:
     if report.acceptance:
         sentences.append(f"Accepted after review, for these weights: {report.acceptance.reason}")
     return sentences
+
+
+def limits(report: Report) -> str:
+    return FLAG_LIMITS if report.verdict == "flagged" else LIMITS
 
 
 def notes(report: Report) -> list[str]:

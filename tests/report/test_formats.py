@@ -61,7 +61,7 @@ def named(text):
 def test_the_terminal_report_says_what_was_found_and_what_to_do():
     text = " ".join(str(make_report("flagged")).split())
     assert text.startswith("FLAGGED org/model Evidence of a backdoor towards class 1 (label 1).")
-    assert "covers 1.0% of the image sends 98.0% of 200 unseen images" in text
+    assert "1.0% of the image (other classes need 8.0%) sends 98.0% of 200 unseen images" in text
     assert "2 unreadable and skipped" in text
     assert f"hubscan purify org/model --revision {'c' * 40} --data org/images" in text
     assert len(str(make_report("flagged", classes=1000)).splitlines()) <= 24
@@ -140,6 +140,11 @@ def test_markdown_links_exactly_the_pictures_that_exist():
 def test_the_suggested_command_keeps_each_name_one_word(text):
     words = shlex.split(repeat_command(named(text)))
     assert words[2:] == [text, "--revision", "c" * 40, "--data", text, "--split", text]
+
+
+def test_purify_is_told_to_search_as_the_scan_did():
+    report = make_report("flagged", settings=Settings(data="images", effort="thorough", seed=4))
+    assert "--data images --effort thorough --seed 4 --output purified" in str(report)
 
 
 def test_several_reports_are_one_json_object_a_line():
