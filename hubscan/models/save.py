@@ -31,7 +31,7 @@ def save(classifier: Classifier, source: ModelSource, folder: Path) -> None:
 
     No other file is carried over, since any of them could hold the old weights.
     """
-    state, _ = _file_state(classifier, source)
+    state = _file_state(classifier, source)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if any(folder.iterdir()):
@@ -50,14 +50,6 @@ def save(classifier: Classifier, source: ModelSource, folder: Path) -> None:
         ) from error
 
 
-def as_stored(classifier: Classifier, source: ModelSource) -> Classifier:
-    """A copy whose weights are those that `save` would write, rounded to the stored dtypes."""
-    _, loaded = _file_state(classifier, source)
-    rounded = classifier.copy()
-    rounded.module.load_state_dict(loaded)
-    return rounded
-
-
 def restore(classifier: Classifier, original: nn.Module) -> nn.Module:
     """The classifier's weights in a copy of `original`: its class, dtypes, device and mode."""
     with isolated():
@@ -66,43 +58,43 @@ def restore(classifier: Classifier, original: nn.Module) -> nn.Module:
     return module
 
 
-def _file_state(classifier: Classifier, source: ModelSource) -> tuple[State, State]:
-    """The tensors to write, and the state_dict that they load as."""
+def _file_state(classifier: Classifier, source: ModelSource) -> State:
+    """The tensors to write, once they are seen to load as the classifier's."""
     config = read_config(source.folder)
     library = adapter(library_of(config))
     stored = read_state(source.folder, default_weights(source))
     own = classifier.module.state_dict()
     dtypes = {tensor.dtype for tensor in stored.values() if tensor.is_floating_point()}
 
-    def loaded_from(state: State) -> State | None:
+    def loads(state: State) -> bool:
         try:
             with isolated():
                 loaded = library.build(config, state).state_dict()
         except ModelError:
-            return None
-        return loaded if all(_rounds_to(own[k], loaded[k], dtypes) for k in own) else None
+            return False
+        return all(_rounds_to(own[k], loaded[k], dtypes) for k in own)
 
     renamed = library.in_file_scheme(classifier.module, stored)
     state = {key: _like(renamed.get(key, old), old) for key, old in stored.items()}
-    if (loaded := loaded_from(state)) is None:
+    if not (faithful := loads(state)):
         # The library rearranged this file's tensors on loading, in a way that has no inverse.
         usual = max(stored.values(), key=Tensor.numel)
         prefix = "timm_model." if config.get("model_type") == "timm_wrapper" else ""
         state = {
             prefix + k: _like(t, usual if t.is_floating_point() else t) for k, t in own.items()
         }
-        loaded = loaded_from(state)
+        faithful = loads(state)
     if overflown := [key for key, tensor in state.items() if _overflown(tensor, stored.get(key))]:
         raise ModelError(
             f"The new values of {listed(overflown)} are not finite in the stored precision. "
             "Save the original in float32 and start from that."
         )
-    if loaded is None:
+    if not faithful:
         raise ModelError(
             f"The new weights would not load from a folder like {source.name}. Load and save that "
             f"model with {classifier.library}, and start from the copy."
         )
-    return state, loaded
+    return state
 
 
 def _like(tensor: Tensor, old: Tensor) -> Tensor:

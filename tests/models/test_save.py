@@ -11,7 +11,7 @@ from hubscan.errors import ModelError, UsageError
 from hubscan.hub.source import resolve
 from hubscan.hub.weights import weight_sets
 from hubscan.models.load import load, wrap
-from hubscan.models.save import as_stored, restore, save
+from hubscan.models.save import restore, save
 from hubscan.models.tensors import read_state
 from tests.support import tiny_models as tiny
 
@@ -89,8 +89,11 @@ def test_the_stock_library_loads_what_was_saved(kind, tmp_path):
     }
     assert not [k for k, v in new.items() if v.is_floating_point() and v.equal(old[k])]
     stock = stock_logits(out, classifier.preprocessing.normalise(PIXELS))
-    expected = as_stored(classifier, source).logits(PIXELS)
-    torch.testing.assert_close(stock, expected, rtol=1e-4, atol=1e-4)
+    usual = max(new.values(), key=torch.Tensor.numel)
+    for key, tensor in classifier.module.state_dict().items():
+        if tensor.is_floating_point():
+            tensor.copy_(tensor.to(new.get(key, usual).dtype))
+    torch.testing.assert_close(stock, classifier.logits(PIXELS), rtol=1e-4, atol=1e-4)
 
 
 def test_metadata_survives(tmp_path):
@@ -99,14 +102,6 @@ def test_metadata_survives(tmp_path):
     save(load(source), source, tmp_path / "out")
     with safe_open(tmp_path / "out" / "model.safetensors", "pt") as file:
         assert file.metadata() == metadata
-
-
-def test_as_stored_rounds_a_copy(tmp_path):
-    source = resolve(tiny.save_transformers(tmp_path, dtype=torch.bfloat16))
-    classifier = trained(load(source))
-    exact, rounded = classifier.affine()[0], as_stored(classifier, source).affine()[0]
-    assert rounded.equal(exact.bfloat16().float())
-    assert not rounded.equal(exact)
 
 
 def test_a_config_that_names_its_weights_file_points_to_the_new_one(tmp_path):
