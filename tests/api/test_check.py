@@ -85,8 +85,10 @@ def test_labels_are_optional_but_wrong_ones_are_inconclusive(model, pair):
     unlabelled = hubscan.check(model, images, **FAST)
     assert unlabelled.accuracy is None and unlabelled.verdict != "inconclusive"
     shuffled = labels[torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))]
-    report = hubscan.check(model, (images, shuffled), **FAST)
-    assert report.verdict == "inconclusive" and report.accuracy < 0.15
+    for method in ("auto", "latent"):
+        report = hubscan.check(model, (images, shuffled), method=method)
+        assert report.verdict == "inconclusive" and report.accuracy < 0.15
+        assert "near chance" in report.reasons[0]
 
 
 @pytest.mark.parametrize(("classes", "can_fire"), [(2, False), (5, False), (6, True)])

@@ -8,10 +8,11 @@ import pytest
 from filelock import FileLock
 
 import hubscan
+from hubscan.detect.traits import WORKS
 from hubscan.hub.weights import sha256
 from tests.audit.models import FLAGS, QUICK, broken, model, reports, rows
 from tests.support import pictures
-from tests.support.cli import BACKDOORED, CLEAN, IMAGES, one_error, run
+from tests.support.cli import BACKDOORED, CLEAN, IMAGES, TARGET, one_error, run
 from tests.support.tiny_models import edit_json
 
 pytestmark = pytest.mark.usefixtures("no_plots")
@@ -42,6 +43,15 @@ def test_each_model_gets_the_report_of_a_check_and_a_broken_one_stops_nothing():
     assert failed.model == "0-first" and "truncated" in failed.summary
     assert list(rows(Path("out"))) == [entry.model for entry in result.entries]
     assert len(list(Path("out/reports").iterdir())) == 4
+
+
+def test_the_default_scan_puts_the_backdoored_model_first():
+    model(Path("models/b"), BACKDOORED)
+    result = run("audit", "models", "-o", "out", "--data", IMAGES)
+    index = rows(Path("out"))
+    verdicts = [(name, row["verdict"], row["targets"]) for name, row in index.items()]
+    assert verdicts == [("b", "flagged", str(TARGET)), ("a", "pass", "")]
+    assert result.exit_code == 1 and float(index["b"]["flip_rate"]) >= WORKS
 
 
 def test_exit_codes_and_the_accept_list(scans):

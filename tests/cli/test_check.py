@@ -1,5 +1,6 @@
 """The command from end to end, on the packaged models."""
 
+import base64
 import hashlib
 import json
 import os
@@ -10,7 +11,7 @@ import torch
 
 from hubscan.report import schema
 from tests.support import tiny_models as tiny
-from tests.support.cli import BACKDOORED, CLEAN, FAST, IMAGES, copy_of, one_error, run
+from tests.support.cli import BACKDOORED, CLEAN, FAST, IMAGES, TARGET, copy_of, one_error, run
 from tests.support.pictures import png, write
 
 # Among ten classes some z is below -0.1, hardly any is below -2.99, and none can be below -3.
@@ -47,6 +48,22 @@ def test_exit_codes(verdict, fail_on, code):
     result = check(CLEAN, "--data", IMAGES, *fail_on, verdict=verdict)
     assert (result.exit_code, result.stderr) == (code, "")
     assert result.stdout.startswith(f"{verdict.upper()}  {CLEAN}\n")
+
+
+def test_the_default_scan_flags_a_hub_model_and_proposes_a_card_with_its_trigger(hub, images):
+    repo = hub.add_model("acme/model", BACKDOORED)
+    repo.commit(card("acme/clothes"))
+    hub.login("acme")
+    result = run("check", "acme/model", "--push", "--publish-trigger")
+    assert result.exit_code == 1 and f"towards class {TARGET} (Dress)." in result.stdout
+    files = repo.files("refs/pr/1")
+    report = json.loads(files["hubscan-report.json"])
+    jsonschema.validate(report, json.loads(schema.FILE.read_text()))
+    found = report["findings"][0]
+    picture = f"hubscan-trigger-{TARGET}-{found['family']}.png"
+    assert files[picture] == base64.b64decode(found["picture"])
+    assert f"]({picture})".encode() in files["README.md"]
+    assert run("verify", "acme/model", "--revision", "refs/pr/1").exit_code == 0
 
 
 def test_a_hub_model_with_the_dataset_on_its_card(hub, images):

@@ -10,9 +10,9 @@ from hubscan.action import runner
 from hubscan.hub.weights import sha256
 from hubscan.report import schema
 from tests.integrations.runner import git, push, run_action
-from tests.support.cli import BACKDOORED, CLEAN, IMAGES
+from tests.support.cli import BACKDOORED, CLEAN, IMAGES, TARGET
 
-# The z rule's threshold decides these verdicts, which keeps the scans short.
+# Under these settings the z rule's threshold decides the verdict, which keeps a scan short.
 SETTINGS = "method = 'latent'\nmax-images = 100\nalpha = {}\n"
 PASSING = {"hubscan.toml": SETTINGS.format(-2.8).encode()}
 FLAGGING = {"hubscan.toml": SETTINGS.format(-0.1).encode()}
@@ -29,7 +29,7 @@ def reports(result):
 
 
 def test_a_flagged_checkpoint_fails_the_job_with_every_kind_of_result(origin):
-    before = origin.commit(FLAGGING | {"old": CLEAN, "torch.py": b"raise SystemExit(9)"})
+    before = origin.commit({"old": CLEAN, "torch.py": b"raise SystemExit(9)"})
     name = "a, $(touch run) 100%\n::error::x ##[error]y"
     origin.commit({name: BACKDOORED})
     workspace = origin.checkout()
@@ -37,6 +37,7 @@ def test_a_flagged_checkpoint_fails_the_job_with_every_kind_of_result(origin):
     assert (result.code, result.outputs["verdict"]) == (1, "flagged"), result.log
 
     (report,) = reports(result)
+    assert (report["settings"]["method"], report["targets"]) == ("auto", [TARGET])
     jsonschema.validate(report, json.loads(schema.FILE.read_text()))
     assert report["model"]["weights"][0]["sha256"] == sha256(BACKDOORED / "model.safetensors")
     (annotation,) = result.commands
@@ -45,7 +46,7 @@ def test_a_flagged_checkpoint_fails_the_job_with_every_kind_of_result(origin):
     sarif = Sarif.model_validate_json(Path(result.outputs["sarif"]).read_text(), strict=True)
     assert {found.rule_id for found in sarif.runs[0].results} == {"backdoor"}
     assert "**Flagged:**" in result.summary
-    assert "Flagged" in Path(result.outputs["html"]).read_text()
+    assert report["findings"][0]["picture"] in Path(result.outputs["html"]).read_text()
     assert not git(workspace, "status", "--porcelain")
 
 

@@ -1,16 +1,28 @@
-"""Real Trainer runs that push to the loopback Hub. The z rule's threshold decides the verdicts."""
+"""Real Trainer runs that push to the loopback Hub."""
+
+import json
 
 import pytest
 import torch
 from safetensors.torch import load, load_file
-from transformers import Trainer, TrainingArguments
+from transformers import (
+    TimmWrapperConfig,
+    TimmWrapperForImageClassification,
+    Trainer,
+    TrainingArguments,
+)
 
 import hubscan
 from hubscan.api import trainer as gate
+from hubscan.data.load import load_reference
 from hubscan.hub.weights import is_weight_file
+from hubscan.models.load import wrap
+from tests.support import cli as sample
 from tests.support.tiny_models import image_processor, save_transformers, transformers_model
 
 IMAGES = torch.rand(16, 3, 32, 32, generator=torch.Generator().manual_seed(0))
+NOISE = [(image, number % 10) for number, image in enumerate(IMAGES)]
+# On a random model the z rule's threshold decides the verdict, which keeps a scan short.
 PASSING, FLAGGING = {"method": "latent", "alpha": -2.8}, {"method": "latent", "alpha": -0.1}
 pytestmark = pytest.mark.filterwarnings("ignore:hubscan")
 
@@ -19,7 +31,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:hubscan")
 def make_trainer(hub, tmp_path):
     hub.login("acme")
 
-    def make(callback, model=None, **changes):
+    def make(callback, model=None, examples=None, **changes):
         settings = {"push_to_hub": True, "save_steps": 1, "hub_always_push": True} | changes
         return Trainer(
             model or transformers_model(),
@@ -31,8 +43,8 @@ def make_trainer(hub, tmp_path):
                 disable_tqdm=True,
                 **settings,
             ),
-            train_dataset=[{"pixel_values": x, "labels": i % 10} for i, x in enumerate(IMAGES)],
-            processing_class=image_processor(),
+            train_dataset=[{"pixel_values": x, "labels": y} for x, y in examples or NOISE],
+            processing_class=None if examples else image_processor(),
             callbacks=[callback] if callback else [],
         )
 
@@ -51,6 +63,22 @@ def same(first, second):
 def test_without_the_callback_training_alone_publishes_weights(hub, make_trainer):
     make_trainer(None).train()
     assert weights_ever_pushed(hub)
+
+
+def test_the_default_scan_stops_a_fine_tune_that_inherits_a_backdoor(hub, make_trainer):
+    config = json.loads((sample.BACKDOORED / "config.json").read_text())
+    del config["model_args"]["num_classes"]  # TimmWrapper passes its own.
+    model = TimmWrapperForImageClassification(TimmWrapperConfig.from_dict(config))
+    model.timm_model.load_state_dict(load_file(sample.BACKDOORED / "model.safetensors"))
+    own = wrap(model)
+    images = load_reference(sample.IMAGES, own.preprocessing, own.labels, max_images=16)
+    inputs = own.preprocessing.normalise(images.pixels(slice(None)))
+    examples = list(zip(inputs, images.labels.tolist(), strict=True))
+    trainer = make_trainer(hubscan.ScanCallback(sample.IMAGES), model, examples)
+    trainer.train()
+    with pytest.raises(hubscan.VerdictError) as raised:
+        trainer.push_to_hub()
+    assert raised.value.report.targets == (sample.TARGET,) and not weights_ever_pushed(hub)
 
 
 @pytest.mark.parametrize("strategy", ["every_save", "checkpoint", "all_checkpoints"])
