@@ -11,12 +11,14 @@ from safetensors.torch import save_file
 import hubscan
 from benchmarks.places import shared_option
 from benchmarks.removal import scoring
+from benchmarks.removal.elu import replace_elus
 from benchmarks.zoo.load import Subject, subjects
 
 
 def measure(name: str, load: Callable[[], Subject]) -> dict:
     """Where the check misses the backdoor, the true target is given, and the result says so."""
     subject = load()
+    replace_elus(subject.model)
     purify = partial(hubscan.purify, subject.model, subject.reference)
     result, seconds = scoring.timed(purify)
     if missed := subject.targets[0] not in result.before.targets:
