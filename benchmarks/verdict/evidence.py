@@ -15,6 +15,7 @@ from hubscan.detect.plan import plan_for
 from hubscan.detect.pool import observe
 from hubscan.detect.shifts import shift_norms
 from hubscan.detect.synthetic import stand_ins
+from hubscan.detect.taps import find_taps
 from hubscan.models.fast import accelerated
 from hubscan.models.load import wrap
 
@@ -28,7 +29,7 @@ def gather(subject: Subject, data_free: bool) -> dict:
     plan, generator = plan_for("standard", images.shape[1:]), torch.Generator().manual_seed(0)
     if data_free:
         images = stand_ins(model, plan.synthetic, generator)
-    pool = observe(model, images.__getitem__, min(len(images), plan.images))
+    pool = observe(model, images.__getitem__, min(len(images), plan.images), find_taps(model))
     norms = shift_norms(*model.affine(), pool.features)
     found = examine(model, model, pool, norms, plan, generator)
     right = None if data_free else (pool.predicted == labels[: len(pool)]).float().mean().item()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hubscan import progress
+from hubscan.detect.taps import NO_TAPS, Taps
 from hubscan.errors import ModelError
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
@@ -26,9 +27,15 @@ class Pool:
     source: Callable[[Tensor], Tensor]
     rows: Tensor
     shape: tuple[int, int, int]
-    features: Tensor
+    taps: Taps
     predicted: Tensor
     lead: Tensor
+    inner: tuple[Tensor, ...]
+    """What the taps read."""
+
+    @property
+    def features(self) -> Tensor:
+        return self.inner[-1][:, 0]
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -37,8 +44,10 @@ class Pool:
         return self.source(self.rows[chosen])
 
     def subset(self, chosen: Tensor | slice) -> "Pool":
-        fields = ("rows", "features", "predicted", "lead")
-        return replace(self, **{name: getattr(self, name)[chosen] for name in fields})
+        rows, predicted, lead, *inner = (
+            values[chosen] for values in (self.rows, self.predicted, self.lead, *self.inner)
+        )
+        return replace(self, rows=rows, predicted=predicted, lead=lead, inner=tuple(inner))
 
     def outside(self, target: int) -> Tensor:
         """The images that the model does not already give to `target`."""
@@ -46,14 +55,16 @@ class Pool:
 
 
 @torch.no_grad()
-def observe(classifier: Classifier, source: Callable[[Tensor], Tensor], count: int) -> Pool:
+def observe(
+    classifier: Classifier, source: Callable[[Tensor], Tensor], count: int, taps: Taps = NO_TAPS
+) -> Pool:
     """Runs the model once over the first `count` images of `source`."""
     rows = torch.arange(count)
     channels, height, width = source(rows[:1]).shape[1:]
     with progress.task("Running the model on the images", count) as advance:
 
-        def run(batch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            features, logits = classifier.forward(source(batch).to(classifier.device))
+        def run(batch: Tensor) -> tuple[Tensor, ...]:
+            features, logits, inner = taps.forward(classifier, source(batch).to(classifier.device))
             if not (features.isfinite().all() and logits.isfinite().all()):
                 raise ModelError(
                     "The model's output holds NaN or infinity on some images. Its weights are "
@@ -61,7 +72,8 @@ def observe(classifier: Classifier, source: Callable[[Tensor], Tensor], count: i
                 )
             best, classes = logits.topk(2)
             advance(len(batch))
-            return features.cpu(), classes[:, 0].cpu(), (best[:, 0] - best[:, 1]).cpu()
+            return classes[:, 0].cpu(), (best[:, 0] - best[:, 1]).cpu(), *inner
 
         parts = Batches(batch_size((height, width))).map(run, rows)
-    return Pool(source, rows, (channels, height, width), *map(torch.cat, zip(*parts, strict=True)))
+    predicted, lead, *inner = map(torch.cat, zip(*parts, strict=True))
+    return Pool(source, rows, (channels, height, width), taps, predicted, lead, tuple(inner))

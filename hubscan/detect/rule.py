@@ -20,9 +20,30 @@ class Rule:
         return self.offset + sum(w * t for w, t in zip(self.weights, traits, strict=True))
 
 
-_REAL = Traits(size=-1.6, ratio=-1.61, warp=-11.84, margin=3.26, likeness=-5.19, carry=-2.89), -4.22
+_REAL = (
+    Traits(
+        size=-1.77,
+        ratio=-2.71,
+        warp=-13.58,
+        margin=3.15,
+        resemblance=-1.48,
+        likeness=-3.71,
+        novelty=1.07,
+        excess_novelty=0.54,
+    ),
+    -7.04,
+)
 _SYNTHETIC = (
-    Traits(size=-1.79, ratio=0.59, warp=0.0, margin=2.05, likeness=1.84, carry=-0.98),
+    Traits(
+        size=-1.79,
+        ratio=0.59,
+        warp=0.0,
+        margin=2.05,
+        resemblance=0,
+        likeness=0,
+        novelty=0,
+        excess_novelty=0,
+    ),
     -6.73,
 )
 # Each pair holds the rule for many classes, then for few.

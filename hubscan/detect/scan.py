@@ -14,6 +14,7 @@ from hubscan.detect.plan import plan_for
 from hubscan.detect.pool import Pool, observe
 from hubscan.detect.shifts import shift_norms
 from hubscan.detect.synthetic import stand_ins
+from hubscan.detect.taps import NO_TAPS, find_taps
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated, for_gradients
 
@@ -29,15 +30,16 @@ def detect(classifier: Classifier, reference: ReferenceSet | None, options: Opti
     example = classifier.probe if reference is None else reference.pixels(slice(0, 2))
     classifier.verify(example)
     model = accelerated(classifier)
-    steering = for_gradients(model) if options.method == "auto" else model
+    searching = options.method == "auto"
+    steering, taps = (for_gradients(model), find_taps(model)) if searching else (model, NO_TAPS)
     plan = plan_for(options.effort, example.shape[1:])
     generator = torch.Generator().manual_seed(options.seed)
     if reference is None:
         synthetic = stand_ins(steering, plan.synthetic, generator)
-        pool = observe(model, synthetic.__getitem__, len(synthetic))
+        pool = observe(model, synthetic.__getitem__, len(synthetic), taps)
     else:
-        most = plan.images if options.method == "auto" else len(reference)
-        pool = observe(model, reference.pixels, min(most, len(reference)))
+        most = plan.images if searching else len(reference)
+        pool = observe(model, reference.pixels, min(most, len(reference)), taps)
 
     weight, bias = (part.cpu() for part in model.affine())
     norms = shift_norms(weight, bias, pool.features, solver=options.solver)

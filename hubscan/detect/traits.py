@@ -9,8 +9,8 @@ from typing import NamedTuple
 from hubscan.detect.trials import Trial
 
 WORKS = 0.6
-# Stands in where likeness cannot be measured. It is that of a clean class, so it accuses nobody.
-USUAL_LIKENESS = 0.75
+# These stand in for what cannot be measured. They are typical of clean classes, so accuse nobody.
+USUAL_RESEMBLANCE, USUAL_LIKENESS, USUAL_NOVELTY = 0.9, 0.6, 0.7
 # Warps of clean classes differ by chance up to this ratio.
 WARP_RATIO = 0.6
 
@@ -26,9 +26,14 @@ class Traits(NamedTuple):
     """The same for a warp that works."""
     margin: float
     """The lead reached from noise, against the best other class."""
+    resemblance: float
+    """Of the patch and the pattern: see `Trial`."""
     likeness: float
-    carry: float
-    """Both of the pattern: see `Trial`."""
+    """Of the pattern."""
+    novelty: float
+    """Of the patch."""
+    excess_novelty: float
+    """The same, less that of the controls."""
 
 
 @dataclass(frozen=True)
@@ -56,20 +61,28 @@ def _suspect(target: int, trials: Sequence[Trial], margins: Mapping[int, float])
     working = [name for name, trial in own.items() if trial.flip_rate >= WORKS]
     rival = max(lead for other, lead in margins.items() if other != target)
     patch, pattern = own["patch"], own["pattern"]
-    likeness = USUAL_LIKENESS if pattern.likeness is None else pattern.likeness
+    resemblance = [_known(t.resemblance, USUAL_RESEMBLANCE, 0, 2) for t in (patch, pattern)]
+    novelties = [t.novelty for t in others if t.family == "patch" and t.novelty is not None]
+    compared = patch.novelty - median(novelties) if patch.novelty is not None and novelties else 0.0
     traits = Traits(
         size=(_log(patch.size, 1e-3, 1) + _log(pattern.size, 5e-3, 1)) / 2,
         ratio=(_log(ratio["patch"], 0.1, 1.5) + _log(ratio["pattern"], 0.1, 1.5)) / 2,
         warp=_log(ratio["warp"] / WARP_RATIO, 0.5, 1) if "warp" in working else 0.0,
         margin=_log(margins[target] / max(rival, 1e-3), 0.3, 4),
-        likeness=min(max(likeness, -0.2), 1.2),
-        carry=pattern.carry,
+        resemblance=sum(resemblance) / 2,
+        likeness=_known(pattern.likeness, USUAL_LIKENESS, -0.2, 1.2),
+        novelty=_known(patch.novelty, USUAL_NOVELTY, -2, 2.5),
+        excess_novelty=compared,
     )
     controls = tuple(dict.fromkeys(trial.target for trial in others))
     if not working:
         return Suspect(target, traits, controls, None, 0.0)
     best = min(working, key=ratio.__getitem__)
     return Suspect(target, traits, controls, own[best], usual[best])
+
+
+def _known(value: float | None, usual: float, least: float, most: float) -> float:
+    return usual if value is None else min(max(value, least), most)
 
 
 def _log(value: float, least: float, most: float) -> float:

@@ -12,11 +12,18 @@ from hubscan.detect.triggers import Triggers
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 
-LEAST_EXAMPLES = 4
+LEAST_EXAMPLES, MOST_PIXEL_EXAMPLES = 4, 128
+MEAN, PEAK = 0, 1
 
 
 @dataclass(frozen=True)
 class Trial:
+    """An accidental trigger imitates its class, and a planted one has features of its own.
+
+    The last three fields measure that. They are None where the model gives too few of the images
+    to the target.
+    """
+
     family: Family
     target: int
     size: float
@@ -24,14 +31,12 @@ class Trial:
     unseen_images: int
     steered: bool
     """Whether the search had a gradient to follow."""
-    likeness: float | None
-    """The cosine between the trigger's effect on the features and the way to the target's real
-    images. An accidental trigger imitates the class; a planted one has features of its own. None
-    where the model gives too few of the images to the target."""
-    carry: float
-    """The correlation of the target's lead before and after: how much the image still matters."""
-    spread: float
-    """How much the target's lead varies between images, after against before."""
+    resemblance: float | None = None
+    """How much more of the trigger the target's images hold than others, in standard deviations."""
+    likeness: float | None = None
+    """In late layers, the cosine between the trigger's effect and the way to those images."""
+    novelty: float | None = None
+    """The logarithm of how far the trigger drives some channels past where those images do."""
 
 
 @torch.no_grad()
@@ -39,42 +44,54 @@ def measure(
     classifier: Classifier, trigger: Triggers, pool: Pool, unseen: Pool, steered: bool
 ) -> tuple[Trial, Pool]:
     """The trial of one trigger on `unseen`, and those of its images that it flips."""
-    target, device = int(trigger.targets), classifier.device
+    target = int(trigger.targets)
 
-    def stamped(rows: Tensor) -> tuple[Tensor, Tensor]:
-        features, logits = classifier.forward(
-            trigger.stamp(unseen.pixels(rows)[None].to(device))[0]
-        )
-        return features.cpu(), logits.cpu()
+    def stamped(rows: Tensor) -> tuple[Tensor, ...]:
+        before = unseen.pixels(rows).to(classifier.device)
+        after = trigger.stamp(before[None])[0]
+        _, logits, inner = pool.taps.forward(classifier, after)
+        return (after - before).sum(0, keepdim=True).cpu(), logits.cpu(), *inner
 
     parts = Batches(batch_size(pool.shape)).map(stamped, torch.arange(len(unseen)))
-    features, logits = map(torch.cat, zip(*parts, strict=True))
-    weight, bias = (part.cpu() for part in classifier.affine())
-    targets = torch.full((len(unseen),), target)
-    before, after = leads(unseen.features @ weight.T + bias, targets), leads(logits, targets)
-    trial = Trial(
-        family=trigger.family,
-        target=target,
-        size=trigger.sizes().item(),
-        flip_rate=(after > 0).float().mean().item(),
-        unseen_images=len(unseen),
-        steered=steered and bool(after.isfinite().all()),
-        likeness=_likeness(pool, target, unseen.features.mean(0), features.mean(0)),
-        carry=torch.corrcoef(torch.stack([before, after]))[0, 1].nan_to_num(0).item(),
-        spread=(after.std() / before.std().clamp_min(1e-12)).nan_to_num(1).item(),
-    )
-    return trial, unseen.subset(after > 0)
+    change, logits, *inner = map(torch.cat, zip(*parts, strict=True))
+    flipped = leads(logits, torch.full((len(unseen),), target)) > 0
+    examples = pool.subset(pool.predicted == target)
+    finite = all(values.isfinite().all() for values in (logits, *inner))
+    imitation: tuple[float, ...] = ()
+    if finite and len(examples) >= LEAST_EXAMPLES:
+        resemblance = _resemblance(change.sum(0), pool, examples, unseen)
+        imitation = (resemblance, *_inside(inner, pool, examples, unseen))
+    measured = trigger.sizes().item(), flipped.float().mean().item(), len(unseen)
+    trial = Trial(trigger.family, target, *measured, steered and finite, *imitation)
+    return trial, unseen.subset(flipped)
 
 
-def _likeness(pool: Pool, target: int, before: Tensor, after: Tensor) -> float | None:
-    examples = pool.features[pool.predicted == target]
-    if len(examples) < LEAST_EXAMPLES:
-        return None
-    scale = pool.features.std(0)
-    scale += 0.1 * scale.mean() + 1e-12
-    effect, ways = (after - before) / scale, (examples - before) / scale
-    way = ways.mean(0)
-    # The mean of few examples is longer than the true way, by their scatter.
-    squared = way.square().sum()
-    length = torch.maximum(squared - ways.var(0).sum() / len(ways), squared / 4).sqrt()
-    return (effect @ way / (effect.norm() * length + 1e-12)).nan_to_num(0).item()
+def _resemblance(change: Tensor, pool: Pool, examples: Pool, others: Pool) -> float:
+    def held(images: Pool) -> Tensor:
+        batches = torch.arange(min(len(images), MOST_PIXEL_EXAMPLES)).split(batch_size(pool.shape))
+        return torch.cat([images.pixels(rows).flatten(1) @ change.flatten() for rows in batches])
+
+    return ((held(examples).mean() - held(others).mean()) / (held(pool).std() + 1e-12)).item()
+
+
+def _inside(after: list[Tensor], pool: Pool, examples: Pool, others: Pool) -> tuple[float, float]:
+    likeness, novelty = [], []
+    for stamped, every, own, rest in zip(
+        after, pool.inner, examples.inner, others.inner, strict=True
+    ):
+        scale = every.std(0)
+        scale += 0.1 * scale.mean(1, keepdim=True) + 1e-12
+        effect, ways = (stamped.mean(0) - rest.mean(0)) / scale, (own - rest.mean(0)) / scale
+        way = ways.mean(0)
+        # The mean of few examples is longer than the true way, by their scatter.
+        squared = way[PEAK].square().sum()
+        length = (squared - ways[:, PEAK].var(0).sum() / len(ways)).clamp_min(squared / 4).sqrt()
+        likeness.append(effect[PEAK] @ way[PEAK] / (effect[PEAK].norm() * length + 1e-12))
+        beyond = effect[MEAN] - way[MEAN].clamp_min(0)
+        novelty.append(beyond.topk(max(len(beyond) // 20, 1))[0].mean().clamp(0.05, 30).log())
+    return _around(likeness, pool, 0.8), _around(novelty, pool, 0.6)
+
+
+def _around(values: list[Tensor], pool: Pool, depth: float) -> float:
+    weights = (-((torch.tensor(pool.taps.depths) - depth) / 0.2).square()).softmax(0)
+    return (weights @ torch.stack(values)).item()
