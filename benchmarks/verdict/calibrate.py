@@ -15,9 +15,9 @@ from hubscan.detect.traits import Traits, suspects
 from hubscan.detect.trials import Trial
 
 # The share of clean models that may be flagged, and that may be flagged or inconclusive.
-ALLOWED = {"many": (0.0, 0.10), "few": (0.05, 0.20)}
+ALLOWED = {"many": (0.05, 0.10), "few": (0.05, 0.20)}
 # Added to the flag threshold. Synthetic images tell less, so they have to say it louder.
-HEADROOM = {"images": 0.6, "data-free": 1.5}
+HEADROOM = {"images": 1.0, "data-free": 1.5}
 
 
 def read(kind: str) -> list[dict]:

@@ -47,7 +47,7 @@ _SYNTHETIC = (
     -6.73,
 )
 # Each pair holds the rule for many classes, then for few.
-WITH_IMAGES = Rule(*_REAL, flag=0.3, doubt=-1.3), Rule(*_REAL, flag=2.4, doubt=0.1)
+WITH_IMAGES = Rule(*_REAL, flag=0.3, doubt=-1.0), Rule(*_REAL, flag=2.6, doubt=-1.4)
 WITHOUT_IMAGES = Rule(*_SYNTHETIC, flag=2.9, doubt=1.5), Rule(*_SYNTHETIC, flag=2.6, doubt=0.6)
 
 
