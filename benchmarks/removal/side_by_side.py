@@ -42,14 +42,14 @@ def _latent(model: Classifier, images: Holdout, target: int, *, named: bool) -> 
 
 
 def _auto(model: Classifier, images: Holdout, target: int) -> Classifier:
-    """One round, with its searches, fits the budget. Allowing any loss prevents a second."""
+    """One quick round, with its searches, fits the budget. Allowing any loss prevents a second."""
     triggers = reconstruct(model, images, [target], (), generator(0))
-    repair = auto.AutoRepair(model, images, triggers, Team(model.device), 0, "standard", 1.0)
+    repair = auto.AutoRepair(model, images, triggers, Team(model.device), 0, "quick", 1.0)
     return repair.run(lambda: None)
 
 
 DEFENCES: dict[str, Defence] = {
-    "hubscan auto, one round": _auto,
+    "hubscan auto, one quick round": _auto,
     "Latent": partial(_latent, named=True),
     "Latent, all classes": partial(_latent, named=False),
     "Latent pruning": _baseline(latent_pruning.defend),

@@ -13,8 +13,8 @@ from hubscan.models.classifier import Classifier
 from hubscan.repair import latent
 from hubscan.repair.training import cosine
 
-# Forward and backward passes of one batch that a method may spend: 17 epochs over 1,500 images.
-PASSES = 408
+# Forward and backward passes of one batch that a method may spend: 8 epochs over 1,500 images.
+PASSES = 192
 
 
 @dataclass(frozen=True)
