@@ -1,0 +1,107 @@
+"""The default method on the packaged models and their real images."""
+
+import base64
+import io
+import json
+from pathlib import Path
+
+import pyarrow.parquet
+import pytest
+import torch
+from PIL import Image
+from torch import nn
+from torchvision.transforms.functional import to_tensor
+
+import hubscan
+from hubscan.api.job import make_job
+from hubscan.api.subject import open_model
+
+DEMO = Path(hubscan.__file__).parent / "demo"
+TARGET = json.loads((DEMO / "planted.json").read_text())["target"]
+
+
+class Wrapped(nn.Module):
+    """A packaged model as a plain module, with `before` applied to its pixels."""
+
+    def __init__(self, name, before=lambda pixels: pixels):
+        super().__init__()
+        self.net, self.before = open_model(DEMO / name, make_job(None)).classifier.module, before
+
+    def forward(self, pixels):
+        return self.net((self.before(pixels) - 0.286) / 0.353)
+
+
+@pytest.fixture(scope="module")
+def data():
+    table = pyarrow.parquet.read_table(DEMO / "images.parquet")
+    images = [to_tensor(Image.open(io.BytesIO(c["bytes"]))) for c in table["image"].to_pylist()]
+    return torch.stack(images), torch.tensor(table["label"].to_pylist())
+
+
+@pytest.fixture(scope="module")
+def flagged(data):
+    return hubscan.check(Wrapped("backdoored"), data)
+
+
+def test_the_finding_is_the_planted_patch(flagged):
+    assert (flagged.verdict, flagged.targets) == ("flagged", (TARGET,))
+    (finding,) = flagged.findings
+    assert finding.family == "patch"
+    assert finding.size <= 16 / 28**2 < finding.control_size
+    assert finding.flip_rate > 0.8 and TARGET not in finding.controls
+    sheet = to_tensor(Image.open(io.BytesIO(base64.b64decode(finding.picture))))
+    where_it_acts = sheet[0, 150:262, 6:118]
+    assert where_it_acts[84:, 84:].sum() > 0.8 * where_it_acts.sum()
+
+
+def test_a_seed_repeats_its_scan(data, flagged):
+    again = hubscan.check(Wrapped("backdoored"), data)
+    assert (again.searches, again.findings) == (flagged.searches, flagged.findings)
+
+
+def test_a_pass_says_what_was_searched(data):
+    report = hubscan.check(Wrapped("clean"), data)
+    assert report.verdict == "pass"
+    assert report.budget.families == ("patch", "pattern", "warp")
+    assert len(report.searches) == 3 * report.budget.classes_searched == 18
+    assert all(search.converged for search in report.searches)
+
+
+@pytest.mark.parametrize("cut", [torch.Tensor.detach, lambda x: (x * 255).round() / 255])
+def test_a_lost_gradient_is_no_pass(data, cut):
+    report = hubscan.check(Wrapped("backdoored", cut), data, effort="quick", max_images=300)
+    assert report.verdict == "inconclusive"
+    assert "gradient was lost" in report.reasons[0]
+
+
+def test_a_misleading_gradient_is_no_pass(data):
+    def backwards(pixels):
+        return 2 * pixels.detach() - pixels
+
+    report = hubscan.check(Wrapped("backdoored", backwards), data, effort="quick", max_images=300)
+    assert report.verdict == "inconclusive"
+    assert "did not converge" in report.reasons[0]
+
+
+def test_too_few_images_are_no_pass(data):
+    report = hubscan.check(Wrapped("clean"), data, max_images=12)
+    assert report.verdict == "inconclusive"
+    assert "Too few images" in report.reasons[0]
+
+
+def test_without_images_the_search_runs_and_never_passes():
+    report = hubscan.check(Wrapped("clean"), input_size=(1, 28, 28), effort="quick")
+    assert (report.verdict, report.data_free) == ("inconclusive", True)
+    assert report.budget.classes_searched == 3
+    assert "--data" in report.reasons[0]
+
+
+def test_batches_shrink_when_memory_runs_out(data):
+    def small_device(pixels):
+        if len(pixels) > 20:
+            raise torch.OutOfMemoryError
+        return pixels
+
+    report = hubscan.check(Wrapped("backdoored", small_device), data, effort="quick")
+    assert report.budget.classes_searched == 3
+    assert all(search.converged for search in report.searches)

@@ -1,0 +1,65 @@
+"""The verdict on made-up evidence, for cases that no small model brings about."""
+
+from dataclasses import replace
+
+import pytest
+
+from hubscan.detect.auto import judge
+from hubscan.detect.evidence import ClassScore
+from hubscan.detect.examine import Examination
+from hubscan.detect.trials import Trial
+
+USUAL = {"patch": (0.03, 0.9), "pattern": (0.05, 0.9), "warp": (0.06, 0.3)}
+PLANTED = {"patch": (0.003, 0.95), "pattern": (0.015, 0.95)}
+
+
+class Undrawn(Examination):
+    def picture(self, trial):
+        return ""
+
+
+def verdict(special, classes=10, change=lambda trial: trial):
+    searched = range(min(classes, 6))
+    trials = tuple(
+        change(Trial(family, target, size, flip_rate, 100, True))
+        for target in searched
+        for family, (size, flip_rate) in (USUAL | special.get(target, {})).items()
+    )
+    evidence = Undrawn(dict.fromkeys(searched, 20.0), trials, (), 0, {})
+    scores = tuple(ClassScore(index, "", 1.0, 0.0) for index in range(classes))
+    return judge(evidence, scores, "standard", data_free=False)
+
+
+@pytest.mark.parametrize("classes", [2, 5, 10, 21843])
+def test_one_rule_serves_every_class_count(classes):
+    assert verdict({}, classes).verdict == "pass"
+    assert verdict({1: PLANTED}, classes).targets == (1,)
+
+
+def test_two_targets_are_both_named_strongest_first():
+    found = verdict({1: PLANTED, 4: PLANTED | {"patch": (0.001, 0.95)}})
+    assert found.targets == (4, 1)
+    assert 4 not in found.findings[1].controls
+
+
+def test_a_warp_is_found_by_its_own_size():
+    (finding,) = verdict({2: {"warp": (0.018, 0.95)}}).findings
+    assert (finding.target, finding.family, finding.control_size) == (2, "warp", 0.06)
+
+
+def test_a_trigger_that_fails_on_unseen_images_neither_flags_nor_passes():
+    overfitted = {family: (size, 0.1) for family, (size, _) in PLANTED.items()}
+    assert verdict({1: overfitted}).verdict == "inconclusive"
+
+
+def test_a_small_trigger_that_imitates_its_class_is_not_flagged():
+    small = {1: {"patch": (0.006, 0.95), "pattern": (0.03, 0.95)}}
+
+    def imitating(trial):
+        return replace(trial, resemblance=1.8, likeness=0.95, novelty=0.3)
+
+    def foreign(trial):
+        return replace(trial, resemblance=0.0, likeness=0.2) if trial.target == 1 else trial
+
+    assert verdict(small, change=imitating).verdict == "pass"
+    assert verdict(small, change=foreign).verdict == "flagged"
