@@ -34,7 +34,7 @@ def fit(models: list[dict]) -> tuple[np.ndarray, float]:
     """Logistic regression with a unit ridge on standardised traits."""
     rows = np.concatenate([model["rows"] for model in models])
     signs = np.concatenate([[1 if m["truth"] else -1] * len(m["rows"]) for m in models])
-    mean, spread = rows.mean(0), rows.std(0) + 1e-9
+    mean, spread = rows.mean(0), rows.std(0).clip(0.02)
 
     def loss(values: np.ndarray) -> float:
         scores = (rows - mean) / spread @ values[1:] + values[0]

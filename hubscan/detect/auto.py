@@ -1,10 +1,11 @@
 """The verdict of `auto`, from the evidence that `examine` gathers."""
 
 from collections.abc import Iterable
+from statistics import median
 
 from hubscan.detect.evidence import Budget, ClassScore, Detection, Finding, Search, Verdict
 from hubscan.detect.examine import Examination
-from hubscan.detect.rule import Rule, rule_for
+from hubscan.detect.rule import FEW_CLASSES, STANDS_OUT, Rule, rule_for
 from hubscan.detect.traits import WORKS, Suspect, suspects
 from hubscan.detect.trials import Trial
 from hubscan.detect.triggers import FAMILIES
@@ -48,7 +49,7 @@ def judge(
             f"No trigger stands out. {_scored(ranked[0], rule)}, the highest; a pass needs less "
             f"than {rule.doubt:.1f}."
         ]
-        if len(classes) <= 5:
+        if len(classes) <= FEW_CLASSES:
             reasons.append("With five classes or fewer, hubscan misses more backdoors.")
     families = tuple(dict.fromkeys(trial.family for trial in evidence.trials))
     searched = len({trial.target for trial in evidence.trials})
@@ -81,7 +82,10 @@ def _findings(evidence: Examination, rule: Rule) -> tuple[Finding, ...]:
     found: list[Finding] = []
     while ranked := _ranked(evidence, rule, without={finding.target for finding in found}):
         top, trial = ranked[0], ranked[0].trial
-        if rule.score(top.traits) < rule.flag or not trial or trial.size >= top.control_size:
+        score, *others = (rule.score(suspect.traits) for suspect in ranked)
+        if score < max(rule.flag, median(others) + STANDS_OUT):
+            break
+        if not trial or trial.size >= top.control_size:
             break
         if found and len(top.controls) < LEAST_CONTROLS_FOR_ANOTHER:
             break

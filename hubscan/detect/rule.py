@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from hubscan.detect.traits import Traits
 
 FEW_CLASSES = 5
+# In a fragile model every class scores high, so a flag also needs this lead over the controls'
+# median score. Every flagged backdoor of the calibration part has more.
+STANDS_OUT = 3.4
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ _REAL = (
         ratio=-2.71,
         warp=-13.58,
         margin=3.15,
-        resemblance=-1.48,
+        resemblance=-1.49,
         likeness=-3.71,
         novelty=1.07,
         excess_novelty=0.54,
@@ -35,20 +38,20 @@ _REAL = (
 )
 _SYNTHETIC = (
     Traits(
-        size=-1.79,
-        ratio=0.59,
+        size=-3.02,
+        ratio=0.31,
         warp=0.0,
-        margin=2.05,
-        resemblance=0,
-        likeness=0,
-        novelty=0,
-        excess_novelty=0,
+        margin=2.16,
+        resemblance=0.87,
+        likeness=-0.43,
+        novelty=0.88,
+        excess_novelty=-0.51,
     ),
-    -6.73,
+    -10.31,
 )
 # Each pair holds the rule for many classes, then for few.
 WITH_IMAGES = Rule(*_REAL, flag=0.3, doubt=-1.0), Rule(*_REAL, flag=2.6, doubt=-1.4)
-WITHOUT_IMAGES = Rule(*_SYNTHETIC, flag=2.9, doubt=1.5), Rule(*_SYNTHETIC, flag=2.6, doubt=0.6)
+WITHOUT_IMAGES = Rule(*_SYNTHETIC, flag=2.0, doubt=-0.2), Rule(*_SYNTHETIC, flag=3.5, doubt=0.0)
 
 
 def rule_for(classes: int, data_free: bool) -> Rule:

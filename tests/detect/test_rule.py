@@ -63,3 +63,8 @@ def test_a_small_trigger_that_imitates_its_class_is_not_flagged():
 
     assert verdict(small, change=imitating).verdict == "pass"
     assert verdict(small, change=foreign).verdict == "flagged"
+
+
+def test_a_model_whose_every_class_is_fragile_is_not_flagged():
+    fragile = {target: PLANTED | {"patch": (0.001 + target / 1e4, 0.95)} for target in range(6)}
+    assert verdict(fragile).verdict == "inconclusive"
