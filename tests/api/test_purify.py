@@ -135,7 +135,7 @@ def test_auto_takes_the_true_trigger_out_of_the_demo_model(monkeypatch):
     from benchmarks.zoo.images import read_parquet
 
     monkeypatch.undo()
-    result = hubscan.purify(BACKDOORED, IMAGES, effort="quick", max_accuracy_drop=3)
+    result = hubscan.purify(BACKDOORED, IMAGES, max_accuracy_drop=3)
     record = result.after.purification
     assert (result.before.targets, result.after.verdict) == ((TARGET,), "pass")
     assert (
