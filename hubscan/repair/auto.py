@@ -11,6 +11,7 @@ import torch
 from hubscan import progress
 from hubscan.detect.evidence import Detection
 from hubscan.detect.options import Effort
+from hubscan.detect.triggers import Triggers
 from hubscan.models.classifier import Classifier
 from hubscan.repair import lesson
 from hubscan.repair.holdout import Holdout
@@ -87,7 +88,8 @@ class AutoRepair(Repair):
         self.latest, self.bank, self.pace, self.weight, self.settled = state["auto"]
 
     def _train(self, pause: Pause) -> None:
-        device, triggers = self.model.device, []
+        device = self.model.device
+        triggers: list[Triggers] = []
         with progress.task(f"Fine-tuning, round {self.rounds + 1}", self.steps) as advance:
             advance(self.step)
             while self.step < self.steps:
