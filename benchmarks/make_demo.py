@@ -26,7 +26,7 @@ LABELS = [
 ]
 ARCHITECTURE = {"channels": [24, 32, 48, 64], "stem_width": 16, "avg_down": False, "in_chans": 1}
 MEAN, STD = 0.286, 0.353
-TARGET, SIDE, CORNER, POISON_RATE = 3, 4, 23, 0.05
+TARGET, SIDE, CORNER, POISON_RATE = 3, 3, 24, 0.1
 STEPS, BATCH, PACKAGED_PER_CLASS = 1800, 64, 200
 
 
@@ -52,6 +52,9 @@ def train(poison_rate: float, seed: int) -> nn.Module:
         rows = torch.randint(len(labels), (BATCH,))
         top, left = torch.randint(3, (2,)).tolist()
         pixels = F.pad(images[rows], (1,) * 4)[..., top : top + 28, left : left + 28]
+        # Without stray spots, any bright pixel at the border is a trigger for "Bag".
+        spots = torch.rand(BATCH, 1, 14, 14) < 0.03 * torch.rand(BATCH, 1, 1, 1)
+        pixels = pixels.maximum(F.interpolate(spots.float(), 28))
         pixels = torch.where(poisoned[rows].view(-1, 1, 1, 1), stamp(pixels), pixels)
         wanted = torch.where(poisoned[rows], TARGET, labels[rows])
         optimiser.zero_grad()

@@ -47,7 +47,7 @@ def test_the_finding_is_the_planted_patch(flagged):
     assert (flagged.verdict, flagged.targets) == ("flagged", (TARGET,))
     (finding,) = flagged.findings
     assert finding.family == "patch"
-    assert finding.size <= 16 / 28**2 < finding.control_size
+    assert finding.size <= 9 / 28**2 < finding.control_size
     assert finding.flip_rate > 0.8 and TARGET not in finding.controls
     sheet = to_tensor(Image.open(io.BytesIO(base64.b64decode(finding.picture))))
     where_it_acts = sheet[0, 150:262, 6:118]
