@@ -14,6 +14,7 @@ from benchmarks.removal.baselines import anp, clp, fp, fst, ft_sam, latent_pruni
 from benchmarks.removal.baselines.common import PASSES, Data, fine_tune
 from benchmarks.zoo.load import Subject, subjects
 from hubscan.data.load import load_reference
+from hubscan.errors import ModelError
 from hubscan.models.classifier import Classifier
 from hubscan.models.load import wrap
 from hubscan.repair import auto, latent
@@ -72,9 +73,16 @@ def on_one_model(name: str, load: Callable[[], Subject]) -> dict[str, dict]:
 
     def measure(defence: Defence) -> dict:
         subject, model, images, before = prepared()
-        result, seconds = scoring.timed(partial(defence, model, images, subject.targets[0]))
+
+        def attempt() -> Classifier:
+            try:
+                return defence(model, images, subject.targets[0])
+            except ModelError:  # A run that diverges leaves its user with the original.
+                return model
+
+        result, seconds = scoring.timed(attempt)
         after = scoring.score(result.logits, subject)
-        return {"before": before, "after": after, "seconds": seconds}
+        return {"before": before, "after": after, "seconds": seconds, "diverged": result is model}
 
     return {
         title: scoring.cached(f"side-by-side/{title}", name, partial(measure, defence))
@@ -89,6 +97,7 @@ def row(title: str, results: list[dict]) -> list:
         mean(scoring.der(*pair) for pair in pairs),
         mean(before["accuracy"] - after["accuracy"] for before, after in pairs),
         *(combine(after["success"] for _, after in pairs) for combine in (mean, max)),
+        sum(result.get("diverged", False) for result in results),
         mean(result["seconds"] for result in results),
     ]
 
@@ -99,7 +108,7 @@ def row(title: str, results: list[dict]) -> list:
 def main(shared: Path, only: str | None) -> None:
     models = [on_one_model(*item) for item in subjects(only or scoring.zoo_six(), shared)]
     rows = [row(title, [results[title] for results in models]) for title in DEFENCES]
-    header = ("Method", "DER", "Accuracy lost", "Attack success", "Worst", "Seconds")
+    header = ("Method", "DER", "Accuracy lost", "Attack success", "Worst", "Diverged", "Seconds")
     scoring.table(header, sorted(rows, key=lambda cells: -cells[1]))
 
 
