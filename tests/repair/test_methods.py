@@ -5,6 +5,7 @@ import socket
 
 import pytest
 import torch
+from accelerate import PartialState
 from torch import nn
 from torch.nn import functional as F
 
@@ -180,6 +181,7 @@ def test_two_processes_share_the_auto_method(tmp_path):
     def member(rank):
         os.environ.update(place, RANK=rank, LOCAL_RANK=rank, WORLD_SIZE="2")
         os.environ["GLOO_SOCKET_IFNAME"] = socket.if_indextoname(1)
+        PartialState._reset_state()  # A Trainer in an earlier test leaves one behind.
         with assembled(SOLO.device) as team:
             assert team.size == 2
             repaired = auto_repair(model, images, team=team).run(lambda: None)
