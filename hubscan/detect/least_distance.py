@@ -30,7 +30,8 @@ def by_active_set(normals: np.ndarray, margins: np.ndarray, start: np.ndarray) -
             continue
         multipliers, shift = found
         pull, gain = np.linalg.norm(multipliers @ rows), multipliers @ needs
-        if gain > UNREACHABLE * max(float(pull), 1e-16 * float(multipliers.sum())):
+        force: float = max(float(pull), 1e-16 * float(multipliers.sum()))
+        if gain > UNREACHABLE * force:
             return None
         length = np.linalg.norm(shift)
         feasible = (needs - rows @ shift).max() <= TOLERANCE * max(length, 1)
