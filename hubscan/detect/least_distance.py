@@ -30,10 +30,9 @@ def by_active_set(normals: np.ndarray, margins: np.ndarray, start: np.ndarray) -
             continue
         multipliers, shift = found
         pull, gain = np.linalg.norm(multipliers @ rows), multipliers @ needs
-        force: float = max(float(pull), 1e-16 * float(multipliers.sum()))
-        if gain > UNREACHABLE * force:
+        if gain > UNREACHABLE * max(pull, 1e-16 * multipliers.sum()):
             return None
-        length = np.linalg.norm(shift)
+        length = float(np.linalg.norm(shift))
         feasible = (needs - rows @ shift).max() <= TOLERANCE * max(length, 1)
         if feasible and gain > 0 and length * pull <= gain * (1 + 1e-9):
             start[:] = multipliers > 0
