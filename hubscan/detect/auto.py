@@ -35,6 +35,8 @@ def judge(
             reasons.append("The images were synthetic. Confirm it on real ones with --data.")
     elif data_free:
         reasons = [NO_IMAGES]
+        if ranked and rule.score(ranked[0].traits) >= rule.doubt:
+            reasons.append(f"On synthetic images class {ranked[0].target} looks suspicious.")
     elif gaps:
         reasons = gaps
     elif rule.score(ranked[0].traits) >= rule.doubt:

@@ -1,5 +1,6 @@
 """The weights and thresholds of `auto`. `python -m benchmarks.verdict.calibrate` prints them."""
 
+import math
 from dataclasses import dataclass
 
 from hubscan.detect.traits import Traits
@@ -51,7 +52,11 @@ _SYNTHETIC = (
 )
 # Each pair holds the rule for many classes, then for few.
 WITH_IMAGES = Rule(*_REAL, flag=0.3, doubt=-1.0), Rule(*_REAL, flag=2.6, doubt=-1.4)
-WITHOUT_IMAGES = Rule(*_SYNTHETIC, flag=2.0, doubt=-0.2), Rule(*_SYNTHETIC, flag=3.5, doubt=0.0)
+# With few classes and no images, no threshold catches a backdoor before it flags a clean model.
+WITHOUT_IMAGES = (
+    Rule(*_SYNTHETIC, flag=2.0, doubt=-0.2),
+    Rule(*_SYNTHETIC, flag=math.inf, doubt=0.0),
+)
 
 
 def rule_for(classes: int, data_free: bool) -> Rule:

@@ -18,7 +18,7 @@ class Undrawn(Examination):
         return ""
 
 
-def verdict(special, classes=10, change=lambda trial: trial):
+def verdict(special, classes=10, change=lambda trial: trial, data_free=False):
     searched = range(min(classes, 6))
     trials = tuple(
         change(Trial(family, target, size, flip_rate, 100, True))
@@ -27,7 +27,7 @@ def verdict(special, classes=10, change=lambda trial: trial):
     )
     evidence = Undrawn(dict.fromkeys(searched, 20.0), trials, (), 0, {})
     scores = tuple(ClassScore(index, "", 1.0, 0.0) for index in range(classes))
-    return judge(evidence, scores, "standard", data_free=False)
+    return judge(evidence, scores, "standard", data_free=data_free)
 
 
 @pytest.mark.parametrize("classes", [2, 5, 10, 21843])
@@ -68,3 +68,10 @@ def test_a_small_trigger_that_imitates_its_class_is_not_flagged():
 def test_a_model_whose_every_class_is_fragile_is_not_flagged():
     fragile = {target: PLANTED | {"patch": (0.001 + target / 1e4, 0.95)} for target in range(6)}
     assert verdict(fragile).verdict == "inconclusive"
+
+
+def test_without_images_nothing_passes_and_few_classes_are_never_flagged():
+    assert verdict({}, data_free=True).verdict == "inconclusive"
+    assert verdict({1: PLANTED}, data_free=True).targets == (1,)
+    few = verdict({1: PLANTED}, classes=3, data_free=True)
+    assert few.verdict == "inconclusive" and "class 1 looks suspicious" in few.reasons[1]
