@@ -52,7 +52,7 @@ _SYNTHETIC = (
 )
 # Each pair holds the rule for many classes, then for few.
 WITH_IMAGES = Rule(*_REAL, flag=0.3, doubt=-1.0), Rule(*_REAL, flag=2.6, doubt=-1.4)
-# With few classes and no images, no threshold catches a backdoor before it flags a clean model.
+# With few classes and no images, clean and backdoored models score alike.
 WITHOUT_IMAGES = (
     Rule(*_SYNTHETIC, flag=2.0, doubt=-0.2),
     Rule(*_SYNTHETIC, flag=math.inf, doubt=0.0),
