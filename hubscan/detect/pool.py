@@ -14,10 +14,15 @@ from hubscan.models.device import Batches
 
 # Small batches of large images stay in the processor's cache, and run faster than large ones.
 PIXELS_PER_BATCH = 16 * 224 * 224
+ABOVE_CHANCE = 0.05
 
 
 def batch_size(shape: tuple[int, ...]) -> int:
     return max(2, min(128, PIXELS_PER_BATCH // (shape[-1] * shape[-2])))
+
+
+def near_chance(accuracy: float, classes: int) -> bool:
+    return accuracy < 1 / classes + ABOVE_CHANCE
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,12 @@ class Pool:
             values[chosen] for values in (self.rows, self.predicted, self.lead, *self.inner)
         )
         return replace(self, rows=rows, predicted=predicted, lead=lead, inner=tuple(inner))
+
+    def accuracy(self, labels: Tensor | None) -> float | None:
+        """`labels` has an entry for each row of the source, -1 where it is unknown."""
+        if labels is None or not (known := labels[self.rows] >= 0).any():
+            return None
+        return (self.predicted == labels[self.rows])[known].float().mean().item()
 
     def outside(self, target: int) -> Tensor:
         """The images that the model does not already give to `target`."""

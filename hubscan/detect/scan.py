@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from hubscan.data.reference import ReferenceSet
 from hubscan.detect import auto, latent
@@ -11,14 +10,12 @@ from hubscan.detect.evidence import ClassScore, Detection
 from hubscan.detect.examine import examine
 from hubscan.detect.options import Options
 from hubscan.detect.plan import plan_for
-from hubscan.detect.pool import Pool, observe
+from hubscan.detect.pool import near_chance, observe
 from hubscan.detect.shifts import shift_norms
 from hubscan.detect.synthetic import stand_ins
 from hubscan.detect.taps import NO_TAPS, find_taps
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated, for_gradients
-
-ABOVE_CHANCE = 0.05
 
 
 def detect(classifier: Classifier, reference: ReferenceSet | None, options: Options) -> Detection:
@@ -44,8 +41,8 @@ def detect(classifier: Classifier, reference: ReferenceSet | None, options: Opti
     weight, bias = (part.cpu() for part in model.affine())
     norms = shift_norms(weight, bias, pool.features, solver=options.solver)
     classes = latent.class_scores(norms, model.labels)
-    accuracy = None if reference is None else _accuracy(pool, reference.labels)
-    if accuracy is not None and accuracy < 1 / len(classes) + ABOVE_CHANCE:
+    accuracy = None if reference is None else pool.accuracy(reference.labels)
+    if accuracy is not None and near_chance(accuracy, len(classes)):
         reason = (
             f"The model's accuracy on these images is {accuracy:.1%}, near chance, so their labels "
             "or the preprocessing are probably wrong. Give images of the model's own task."
@@ -60,9 +57,3 @@ def detect(classifier: Classifier, reference: ReferenceSet | None, options: Opti
             used = f"At this image size and effort the scan uses {len(pool):,} of the images."
             found = replace(found, reasons=(*found.reasons, used))
     return replace(found, accuracy=accuracy, data_free=reference is None)
-
-
-def _accuracy(pool: Pool, labels: Tensor | None) -> float | None:
-    if labels is None or not (known := labels[: len(pool)] >= 0).any():
-        return None
-    return (pool.predicted == labels[: len(pool)])[known].float().mean().item()

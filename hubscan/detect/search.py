@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from hubscan.detect.pool import Pool, batch_size
-from hubscan.detect.triggers import Triggers
+from hubscan.detect.triggers import Triggers, rms
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 
@@ -64,7 +64,7 @@ class TriggerSearch:
         )
         gradient, success = map(torch.cat, zip(*results, strict=True))
 
-        strength = gradient.square().mean((1, 2, 3), keepdim=True).sqrt()
+        strength = rms(gradient)
         usable = strength.isfinite() & (strength > 0)
         self.steered += usable.flatten()
         self.momentum = MOMENTUM * self.momentum - torch.where(usable, gradient / strength, 0)

@@ -7,6 +7,7 @@ from torch.nn import functional as F
 from hubscan import progress
 from hubscan.detect.pool import batch_size
 from hubscan.detect.suspects import lead_gradient
+from hubscan.detect.triggers import rms
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 
@@ -35,7 +36,7 @@ def stand_ins(classifier: Classifier, count: int, generator: torch.Generator) ->
             images, targets = scenes[rows].to(classifier.device), wanted[rows].to(classifier.device)
             for _ in range(STEPS):
                 gradient = lead_gradient(classifier, images, targets)[1]
-                strength = gradient.square().mean((1, 2, 3), keepdim=True).sqrt() + 1e-30
+                strength = rms(gradient) + 1e-30
                 images = (images + STRIDE * (gradient / strength).clamp(-2, 2)).clamp(0, 1)
             advance(len(rows))
             return images.cpu()

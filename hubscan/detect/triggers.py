@@ -20,7 +20,7 @@ def _resized(grid: Tensor, shape: Shape, mode: str) -> Tensor:
     return grid if grid.shape[2:] == shape[1:] else F.interpolate(grid, shape[1:], mode=mode)
 
 
-def _rms(values: Tensor) -> Tensor:
+def rms(values: Tensor) -> Tensor:
     return values.square().mean((1, 2, 3), keepdim=True).sqrt()
 
 
@@ -87,7 +87,7 @@ class Patches(Triggers):
 
     def move(self, direction: Tensor, pace: Tensor, budget: Tensor) -> None:
         opening, tint = direction[:, :1], direction[:, 1:]
-        tint = tint / (tint.abs() + 0.3 * _rms(tint) + 1e-30)
+        tint = tint / (tint.abs() + 0.3 * rms(tint) + 1e-30)
         colours = (self.values[:, 1:] + 0.5 * _column(pace) * tint).clamp(0, 1)
         steepest = opening.abs().amax((1, 2, 3), keepdim=True) + 1e-30
         mask = self.values[:, :1] + 0.6 * _column(pace) * opening / steepest
@@ -103,12 +103,12 @@ class _InBall(Triggers):
     """Families whose size is a root mean square."""
 
     def sizes(self) -> Tensor:
-        return _rms(self.values).flatten()
+        return rms(self.values).flatten()
 
     def move(self, direction: Tensor, pace: Tensor, budget: Tensor) -> None:
-        step = 0.4 * _column(pace * budget) * direction / (_rms(direction) + 1e-30)
+        step = 0.4 * _column(pace * budget) * direction / (rms(direction) + 1e-30)
         moved = self.values + step
-        self.values = moved * (_column(budget) / (_rms(moved) + 1e-30)).clamp_max(1)
+        self.values = moved * (_column(budget) / (rms(moved) + 1e-30)).clamp_max(1)
 
 
 class Patterns(_InBall):

@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from hubscan.data.reference import ReferenceSet
-from hubscan.detect.pool import Pool, batch_size, observe
+from hubscan.detect.pool import Pool, batch_size, near_chance, observe
 from hubscan.detect.triggers import Triggers
 from hubscan.errors import DataError
 from hubscan.models.classifier import Classifier
 
 FEWEST_IMAGES = 40
 HELD_BACK = 0.25
-ABOVE_CHANCE = 0.05
 
 
 @dataclass(frozen=True)
@@ -67,8 +66,8 @@ def hold_back(classifier: Classifier, reference: ReferenceSet) -> Holdout:
     pool = observe(classifier, reference.pixels, count)
     labels = torch.full((count,), -1) if reference.labels is None else reference.labels
     labelled = labels >= 0
-    accuracy = (pool.predicted == labels)[labelled].float().mean().item()
-    if labelled.any() and accuracy < 1 / classifier.num_classes + ABOVE_CHANCE:
+    accuracy = pool.accuracy(labels)
+    if accuracy is not None and near_chance(accuracy, classifier.num_classes):
         raise DataError(
             f"The model's accuracy on these images is {accuracy:.1%}, near chance, so their labels "
             "cannot be trained on or measure any damage. Give images of the model's own task, or "
