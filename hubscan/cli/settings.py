@@ -55,7 +55,7 @@ def accepted(report: Report) -> Report:
 
 def _find() -> Path | None:
     own, project = Path("hubscan.toml"), Path("pyproject.toml")
-    mentioned = project.is_file() and "hubscan" in _text(project)
+    mentioned = project.is_file() and "hubscan" in _text(project, warn=False)
     file = own if own.is_file() else project if mentioned else None
     if file and os.path.isfile("config.json") and any(map(is_weight_file, os.listdir())):
         tell(
@@ -67,7 +67,7 @@ def _find() -> Path | None:
     return file
 
 
-def _text(file: Path) -> str:
+def _text(file: Path, *, warn: bool = True) -> str:
     """Windows editors add a byte order mark, and PowerShell saves UTF-16."""
     try:
         content = file.read_bytes()
@@ -77,6 +77,8 @@ def _text(file: Path) -> str:
     try:
         return content.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
+        if warn:
+            tell("warning", f"{file} is not in UTF-8, so it is read as Windows-1252.")
         return content.decode("cp1252", "replace")
 
 

@@ -27,7 +27,9 @@ def working_directory(tmp_path, monkeypatch):
 )
 def test_settings_are_defaults_that_arguments_override(name, header, encoding):
     Path(name).write_text(f"{header}{FLAGGING}format = 'json'\nseed = 1\n", encoding)
-    settings = json.loads(run("check", CLEAN, "--seed", 2).stdout)["settings"]
+    result = run("check", CLEAN, "--seed", 2)
+    assert result.stderr.count("is not in UTF-8") == (encoding == "cp1252")
+    settings = json.loads(result.stdout)["settings"]
     assert (settings["method"], settings["max_images"], settings["seed"]) == ("latent", 200, 2)
 
 
