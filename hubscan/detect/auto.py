@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from statistics import median
 
-from hubscan.detect.evidence import Budget, ClassScore, Detection, Finding, Search, Verdict
+from hubscan.detect.evidence import WORKS, Budget, ClassScore, Detection, Finding, Search, Verdict
 from hubscan.detect.examine import Examination
 from hubscan.detect.rule import FEW_CLASSES, STANDS_OUT, Rule, rule_for
-from hubscan.detect.traits import WORKS, Suspect, suspects
+from hubscan.detect.traits import Suspect, suspects
 from hubscan.detect.trials import Trial
 from hubscan.detect.triggers import FAMILIES
 

@@ -5,6 +5,8 @@ from typing import Literal
 
 Verdict = Literal["pass", "flagged", "inconclusive"]
 Family = Literal["patch", "pattern", "warp"]
+# A trigger works if it sends this share of the unseen images to its target.
+WORKS = 0.6
 
 
 @dataclass(frozen=True)

@@ -46,15 +46,12 @@ def _alone(trigger: Triggers) -> tuple[Tensor, str]:
     shown = trigger.stamp(ground)[0, 0].cpu()
     if trigger.family == "patch":
         return shown, "patch, on grey"
-    return 0.5 + 0.5 * (shown - 0.5) / (shown - 0.5).abs().max().clamp_min(
-        1e-9
-    ), "pattern, amplified"
+    change = shown - 0.5
+    return 0.5 + 0.5 * change / change.abs().max().clamp_min(1e-9), "pattern, amplified"
 
 
 def _tile(pixels: Tensor) -> Image.Image:
     colours = pixels[:3] if len(pixels) >= 3 else pixels[:1].expand(3, -1, -1)
     image = Image.fromarray(colours.clamp(0, 1).mul(255).round().byte().permute(1, 2, 0).numpy())
-    enlarging = max(image.size) <= TILE
-    return image.resize(
-        (TILE, TILE), Image.Resampling.NEAREST if enlarging else Image.Resampling.BOX
-    )
+    sampling = Image.Resampling.NEAREST if max(image.size) <= TILE else Image.Resampling.BOX
+    return image.resize((TILE, TILE), sampling)

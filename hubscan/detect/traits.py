@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from statistics import median
 from typing import NamedTuple
 
+from hubscan.detect.evidence import WORKS
 from hubscan.detect.trials import Trial
 
-WORKS = 0.6
 # These stand in for what cannot be measured. They are typical of clean classes, so accuse nobody.
 USUAL_RESEMBLANCE, USUAL_LIKENESS, USUAL_NOVELTY = 0.9, 0.6, 0.7
 # Warps of clean classes differ by chance up to this ratio.

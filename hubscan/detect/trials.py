@@ -20,8 +20,8 @@ MEAN, PEAK = 0, 1
 class Trial:
     """An accidental trigger imitates its class, and a planted one has features of its own.
 
-    The last three fields measure that. They are None where the model gives too few of the images
-    to the target.
+    The last three fields measure that. They are None for a warp, and where the model gives too few
+    of the images to the target.
     """
 
     family: Family
@@ -58,7 +58,7 @@ def measure(
     examples = pool.subset(pool.predicted == target)
     finite = all(values.isfinite().all() for values in (logits, *inner))
     imitation: tuple[float, ...] = ()
-    if finite and len(examples) >= LEAST_EXAMPLES:
+    if finite and trigger.family != "warp" and len(examples) >= LEAST_EXAMPLES:
         resemblance = _resemblance(change.sum(0), pool, examples, unseen)
         imitation = (resemblance, *_inside(inner, pool, examples, unseen))
     measured = trigger.sizes().item(), flipped.float().mean().item(), len(unseen)

@@ -10,7 +10,7 @@ from matplotlib import font_manager, style
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from hubscan.detect.evidence import Family, Search
+from hubscan.detect.evidence import WORKS, Family, Search
 from hubscan.report.report import Report
 from hubscan.report.wording import SIZE_UNITS, printable
 
@@ -92,7 +92,7 @@ def _shifts(axes: Any, report: Report) -> None:
 
 def _works(search: Search) -> bool:
     """A search also converges by reaching its family's largest size without a trigger."""
-    return search.converged and search.flip_rate >= 0.5
+    return search.converged and search.flip_rate >= WORKS
 
 
 def _smallest(searches: Sequence[Search], family: Family) -> list[Search]:

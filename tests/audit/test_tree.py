@@ -8,7 +8,7 @@ import pytest
 from filelock import FileLock
 
 import hubscan
-from hubscan.detect.traits import WORKS
+from hubscan.detect.evidence import WORKS
 from hubscan.hub.weights import sha256
 from tests.audit.models import FLAGS, QUICK, broken, model, reports, rows
 from tests.support import pictures
