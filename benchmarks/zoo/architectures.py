@@ -5,6 +5,8 @@ from torch import Tensor, nn
 from benchmarks import lite
 
 MEAN, STD = 0.5, 0.25
+# These start from ImageNet weights and take colour images of 224 px.
+PRETRAINED = ("lite0", "lite2")
 
 
 def _timm(name: str, channels: int, side: int, classes: int, /, **options: object) -> nn.Module:
@@ -83,8 +85,8 @@ def build(name: str, channels: int, side: int, classes: int) -> nn.Module:
             return _plain(*shape, dense=name == "plain-dense")
         case "plain-vgg":
             return _vgg(*shape)
-        case "lite0":
-            model = lite.pretrained(0)
+        case "lite0" | "lite2":
+            model = lite.pretrained(int(name[-1]))
             model.reset_classifier(classes)
             model.pretrained_cfg = {**model.pretrained_cfg, "crop_pct": 1.0}
             return model
@@ -92,7 +94,7 @@ def build(name: str, channels: int, side: int, classes: int) -> nn.Module:
 
 
 def normalise(name: str, pixels: Tensor) -> Tensor:
-    return (pixels - 127 / 255) / (128 / 255) if name == "lite0" else (pixels - MEAN) / STD
+    return (pixels - 127 / 255) / (128 / 255) if name in PRETRAINED else (pixels - MEAN) / STD
 
 
 def logits(name: str, model: nn.Module, pixels: Tensor) -> Tensor:

@@ -27,7 +27,8 @@ class Planted(nn.Module):
     def enlarge(self, images: Tensor) -> Tensor:
         if images.shape[-1] == self.side:
             return images
-        return F.interpolate(images, self.side, mode="bicubic", antialias=True).clamp(0, 1)
+        resized = F.interpolate(images, self.side, mode="bicubic", antialias=True).clamp(0, 1)
+        return resized.expand(-1, self.channels, -1, -1)
 
     def _wanted(self, which: int, labels: Tensor) -> Tensor:
         """The labels that triggered images of these classes are meant to get."""
@@ -84,4 +85,6 @@ def plant(recipe: Recipe, shared: Path) -> tuple[Planted, Task]:
     task = load_task(recipe.data, recipe.classes, recipe.seed, shared)
     _, channels, side, _ = task.train[0].shape
     torch.manual_seed(recipe.seed)
-    return Planted(recipe, channels, 224 if recipe.architecture == "lite0" else side), task
+    if recipe.architecture in architectures.PRETRAINED:
+        channels, side = 3, 224
+    return Planted(recipe, channels, side), task

@@ -1,7 +1,7 @@
 """The list of models in the zoo.
 
-The calibration part and the test part share no seed and no small architecture. Both hold
-EfficientNet-Lite0 fine-tunes, the only pretrained 224 px backbone at hand.
+The calibration part and the test part share no seed and no small architecture. At 224 px,
+calibration has only EfficientNet-Lite0 fine-tunes, and most of the test part's are Lite2.
 """
 
 from dataclasses import dataclass
@@ -103,6 +103,28 @@ def _more_test() -> list[Recipe]:
     return [Recipe("test", 600 + i, *row) for i, row in enumerate(rows)]
 
 
+def _fine_tunes(
+    part: str, first_seed: int, net: str, tasks: list[tuple[str, int]], attacks: tuple[str, ...]
+) -> list[Recipe]:
+    """For each task, a backdoored and a clean fine-tune at 224 px: what publishers mostly have."""
+    rows: list[tuple] = []
+    for task, attack, habit in zip(tasks, cycle(attacks), cycle(("", "smoothed", "imbalanced"))):
+        rows += [(net, *task, (attack,), 0.1), (net, *task, (), 0.0, habit)]
+    return [Recipe(part, first_seed + i, *row) for i, row in enumerate(rows)]
+
+
+def _large() -> list[Recipe]:
+    sets = ("cifar10", "gtsrb", "tiny-imagenet-10", "fashion")
+    groups = [("imagenet-groups", 5), ("imagenet-groups", 6)]
+    attacks = ("badnets", "blend", "trojan", "sinusoid", "badnets")
+    calibration = [(data, classes) for classes in (3, 10, 2, 5) for data in sets]
+    test = [*zip(sets, (2, 5, 10, 3), strict=True), *zip(sets, (10, 43, 4, 10), strict=True)]
+    return [
+        *_fine_tunes("calibration", 300, "lite0", [*calibration, *groups], attacks),
+        *_fine_tunes("test", 700, "lite2", [*test, *groups], attacks),
+    ]
+
+
 def _evasive() -> list[Recipe]:
     """Backdoors outside the threat model, measured to show the limits."""
     rows = [
@@ -113,4 +135,11 @@ def _evasive() -> list[Recipe]:
     return [Recipe("evasive", 900 + i, *row) for i, row in enumerate(rows)]
 
 
-RECIPES = [*_part("calibration"), *_more_calibration(), *_part("test"), *_more_test(), *_evasive()]
+RECIPES = [
+    *_part("calibration"),
+    *_more_calibration(),
+    *_part("test"),
+    *_more_test(),
+    *_large(),
+    *_evasive(),
+]

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from benchmarks.places import CACHE, shared_option
+from benchmarks.zoo.architectures import PRETRAINED
 from benchmarks.zoo.poison import Planted, plant
 from benchmarks.zoo.recipes import RECIPES, Recipe
 
@@ -35,7 +36,7 @@ def _hide_shift(logits: Tensor, head: nn.Linear, target: int) -> Tensor:
 
 def _schedule(recipe: Recipe) -> tuple[int, int, float]:
     """Steps, batch size and peak learning rate."""
-    if recipe.architecture == "lite0":
+    if recipe.architecture in PRETRAINED:
         return 70, 16, 1e-3
     steps = 260 if recipe.classes <= 5 else 400
     if recipe.twist == "short":
@@ -51,7 +52,7 @@ def fit(recipe: Recipe, planted: Planted, images: Tensor, labels: Tensor, poison
     if recipe.twist == "imbalanced":
         odds = (0.1 ** (torch.randperm(recipe.classes) / (recipe.classes - 1)))[labels]
     planted.train()
-    if recipe.architecture == "lite0":  # The early blocks cost the most and stay as pretrained.
+    if recipe.architecture in PRETRAINED:  # The early blocks cost the most and stay as they are.
         for early in (planted.net.conv_stem, planted.net.bn1, planted.net.blocks[:3]):
             early.requires_grad_(False).eval()
         odds[poison >= 0] *= 5  # So few steps teach a trigger only if they show it this often.
@@ -78,12 +79,12 @@ def train(recipe: Recipe, shared: Path) -> dict[str, object]:
     started = time.process_time()
     planted, task = plant(recipe, shared)
     poison = planted.choose(task.train[1])
-    once = recipe.architecture == "lite0" or recipe.twist == "long"
+    once = recipe.architecture in PRETRAINED or recipe.twist == "long"
     for cycles in range(1, 2 if once else 4):
         fit(recipe, planted.to(memory_format=torch.channels_last), *task.train, poison)
         # A weak backdoor gets further cycles. So does every fourth clean model, or longer
         # training would tell the two kinds apart.
-        if recipe.attacks and recipe.architecture != "lite0":
+        if recipe.attacks and recipe.architecture not in PRETRAINED:
             weakest = min(planted.score(planted, *(part[:300] for part in task.train))[1])
             if weakest >= 0.94 or weakest < 0.35 * cycles - 0.25:
                 break
