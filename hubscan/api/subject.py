@@ -16,6 +16,7 @@ from hubscan.hub import weights
 from hubscan.hub.source import ModelSource, resolve
 from hubscan.models import live
 from hubscan.models.classifier import Classifier
+from hubscan.models.failures import type_of
 from hubscan.models.load import load, wrap
 from hubscan.report.records import LIVE_WEIGHTS
 
@@ -38,7 +39,7 @@ def open_model(model: Any, job: Job) -> Subject:
         return _live(model, job)
     if not isinstance(model, str | Path | ModelSource):
         raise UsageError(
-            f"The model is a {type(model).__name__}. Pass a Hub id, a path or a torch.nn.Module."
+            f"The model is {type_of(model)}. Pass a Hub id, a path or a torch.nn.Module."
         )
     if job.hints:
         raise UsageError(

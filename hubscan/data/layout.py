@@ -23,6 +23,7 @@ KINDS = dict.fromkeys(SUFFIXES, "image") | {
     ".tsv": "text",
     ".jsonl": "text",
 }
+ARCHIVES = ("zip", "tar")
 FIGURES = {"parquet": 31, "arrow": 31, "zip": 3, "tar": 3}
 """Up to this many images beside such files are illustrations, not the dataset."""
 
@@ -34,7 +35,8 @@ def kind_of(path: str) -> str | None:
 
 def read(tree: Tree, request: Request) -> Collection:
     configs = card.configs(tree)
-    if not configs:
+    if not configs:  # The Hub calls an only configuration "default".
+        request = replace(request, split=request.split and request.split.removeprefix("default/"))
         return _read_files(tree, tree.paths, request)
     name, slash, split = (request.split or "").rpartition("/")
     if slash and name not in configs:
@@ -59,7 +61,7 @@ def read_file(tree: Tree, name: str, request: Request) -> Collection:
     kind = kind_of(name)
     if kind == "text" or image_files.is_table(name):
         return image_files.read(tree, _by_kind(tree, tree.paths)["image"], request, table=name)
-    if kind != "zip":
+    if kind not in ARCHIVES:
         splits.refuse(request.split)
     return _read_packed(tree, str(kind), [name], request, divided=False)
 
@@ -79,7 +81,7 @@ def _read_files(
     for path in files[kind]:
         groups[_saved_split(tree, path) or splits.of_file(path) or "other"].append(path)
     if divided or list(groups) == ["other"]:
-        if not divided and kind != "zip":
+        if not divided and kind not in ARCHIVES:
             splits.refuse(request.split, but="train")
         return _read_packed(tree, kind, files[kind], request, divided=divided)
     split, notes = splits.choose(groups, request.split)
@@ -91,7 +93,7 @@ def _read_packed(
     tree: Tree, kind: str, paths: list[str], request: Request, *, divided: bool
 ) -> Collection:
     if kind == "tar":
-        return tar.read(tree, paths, request)
+        return tar.read(tree, paths, request, divided=divided)
     if kind != "zip":
         return shards.read(tree, paths, request)
     inside = Archives(tree, paths, request.resources)

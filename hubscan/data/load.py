@@ -18,6 +18,7 @@ from hubscan.data.decode import Unreadable
 from hubscan.data.readers import hf_dataset, stream, tensors, torch_dataset
 from hubscan.data.reference import ReferenceSet
 from hubscan.errors import UsageError
+from hubscan.models.failures import type_of
 from hubscan.models.preprocessing import Preprocessing
 
 
@@ -83,7 +84,7 @@ def _open(data: Any, request: Request) -> Collection:
     if hasattr(data, "__getitem__") and hasattr(data, "__len__") and not isinstance(data, dict):
         return torch_dataset.read(data, request)
     raise UsageError(
-        f"The data is a {type(data).__name__}. Pass a Hub dataset id, a path, a datasets.Dataset, "
+        f"The data is {type_of(data)}. Pass a Hub dataset id, a path, a datasets.Dataset, "
         "a torch Dataset or a pair of tensors (images, labels)."
     )
 
@@ -96,15 +97,18 @@ def _is_from_datasets(data: Any) -> bool:
 
 
 def _is_pair(data: Any) -> bool:
-    if not (isinstance(data, tuple | list) and len(data) == 2 and tensors.is_array(data[0])):
+    if not (isinstance(data, tuple | list) and len(data) == 2):
         return False
-    return bool(data[0].ndim == 4 or getattr(data[1], "ndim", 0) < 2)
+    images, labels = data
+    if isinstance(images, tuple | list):
+        return bool(images) and all(map(torch_dataset.is_image, images))
+    return tensors.is_array(images) and (images.ndim == 4 or getattr(labels, "ndim", 0) < 2)
 
 
 def _origin(data: Any) -> str:
     if isinstance(data, str | os.PathLike):
         return str(data)
-    return "tensors" if tensors.is_array(data) or _is_pair(data) else f"a {type(data).__name__}"
+    return "tensors" if tensors.is_array(data) or _is_pair(data) else type_of(data)
 
 
 @contextmanager

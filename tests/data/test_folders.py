@@ -1,5 +1,6 @@
 import io
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -149,3 +150,26 @@ def test_local_data_imports_neither_datasets_nor_a_solver(tmp_path):
     )
     command = [sys.executable, "-c", code, tmp_path / "folder", tmp_path / "a.parquet"]
     assert subprocess.check_output(command, text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("kind", ["zip", "tar", "gztar"])
+def test_an_archive_has_the_splits_of_its_folders(tmp_path, kind):
+    train = class_folders(each=5, prefix="pets/train/")
+    write(tmp_path / "all", train | class_folders(prefix="pets/val/"))
+    archive = shutil.make_archive(tmp_path / "pets", kind, tmp_path / "all")
+    assert_clean(default := load(archive))
+    assert_clean(asked := load(archive, split="train"), each=5)
+    assert (default.summary.split, default.summary.notes) == ("val", ())
+    assert "training split" in asked.summary.notes[0]
+    with pytest.raises(DataError, match="Choose among: train, val"):
+        load(archive, split="test")
+
+
+def test_a_table_of_another_name_is_pointed_out(tmp_path):
+    write(tmp_path, {"a.png": png(0), "b.png": png(1), "labels.csv": "file,label\na.png,dog"})
+    assert any("labels.csv" in note for note in load(tmp_path).summary.notes)
+
+
+def test_an_only_configuration_is_called_default(tmp_path):
+    write(tmp_path, class_folders(each=5, prefix="train/") | class_folders(prefix="val/"))
+    assert_clean(load(tmp_path, split="default/train"), each=5)

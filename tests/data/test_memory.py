@@ -157,3 +157,25 @@ def test_a_full_temporary_folder_is_named(monkeypatch, tmp_path):
 def test_bad_input_is_named(data, message):
     with pytest.raises((DataError, UsageError), match=message):
         load(data)
+
+
+def test_joined_image_folders_keep_their_own_class_names(tmp_path):
+    from torchvision.datasets import ImageFolder
+
+    files = class_folders()
+    whole = ImageFolder(write(tmp_path / "whole", files))
+    birds, others = (
+        ImageFolder(
+            write(tmp_path / str(side), {k: v for k, v in files.items() if ("bird" in k) == side})
+        )
+        for side in (True, False)
+    )
+    assert_clean(load(Subset(whole, range(2)) + Subset(whole, range(2, 6))))
+    assert_clean(load(birds + others))
+    assert_clean(load(Subset(others + birds, [5, 4, 3, 2, 1, 0])))
+
+
+def test_a_list_of_pictures_goes_with_a_list_of_labels():
+    pictures = [Image.new("RGB", (8, 8), (index, n, 0)) for index in range(3) for n in range(2)]
+    assert_clean(load((pictures, [0, 0, 1, 1, 2, 2])))
+    assert len(load(list(zip(pictures[:2], [0, 0], strict=True)))) == 2

@@ -32,7 +32,7 @@ def read(
     """`divided` says that the images are one split already. `table` replaces the tree's own."""
     notes: tuple[str, ...] = ()
     split, scope = None, ""
-    if not divided and (folders := _split_folders(images, request)):
+    if not divided and (folders := split_folders(images, request)):
         split, notes = splits.choose(folders, request.split)
         scope = folders[split]
         images = [path for path in images if path.startswith(scope)]
@@ -50,12 +50,20 @@ def read(
         )
     else:
         splits.refuse(request.split, but="train")
+        matched = _from_folders(images, request)
+        if request.wants_labels and (matched.classes == labels.UNLABELLED).all():
+            notes += _unused_table(tree)
         found = Collection(
-            _from_folders(images, request),
+            matched,
             lambda rows: (tree.item(images[row]) for row in rows),
             images.__getitem__,
         )
     return replace(found, split=split or found.split, notes=(*notes, *found.notes))
+
+
+def _unused_table(tree: Tree) -> tuple[str, ...]:
+    tables = [path for path in tree.paths if path.lower().endswith((".csv", ".tsv", ".jsonl"))]
+    return tuple(f"If {path} holds the labels, give that file as --data." for path in tables[:1])
 
 
 def _root(paths: Sequence[str]) -> str:
@@ -64,7 +72,7 @@ def _root(paths: Sequence[str]) -> str:
     return shared[: shared.rfind("/") + 1]
 
 
-def _split_folders(images: list[str], request: Request) -> dict[str, str]:
+def split_folders(images: list[str], request: Request) -> dict[str, str]:
     """Each split's folder. `train` beside `test` is a split; beside `cat` and `dog`, a class."""
     root = _root(images)
     inner = (path.removeprefix(root).partition("/") for path in images)

@@ -1,12 +1,13 @@
 """A torch Dataset, or any sequence of images or of (image, label) pairs."""
 
 import os
+from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from PIL import Image
-from torch.utils.data import Subset
+from torch.utils.data import ConcatDataset, Subset
 
 from hubscan import progress
 from hubscan.data import labels, sampling
@@ -31,8 +32,7 @@ def read(dataset: Any, request: Request) -> Collection:
             for row in rows:
                 targets.append(_example(dataset, row, request)[1])
                 advance(1)
-    names = _class_names(dataset)
-    column = labels.column_of(targets, names) if names else tensors.column_of(targets)
+    column = _column([_part_of(dataset, row) for row in rows], targets)
 
     def fetch(wanted: list[int]) -> Iterator[Item]:
         return (_example(dataset, rows[row], request)[0] for row in wanted)
@@ -46,7 +46,7 @@ def unpack(example: Any, request: Request) -> tuple[Item, int | str | None]:
     if isinstance(example, Mapping):
         keys = list(map(str, example))
         usual: list[str] = [key for key in ("image", "img", "pixel_values", "x") if key in keys]
-        images = usual or [key for key in keys if _is_image(example.get(key))] or ["image"]
+        images = usual or [key for key in keys if is_image(example.get(key))] or ["image"]
         image = example[existing(request.image_column or images[0], keys)]
         key = request.label_column or next(filter(LABEL_NAME.fullmatch, keys), None)
         if key is not None and request.wants_labels:
@@ -57,7 +57,7 @@ def unpack(example: Any, request: Request) -> tuple[Item, int | str | None]:
         image = example
     if isinstance(image, str | os.PathLike):
         image = Path(image)
-    elif not _is_image(image):
+    elif not is_image(image):
         raise DataError(
             f"The dataset yields {type(image).__name__} where an image should be. "
             "Yield (image, label), with a tensor or a PIL image."
@@ -65,7 +65,7 @@ def unpack(example: Any, request: Request) -> tuple[Item, int | str | None]:
     return image, tensors.label_of(label)
 
 
-def _is_image(value: Any) -> bool:
+def is_image(value: Any) -> bool:
     return isinstance(value, Image.Image | bytes) or (tensors.is_array(value) and value.ndim >= 2)
 
 
@@ -84,6 +84,9 @@ def _listed_targets(dataset: Any, request: Request) -> list[int | str | None] | 
     if isinstance(dataset, Subset):
         targets = _listed_targets(dataset.dataset, request)
         return None if targets is None else [targets[row] for row in dataset.indices]
+    if isinstance(dataset, ConcatDataset):
+        lists = [_listed_targets(part, request) for part in dataset.datasets]
+        return None if None in lists else [target for own in lists for target in own or ()]
     listed = getattr(dataset, "targets", None)
     if listed is None or getattr(dataset, "target_transform", None):
         return None
@@ -95,9 +98,28 @@ def _listed_targets(dataset: Any, request: Request) -> list[int | str | None] | 
     return targets if agree else None
 
 
+def _part_of(dataset: Any, row: int) -> Any:
+    """The dataset that a row comes from, below any subsets and concatenations."""
+    if isinstance(dataset, Subset):
+        return _part_of(dataset.dataset, int(dataset.indices[row]))
+    if isinstance(dataset, ConcatDataset):
+        index = bisect_right(ends := dataset.cumulative_sizes, row := row % len(dataset))
+        return _part_of(dataset.datasets[index], row - (ends[index - 1] if index else 0))
+    return dataset
+
+
+def _column(parts: list[Any], targets: list[int | str | None]) -> labels.Column:
+    """Each row's label counts in the class list of its own part."""
+    names = {key: _class_names(part) for key, part in {id(p): p for p in parts}.items()}
+    first = next(iter(names.values()), None)
+    if all(own == first for own in names.values()):
+        return labels.column_of(targets, first) if first else tensors.column_of(targets)
+    lookup: dict[int, dict[Any, str]] = {k: dict(enumerate(own or ())) for k, own in names.items()}
+    pairs = zip(parts, targets, strict=True)
+    return labels.column_of(t if isinstance(t, str) else lookup[id(p)].get(t) for p, t in pairs)
+
+
 def _class_names(dataset: Any) -> list[str] | None:
-    while isinstance(dataset, Subset):
-        dataset = dataset.dataset
     names = getattr(dataset, "classes", None)
     if getattr(dataset, "target_transform", None) or not isinstance(names, list | tuple):
         return None
