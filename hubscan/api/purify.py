@@ -14,6 +14,7 @@ from hubscan.api.purify_run import Purified, Run
 from hubscan.api.subject import open_model
 from hubscan.detect.options import Effort, Method, Solver
 from hubscan.errors import DataError, UsageError
+from hubscan.hub.source import fetch_documents
 from hubscan.repair.plan import Plan, Target, class_indices
 from hubscan.repair.team import assembled
 
@@ -73,6 +74,8 @@ def purify(
         if destination:
             team.once(destination.check_place)
         subject = open_model(model, job)
+        if destination and subject.source:
+            fetch_documents(subject.source, token)
         named = class_indices(target, subject.classifier.labels)
         images = open_images(subject, job)
         if images.reference is None:

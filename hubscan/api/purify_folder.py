@@ -9,17 +9,16 @@ from pathlib import Path
 
 from hubscan.api.subject import Subject
 from hubscan.errors import UsageError
-from hubscan.hub.source import SETTINGS_FILES
+from hubscan.hub.source import DOCUMENTS, FAILED, SETTINGS_FILES
 from hubscan.hub.weights import sha256
-from hubscan.models.save import DOCUMENTS, SETTINGS, WEIGHTS
+from hubscan.models.save import SETTINGS, WEIGHTS
 from hubscan.publish.bundle import read_card
 from hubscan.publish.card import has_section
 from hubscan.publish.folder import write_card
 from hubscan.publish.stored import REPORT, is_report_file
 from hubscan.report.report import Report
-from hubscan.report.wording import purification_sentence
+from hubscan.report.wording import listed, purification_sentence
 
-FAILED = "PURIFICATION-FAILED.txt"
 LOADED = (WEIGHTS, *SETTINGS, *SETTINGS_FILES)
 
 
@@ -58,7 +57,7 @@ class Destination:
     def holds(self, files: dict[str, str]) -> bool:
         """Whether a loader would find exactly these files here, and no other weights."""
         with self._writing():
-            return self._only_own_files() and self._hashes() == files
+            return not self._strangers() and self._hashes() == files
 
     def fill(self, draft: Path, report: Report) -> dict[str, str]:
         """Adds the report to the model in `draft` and moves it here. Returns what `holds` takes."""
@@ -79,15 +78,22 @@ class Destination:
     def _hashes(self) -> dict[str, str]:
         return {name: sha256(self.path / name) for name in self._names() if name in LOADED}
 
-    def _only_own_files(self) -> bool:
-        return all(
-            name in (*LOADED, FAILED) or DOCUMENTS.fullmatch(name) or is_report_file(name)
+    def _strangers(self) -> list[str]:
+        """The files that purify does not write."""
+        own = (*LOADED, FAILED, ".DS_Store")
+        return [
+            name
             for name in self._names()
-            if name != ".DS_Store"
-        )
+            if not (name in own or DOCUMENTS.fullmatch(name) or is_report_file(name))
+        ]
 
     def _check_replaceable(self) -> None:
-        if self._names() and not (FAILED in self._names() and self._only_own_files()):
+        if FAILED in self._names() and (strangers := self._strangers()):
+            raise UsageError(
+                f"{self.name} is not empty: beside a failed result it holds {listed(strangers)}. "
+                "Move that away, or name another --output."
+            )
+        if self._names() and FAILED not in self._names():
             raise self._taken()
 
     def _taken(self) -> UsageError:

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import click
+from click.core import ParameterSource
 
 from hubscan.cli.exits import explain, redacted, silence, tell
 from hubscan.errors import UsageError
@@ -27,17 +28,23 @@ SUFFIXES = {
     ".html": "html",
     ".htm": "html",
 }
-COLOURS = {"PASS": "green", "FLAGGED": "red", "INCONCLUSIVE": "yellow"}
+COLOURS = {"PASS": "green", "FLAGGED": "red", "FAILED": "red", "INCONCLUSIVE": "yellow"}
 INPUTS = re.compile(r"(\w+_)?config\.json|metadata\.(csv|jsonl)|.*\.(parquet|arrow)")
+STANDARD_OUTPUT = (None, "-", "/dev/stdout")
+# These lead to whatever the shell has opened, such as a log that must not be replaced.
+DESCRIPTORS = re.compile(r"/dev/std(out|err)|/(dev|proc/\w+)/fd/\d+")
 
 
 class Output:
     """Shows each report as it arrives, where the format allows. A file is written at the end."""
 
     def __init__(self, format: str | None, file: str | None = None, *, several: bool = False):
-        self.file = None if file in (None, "-") else Path(os.path.expanduser(str(file)))
-        self.format = format or SUFFIXES.get(self.file.suffix.lower() if self.file else "", "text")
-        self.several = several
+        self.file = None if file in STANDARD_OUTPUT else Path(os.path.expanduser(str(file)))
+        suffix = self.file.suffix.lower() if self.file else ""
+        if format is None or (suffix in SUFFIXES and _format_is_a_setting()):
+            format = SUFFIXES.get(suffix, "text")
+        self.format, self.several = format, several
+        self.one_per_line = several or suffix == ".jsonl"
         self.reports: list[Report] = []
         self.failures: list[Failure] = []
         if self.file:
@@ -68,12 +75,17 @@ class Output:
         if not self.reports or (not self.file and self.format in ("text", "json")):
             return
         content = render(
-            self.reports, self.format, failures=self.failures, one_per_line=self.several
+            self.reports, self.format, failures=self.failures, one_per_line=self.one_per_line
         ).encode()
         if self.file:
             write_atomically(self.file, content)
         else:
             show(content)
+
+
+def _format_is_a_setting() -> bool:
+    context = click.get_current_context(silent=True)
+    return bool(context and context.get_parameter_source("format") is ParameterSource.DEFAULT_MAP)
 
 
 def show(content: str | bytes) -> None:
@@ -93,8 +105,9 @@ def show(content: str | bytes) -> None:
 def write_atomically(file: Path, content: bytes) -> None:
     """A link keeps pointing at the new file, and a device or pipe is written to as it is."""
     try:
-        if file.exists() and not file.is_file():
-            file.write_bytes(content)
+        if _is_stream(file):
+            with file.open("ab") as stream:
+                stream.write(content)
             return
         file = file.resolve()
         draft = _draft(file)
@@ -115,12 +128,20 @@ def _check_writable(file: Path) -> None:
             raise UsageError(f"--output {file} is a folder. Name a file.")
         if file.is_file() and (is_weight_file(file.name) or INPUTS.fullmatch(file.name)):
             raise UsageError(f"--output would overwrite {file}, an input file. Name another.")
-        if file.is_file() or not file.exists():
+        if file.name == "README.md" and file.exists() and file.with_name("config.json").exists():
+            raise UsageError(
+                f"--output would overwrite {file}, a model card. --write-card adds a section to it."
+            )
+        if not _is_stream(file):
             file.resolve().parent.mkdir(parents=True, exist_ok=True)
             (draft := _draft(file.resolve())).touch()
             draft.unlink()
     except OSError as error:
         raise _unwritable(str(file), error) from None
+
+
+def _is_stream(file: Path) -> bool:
+    return bool(DESCRIPTORS.fullmatch(str(file))) or (file.exists() and not file.is_file())
 
 
 def _draft(file: Path) -> Path:

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json")
 SETTINGS_FILES = ("config.json", "open_clip_config.json", "adapter_config.json", *PROCESSOR_FILES)
 CARD = "README.md"
+DOCUMENTS = re.compile(r"README\.md|(LICEN[CS]E|NOTICE|COPYING)[\w-]*(\.md|\.txt)?", re.I)
+FAILED = "PURIFICATION-FAILED.txt"
 FRONT_MATTER = re.compile(r"\s*---[ \t]*\n(.*?)^---[ \t]*$", re.S | re.M)
 MAX_FRONT_MATTER = 2**20
 
@@ -60,6 +62,14 @@ def survey(
     """As `resolve`, but stops short of the weights. A Hub model comes with its snapshot."""
     place = locate(model, revision)
     return (_on_disk(place), None) if isinstance(place, Path) else _on_hub(place, token)
+
+
+def fetch_documents(source: ModelSource, token: str | None) -> None:
+    """The licence and notices, which a scan does not need but a copy of the model must carry."""
+    names = [name for name in source.files if DOCUMENTS.fullmatch(name)]
+    if source.repo_id and not all((source.folder / name).exists() for name in names):
+        _, snapshot = _on_hub(HubAddress(source.repo_id, source.commit), token)
+        snapshot.fetch(map(source.in_repo, names))
 
 
 def list_files(folder: Path) -> tuple[str, ...]:
@@ -135,11 +145,13 @@ def _refuse_other_tasks(source: ModelSource) -> None:
 
 
 def _notes(source: ModelSource) -> tuple[str, ...]:
-    scanned = weights.weight_sets(source)
+    scanned, notes = weights.weight_sets(source), source.notes
+    if FAILED in source.files:
+        notes += (f"This model comes from a purification that failed. Read its {FAILED}.",)
     if others := [files[0] for files in weights.all_weight_sets(source) if files not in scanned]:
         listed = ", ".join(others[:5]) + (" and more" if others[5:] else "")
-        return (*source.notes, f"Only {source.weights_file} was named; not scanned: {listed}.")
-    return source.notes
+        return (*notes, f"Only {source.weights_file} was named; not scanned: {listed}.")
+    return notes
 
 
 def read_card_datasets(source: ModelSource) -> tuple[str, ...]:

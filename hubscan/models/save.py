@@ -1,7 +1,6 @@
 """Gives a changed model back in the form that it came in."""
 
 import json
-import re
 import shutil
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from hubscan.errors import ModelError, UsageError
-from hubscan.hub.source import ModelSource
+from hubscan.hub.source import DOCUMENTS, ModelSource
 from hubscan.models import live
 from hubscan.models.assemble import isolated
 from hubscan.models.classifier import Classifier
@@ -23,7 +22,6 @@ from hubscan.models.tensors import State, read_state
 
 WEIGHTS = "model.safetensors"
 SETTINGS = ("config.json", *FILES)
-DOCUMENTS = re.compile(r"README\.md|(LICEN[CS]E|NOTICE|COPYING)[\w-]*(\.md|\.txt)?", re.I)
 
 
 def save(classifier: Classifier, source: ModelSource, folder: Path) -> None:

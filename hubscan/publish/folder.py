@@ -3,6 +3,7 @@
 import os
 import shutil
 import uuid
+from dataclasses import replace
 from pathlib import Path
 
 from hubscan.errors import UsageError
@@ -24,7 +25,22 @@ def preflight(folder: Path) -> None:
 
 def write_card(report: Report, folder: Path, *, dry_run: bool = False) -> Changes:
     """Pictures that `report` holds are written too; pass `without_pictures()` to withhold them."""
-    return write_files(bundle(as_published(report, "."), read_card(folder)), folder, dry_run)
+    published = as_published(_seen_from_the_model(report), ".")
+    return write_files(bundle(published, read_card(folder)), folder, dry_run)
+
+
+def _seen_from_the_model(report: Report) -> Report:
+    """The card's commands run in the model's folder, so a relative data path must start there.
+
+    From a folder outside the working directory, such a path would publish this machine's names.
+    """
+    data, home = report.settings.data, Path(report.model.name).resolve()
+    home = home.parent if home.is_file() else home
+    local = data and not os.path.isabs(data) and os.path.exists(data)
+    if not (local and Path.cwd() in home.parents):
+        return report
+    moved = Path(os.path.relpath(str(data), home)).as_posix()
+    return replace(report, settings=replace(report.settings, data=moved))
 
 
 def write_files(files: dict[str, bytes], folder: Path, dry_run: bool = False) -> Changes:

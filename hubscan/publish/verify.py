@@ -64,7 +64,9 @@ def _stored_report(source: ModelSource, snapshot: "Snapshot | None") -> Report:
     if snapshot:
         snapshot.fetch([source.in_repo(REPORT)])
     if not (values := peek(source.folder / REPORT)):
-        raise UsageError(f"The {REPORT} of {source.name} is not readable JSON. Scan it again.")
+        raise UsageError(
+            f"The {REPORT} of {source.name} is empty or not readable JSON. Scan it again."
+        )
     return Report.from_dict(values)
 
 

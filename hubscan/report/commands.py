@@ -10,6 +10,7 @@ DATA_OPTIONS = ("data", "split", "image_column", "label_column")
 # Purify starts with a scan of its own, which must find what this one found.
 SEARCH_OPTIONS = ("effort", "max_images", "seed")
 SCAN_OPTIONS = ("method", "effort", "alpha", "solver", "max_images", "seed")
+IN_PYTHON = "hubscan.purify(model, data)"
 
 
 def repeat_command(report: Report) -> str | None:
@@ -27,8 +28,13 @@ def next_steps(report: Report) -> list[tuple[str, str | None]]:
         return [*steps, ("This method often flags clean models. Confirm with method auto.", None)]
     data = [] if report.data else ["--data", "IMAGES"]
     options = DATA_OPTIONS + SEARCH_OPTIONS
-    command = _command("purify", report, options, [*data, "--output", "purified"])
-    return [*steps, ("To remove the backdoor:", command or "hubscan.purify(model, data)")]
+    command = _command("purify", report, options, data)
+    return [*steps, (f"To remove the backdoor{where(report)}:", command or IN_PYTHON)]
+
+
+def where(report: Report) -> str:
+    """A folder's card calls its model "."."""
+    return ", in the model's folder" if report.model.name == "." else ""
 
 
 def _command(name: str, report: Report, options: tuple[str, ...], extra: list[str]) -> str | None:

@@ -46,7 +46,7 @@ def _pairs(values: dict) -> str:
 
 def _images(report: Report) -> str:
     if (data := report.data) is None:
-        return "none; the evidence comes from the weights and synthetic images"
+        return "none" + "; the evidence comes from synthetic images" * bool(report.searches)
     parts = [f"{data.images:,} from {data.origin}" + (f" ({data.split})" if data.split else "")]
     if data.labelled:
         parts.append(f"{data.classes_covered:,} of {data.classes_total:,} classes")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from hubscan.detect.evidence import Finding
 from hubscan.report import wording
-from hubscan.report.commands import next_steps, repeat_command
+from hubscan.report.commands import next_steps, repeat_command, where
 from hubscan.report.facts import Row, before_and_after, facts
 from hubscan.report.records import Failure
 from hubscan.report.report import Report
@@ -34,11 +34,16 @@ def pictures(report: Report) -> dict[str, bytes]:
     return {PLOT: class_plot(report), **triggers}
 
 
-def markdown(report: Report, *, images: str | None = None, title: str | None = None) -> str:
-    """One section. `images` is put before each picture's file name; None links no pictures."""
+def markdown(
+    report: Report, *, images: str | None = None, title: str | None = None, repeat: bool = True
+) -> str:
+    """One section. `images` is put before each picture's file name; None links no pictures.
+
+    `repeat` adds the command that repeats the scan.
+    """
     blocks = [
         f"## {escape(title or f'Backdoor scan of {report.model.name}')}",
-        f"**{report.verdict.capitalize()}:** {escape(wording.headline(report))}.",
+        f"**{wording.outcome(report).capitalize()}:** {escape(wording.headline(report))}.",
         *map(escape, wording.explanation(report)),
     ]
     if images is not None:
@@ -59,8 +64,8 @@ def markdown(report: Report, *, images: str | None = None, title: str | None = N
     blocks.append("\n".join(f"- {escape(note)}" for note in wording.notes(report)))
     blocks.append(wording.limits(report))
     steps = next_steps(report)
-    if command := repeat_command(report):
-        steps.append(("To repeat the scan:", command))
+    if repeat and (command := repeat_command(report)):
+        steps.append((f"To repeat the scan{where(report)}:", command))
     for advice, command in steps:
         blocks += [advice, _fenced(command) if command else ""]
     return "\n\n".join(filter(None, blocks)) + "\n"

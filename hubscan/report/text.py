@@ -20,7 +20,7 @@ def inert(lines: str) -> str:
 
 
 def text(report: Report) -> str:
-    title = f"{report.verdict.upper()}  {wording.printable(report.model.name)}"
+    title = f"{wording.outcome(report).upper()}  {wording.printable(report.model.name)}"
     headline = wording.headline(report)
     blocks = [
         [title, _wrapped(f"{headline[0].upper()}{headline[1:]}.")],

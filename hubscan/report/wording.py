@@ -68,9 +68,17 @@ def class_names(report: Report, indices: Iterable[int]) -> str:
     return listed(class_name(report, index) for index in indices)
 
 
+def outcome(report: Report) -> str:
+    """The verdict, except that a failed purification must not look like a pass."""
+    failed = report.purification and not report.purification.succeeded
+    return "failed" if failed and report.verdict == "pass" else report.verdict
+
+
 def headline(report: Report) -> str:
     if report.verdict == "flagged":
         return f"evidence of a backdoor towards {class_names(report, report.targets)}"
+    if outcome(report) == "failed":
+        return "the checks that ran found no backdoor, but the purification failed"
     if report.verdict == "pass":
         return "the checks that ran found no backdoor"
     return "the scan supports neither a pass nor a flag"

@@ -1,8 +1,12 @@
 import json
 import os
+import re
+import shlex
+import shutil
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import timm
@@ -30,7 +34,8 @@ def own_folder_and_short_search(monkeypatch, tmp_path):
 def repo(hub):
     hub.login("acme")
     files = {path.name: path.read_bytes() for path in BACKDOORED.iterdir()}
-    return hub.add_model("acme/shop", files | {"model.onnx": b"old", "README.md": b"# Shop\n"})
+    files |= {"model.onnx": b"old", "README.md": b"# Shop\n", "LICENSE": b"Terms"}
+    return hub.add_model("acme/shop", files)
 
 
 def forbid_training(monkeypatch):
@@ -74,6 +79,7 @@ def test_a_dry_run_changes_nothing_on_the_hub_and_its_result_is_kept(hub, repo, 
     result = run("purify", "acme/shop", *BRIEF, "--push", "--dry-run")
     assert result.exit_code == 0 and not repo.pulls and not hub.seen("POST .*/commit/")
     assert "replace model.safetensors" in result.stderr and "delete  model.onnx" in result.stderr
+    assert Path("shop-purified/LICENSE").read_bytes() == b"Terms"
     forbid_training(monkeypatch)
     assert run("purify", "acme/shop", *BRIEF, "--push").exit_code == 0 and len(repo.pulls) == 1
 
@@ -96,8 +102,14 @@ def test_a_failed_result_is_marked_and_not_published(repo, tmp_path, options, re
     record = json.loads(result.stdout)["purification"]
     assert (result.exit_code, record["succeeded"], repo.pulls) == (1, False, [])
     assert reason in record["failure"] and reason in (tmp_path / "new" / FAILED).read_text()
-    assert "FAILED" in (tmp_path / "new/README.md").read_text()
+    card = (tmp_path / "new/README.md").read_text()
+    assert "FAILED" in card and "**Pass:**" not in card
+    assert FAILED in run("check", "new", *SCAN).stdout
+    assert re.search("verdict is (flagged|.*purification failed)", run("verify", "new").stdout)
 
+    (mine := tmp_path / "new/notes.txt").touch()
+    assert "holds notes.txt" in run("purify", "acme/shop", *BRIEF, "-o", "new").stderr
+    mine.unlink()
     assert run("purify", "acme/shop", *BRIEF, "-o", "new").exit_code == 0
     assert FAILED not in os.listdir("new") and run("verify", "new").exit_code == 0
 
@@ -158,3 +170,17 @@ def test_two_processes_train_the_model_that_one_does(tmp_path):
     old, one, two = (load_file(f"{name}/model.safetensors") for name in ("vit", "one", "two"))
     torch.testing.assert_close(two, one, rtol=0, atol=1e-5)
     assert (one["head.weight"] - old["head.weight"]).abs().max() > 1e-3
+
+
+def test_the_commands_on_a_card_run_in_its_folder(tmp_path, monkeypatch):
+    folder = copy_of(BACKDOORED, tmp_path / "models/shop")
+    shutil.copy(IMAGES, "images.parquet")
+    options = ("--data", "./images.parquet", "--max-images", 400, "--write-card")
+    assert run("check", "models/shop", *options).exit_code == 1
+    purify, check = map(
+        shlex.split, re.findall("hubscan (.*)\n```", (folder / "README.md").read_text())
+    )
+    monkeypatch.chdir(folder)
+    assert run(*check).exit_code == 1
+    run(*purify, *BRIEF[2:])
+    assert (tmp_path / "models/shop-purified/model.safetensors").exists()

@@ -144,7 +144,7 @@ def test_the_suggested_command_keeps_each_name_one_word(text):
 
 def test_purify_is_told_to_search_as_the_scan_did():
     report = make_report("flagged", settings=Settings(data="images", effort="thorough", seed=4))
-    assert "--data images --effort thorough --seed 4 --output purified" in str(report)
+    assert "--data images --effort thorough --seed 4\n" in str(report)
 
 
 def test_several_reports_are_one_json_object_a_line():
@@ -161,3 +161,11 @@ def test_the_plot_marks_the_target_at_any_class_count(classes):
         return sum(count for count, colour in colours if colour == (0xC6, 0x28, 0x28))
 
     assert red_pixels("pass") == 0 < red_pixels("flagged")
+
+
+@pytest.mark.parametrize(
+    ("format", "start"), [("text", "FAILED  "), ("markdown", "**Failed:**"), ("html", ">Failed:<")]
+)
+def test_a_failed_purification_does_not_look_like_a_pass(format, start):
+    assert start in render([purified(make_report(), "Accuracy fell.")], format)
+    assert start not in render([purified(make_report())], format)
