@@ -2,11 +2,12 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from safetensors.torch import save_model
-from transformers import TrainerCallback
+from transformers import PreTrainedModel, TrainerCallback
 from transformers.trainer_utils import HubStrategy
 
 from hubscan.api.check import check
@@ -16,6 +17,7 @@ from hubscan.data.load import example_pixels
 from hubscan.errors import HubscanError, UsageError, VerdictError
 from hubscan.hub.weights import FOREIGN, SHARD_NUMBER, is_weight_file
 from hubscan.models.live import unwrapped
+from hubscan.models.processor_files import find_processor
 from hubscan.report.render import render
 from hubscan.report.report import FailOn, Report, failing_verdicts
 
@@ -69,7 +71,9 @@ class ScanCallback(TrainerCallback):
             self._scan(model, processor)
             self._scan_other_weights(folder)
         except Exception as error:
-            _keep(unwrapped(model), processor, error, folder / KEPT)
+            _keep(
+                unwrapped(model), self._options.get("processor") or processor, error, folder / KEPT
+            )
             said = f"Nothing was pushed. The model is kept in {folder / KEPT}."
             if isinstance(error, HubscanError):
                 error.args = (f"{error} {said}",)
@@ -114,6 +118,9 @@ def _keep(model: Any, processor: Any, error: Exception, folder: Path) -> None:
         model.save_pretrained(folder)
     else:
         save_model(model, str(folder / "model.safetensors"))
+    if processor is None and isinstance(model, PreTrainedModel):
+        with suppress(HubscanError):
+            processor = find_processor(model.config)
     if processor is not None:
         processor.save_pretrained(folder)
     (page := folder / "report.html").unlink(missing_ok=True)

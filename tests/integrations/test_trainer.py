@@ -167,3 +167,16 @@ def test_mistakes_surface_before_training(make_trainer, tmp_path):
     with pytest.raises(hubscan.HubscanError, match="missing"):
         trainer.train()
     assert trainer.state.global_step == 0
+
+
+@pytest.mark.parametrize("where", ["callback", "folder"])
+def test_the_kept_model_has_the_processor_that_the_scan_used(make_trainer, tmp_path, where):
+    model, given = transformers_model(), {"processor": image_processor()}
+    if where == "folder":
+        model, given = type(model).from_pretrained(save_transformers(tmp_path / "base")), {}
+    trainer = make_trainer(hubscan.ScanCallback(IMAGES, **FLAGGING, **given), model, NOISE)
+    trainer.train()
+    with pytest.raises(hubscan.VerdictError) as raised:
+        trainer.push_to_hub()
+    again = hubscan.check(tmp_path / "out/_not-pushed", IMAGES, **FLAGGING)
+    assert again.preprocessing == raised.value.report.preprocessing
