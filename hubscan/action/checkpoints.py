@@ -45,7 +45,7 @@ def expanded(line: str) -> list[str]:
 
 
 def is_excluded(path: str, patterns: Sequence[str]) -> bool:
-    cleaned = [pattern.removeprefix("./").rstrip("/") for pattern in patterns]
+    cleaned = [pattern.removeprefix("./").strip("/") for pattern in patterns]
     return any(fnmatchcase(place, p) for place in (path, *_parents(path)) for p in cleaned)
 
 

@@ -42,7 +42,8 @@ def _purify(**choices: Any) -> None:
             with working():
                 result = purify_model(model.name, revision=model.revision, output=folder, **choices)
             output.add(after := result.after)
-            sections.append(markdown(after, title=f"Purification of {model.name}"))
+            # The folder goes with the runner, so nobody could repeat its scan.
+            sections.append(markdown(after, title=f"Purification of {model.name}", repeat=False))
             if not (result.folder and result.succeeded):
                 raise HubscanError(purification_sentence(after) or "It is no longer flagged.")
             folders.append(str(result.folder))

@@ -2,18 +2,22 @@
 
 import json
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import click
 
 from hubscan.action import lfs, results
 from hubscan.action.runner import given, switched_on
+from hubscan.api.auditing.find import is_classifier
 from hubscan.cli import options
 from hubscan.cli.check import check_each
 from hubscan.cli.output import Output
 from hubscan.cli.publishing import Publishing
 from hubscan.errors import UsageError
+from hubscan.hub.weights import peek
+from hubscan.report.records import Failure
 from hubscan.report.report import FailOn, Report
 
 SHARED_INPUTS = ("data", "split", "method", "effort", "config")
@@ -21,6 +25,7 @@ STRAY = (
     "These weights lie in no model folder, so they cannot be scanned. Put them beside their timm "
     "or transformers config.json, or list them in the input exclude."
 )
+OTHER_TASK = "If this is no image classifier, list it in the input exclude."
 
 
 def arguments(*names: str) -> list[str]:
@@ -65,4 +70,14 @@ def _scan(fail_on: FailOn, **choices: Any) -> None:
             raise UsageError(STRAY)
     lfs.fetch(work["models"], choices["data"])
     check_each(work["models"], output, publishing, **choices)
-    results.hand_over(output.reports, output.failures, fail_on, publishing.urls)
+    failures = output.failures if given("models") else list(map(_with_way_out, output.failures))
+    results.hand_over(output.reports, failures, fail_on, publishing.urls)
+
+
+def _with_way_out(failure: Failure) -> Failure:
+    """Another task's model is not passed over: one edit to a config would then dodge the scan."""
+    folder = Path(failure.name)
+    config = peek(folder / "config.json")
+    if config and not is_classifier(config, os.listdir(folder)):
+        return replace(failure, message=f"{failure.message} {OTHER_TASK}")
+    return failure

@@ -33,6 +33,7 @@ def make_job(
 ) -> Job:
     """Takes the keyword arguments of `check`."""
     hints = {name: value for name in HINTS if (value := options.pop(name, None)) is not None}
+    options = {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
     skips = options.pop("skip_weights", ())
     settings = Settings(
         data=os.fspath(data) if isinstance(data, str | os.PathLike) else None,

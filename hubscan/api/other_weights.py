@@ -108,9 +108,8 @@ def _with_unscanned(report: Report, unscanned: tuple[Unscanned, ...]) -> Report:
     if not (open_files := [file for file in unscanned if not file.skipped]):
         return report
     paths, first = listed(file.path for file in open_files), open_files[0]
-    problem = (
-        f"{paths} could not be scanned and may hold another model. {first.path}: {first.reason}"
-    )
+    why = f"{first.path}: {first.reason}" if open_files[1:] else first.reason
+    problem = f"{paths} could not be scanned and may hold another model. {why}"
     if report.verdict != "pass":
         return replace(report, notes=(*report.notes, problem))
     remedy = (

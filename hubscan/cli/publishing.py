@@ -90,8 +90,8 @@ class Publishing:
         source, _ = survey(model, revision, token)
         if self.push and not source.repo_id:
             raise UsageError(
-                f"{source.name} is on this disk, and --push writes to the Hub repo that was "
-                "scanned. Give a Hub id, or upload the folder with `hf upload`."
+                "The model is on this disk, and a push goes to the Hub repo that was scanned. "
+                "Give a Hub id, or upload the folder with `hf upload`."
             )
         if self.write_card and source.repo_id:
             raise UsageError(f"{source.name} is on the Hub. Use --push in place of --write-card.")

@@ -103,11 +103,17 @@ def _refusal(error: errors.HfHubHTTPError, subject: str, revision: str, logged_i
     if isinstance(error, errors.RevisionNotFoundError):
         return f"{subject} has no revision {revision!r} ({status}). Name a branch, tag or commit."
     if isinstance(error, errors.RepositoryNotFoundError) or status == 404:
-        remedy = "and that the token may read it." if logged_in else f"or log in: {LOG_IN}"
+        remedy = (
+            "and that the token may read it."
+            if logged_in
+            else f"and whether it needs a token. {LOG_IN}"
+        )
         return f"{subject} was not found, or is private ({status}). Check the name, {remedy}"
     if status == 401:
         cause = "rejected the token" if logged_in else "needs a token"
         return f"The Hub {cause} for {subject} (401). {LOG_IN}"
+    if status == 403 and "create_pr" in said:
+        return f"The token may not write to {subject} (403). Use --push without --branch."
     if status == 403:
         return f"The Hub forbids this for {subject} ({said}). Use a token with the permission."
     if status == 429:

@@ -63,7 +63,7 @@ def read_config(folder: Path) -> Config:
     if (folder / "adapter_config.json").is_file():
         raise ModelError("This is an adapter, not a whole model. Merge it into its base and save.")
     raise ModelError(
-        "There is no config.json beside the weights. Save the model with timm or transformers, "
+        "There is no config.json in the model's folder. Save the model with timm or transformers, "
         "or pass the live module to hubscan.check()."
     )
 

@@ -126,3 +126,9 @@ def test_the_hash_of_a_live_model_follows_its_weights(model, pair):
 def test_wrong_arguments(subject, options, message):
     with pytest.raises(hubscan.UsageError, match=message):
         hubscan.check(subject, IMAGES, **options)
+
+
+def test_numpy_numbers_count_as_numbers():
+    options = {"seed": np.int64(1), "max_images": np.int32(50), "alpha": np.float32(-2.5)}
+    settings = hubscan.check(BACKDOORED, IMAGES, method="latent", **options).to_dict()["settings"]
+    assert (settings["seed"], settings["max_images"], settings["alpha"]) == (1, 50, -2.5)

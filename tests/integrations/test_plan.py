@@ -119,6 +119,7 @@ def test_exclude_and_models(origin, first):
     origin.commit({"tests/data/x.pt": b"fixture"} | model("a/inner"))
     workspace = origin.checkout()
     assert found(workspace, exclude="./tests/\r\n\nb") == ["a"]
+    assert found(workspace, exclude="/tests\n/b/") == ["a"]
     assert found(workspace, exclude="*.pt") == ["a", "b"]
     shutil.rmtree(workspace / ".git")
     assert found(workspace, models="acme/pets\n**\n a \n") == ["acme/pets", "a", "b"]

@@ -34,6 +34,7 @@ def test_a_flagged_hub_model_gets_one_pull_request_with_purified_weights(purifyi
     assert result.outputs["pull-requests"] == f"{hub.url}/acme/pets/discussions/1"
     assert "Purification succeeded" in pull.description
     assert "Purification succeeded" in result.summary and token not in result.log + result.summary
+    assert f"hubscan check {result.outputs['purified']}" not in result.summary
 
     pushed = timm.create_model(f"hf-hub:acme/pets@{pull.ref}", pretrained=True).state_dict()
     torch.testing.assert_close(pushed, load_file(f"{result.outputs['purified']}/model.safetensors"))

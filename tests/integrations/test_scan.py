@@ -132,3 +132,12 @@ def test_the_summary_stays_below_the_runners_limit(tmp_path, monkeypatch):
     monkeypatch.setenv("GITHUB_STEP_SUMMARY", str(file := tmp_path / "summary"))
     runner.summarise(["é" * 200_000] * 5)
     assert 800_000 < file.stat().st_size < 2**20 and "3 more do not fit" in file.read_text()
+
+
+def test_a_model_of_another_task_fails_with_the_way_out(origin):
+    config = b'{"model_type": "bert", "architectures": ["BertForMaskedLM"]}'
+    origin.commit({"llm/config.json": config, "llm/model.safetensors": b"weights"})
+    workspace = origin.checkout()
+    result = scan(workspace)
+    assert result.code == 2 and "list it in the input exclude" in result.commands[0]
+    assert scan(workspace, DATA | {"exclude": "llm"}).outputs["verdict"] == "none"

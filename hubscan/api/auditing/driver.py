@@ -67,9 +67,11 @@ def _join(address: str) -> None:
         socket.create_connection((host.strip("[]"), int(port)), CONNECT_SECONDS).close()
         ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
     except Exception as error:
+        remedy = "Check the address, and run the audit on one of its nodes."
+        if "authentication" in f"{type(error).__name__} {error}".lower():
+            remedy = "Set RAY_AUTH_MODE and RAY_AUTH_TOKEN as they are on its nodes."
         raise UsageError(
-            f"The Ray cluster at {address} cannot be joined ({reason(error)}). Check the address, "
-            "and run the audit on one of its nodes."
+            f"The Ray cluster at {address} cannot be joined ({reason(error)}). {remedy}"
         ) from None
 
 

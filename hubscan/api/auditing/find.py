@@ -47,7 +47,9 @@ def find(target: str | os.PathLike[str], token: str | None) -> Found:
         raise UsageError(f"{text} is no folder. {FORMS}")
     owner = url["owner"] if (url := PROFILE.fullmatch(text.strip())) else text.strip()
     if not isinstance(target, str) or "/" in owner:
-        raise UsageError(f"There is no folder {text}. {FORMS} For one model, use `hubscan check`.")
+        raise UsageError(
+            f"There is no folder {text}. If it is one model, use `hubscan check`. {FORMS}"
+        )
     from hubscan.hub.listing import image_classifiers
 
     listed = image_classifiers(owner, token)
@@ -69,7 +71,7 @@ def _in_tree(top: Path) -> Found:
         seen.add(real)
         has_weights = any(map(weights.is_weight_file, files))
         config = weights.peek(folder / "config.json") if "config.json" in files else {}
-        if _is_classifier(config, files) or (has_weights and "config.json" in files and not config):
+        if is_classifier(config, files) or (has_weights and "config.json" in files and not config):
             found.models.append(Model(name_of(parent), folder))
             if config and has_weights:
                 # A model's scan covers the checkpoints below it, but follows no link to a folder.
@@ -96,7 +98,7 @@ def _is_new(folder: Path, top: Path, seen: set[Path]) -> bool:
     return not (walked or top.is_relative_to(real) or real in seen)
 
 
-def _is_classifier(config: dict[str, object], files: list[str]) -> bool:
+def is_classifier(config: dict[str, object], files: list[str]) -> bool:
     """In doubt it is one: a refusal shows in the index, and a model left out is never judged."""
     if "architecture" in config:
         return config.get("num_classes") != 0
