@@ -14,15 +14,10 @@ from hubscan.models.device import Batches
 
 # Small batches of large images stay in the processor's cache, and run faster than large ones.
 PIXELS_PER_BATCH = 16 * 224 * 224
-ABOVE_CHANCE = 0.05
 
 
 def batch_size(shape: tuple[int, ...]) -> int:
     return max(2, min(128, PIXELS_PER_BATCH // (shape[-1] * shape[-2])))
-
-
-def near_chance(accuracy: float, classes: int) -> bool:
-    return accuracy < 1 / classes + ABOVE_CHANCE
 
 
 @dataclass(frozen=True)

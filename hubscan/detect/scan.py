@@ -8,9 +8,10 @@ from hubscan.data.reference import ReferenceSet
 from hubscan.detect import auto, latent
 from hubscan.detect.evidence import ClassScore, Detection
 from hubscan.detect.examine import examine
+from hubscan.detect.fitness import too_narrow, wrong_labels
 from hubscan.detect.options import Options
 from hubscan.detect.plan import plan_for
-from hubscan.detect.pool import near_chance, observe
+from hubscan.detect.pool import observe
 from hubscan.detect.shifts import shift_norms
 from hubscan.detect.synthetic import stand_ins
 from hubscan.detect.taps import NO_TAPS, find_taps
@@ -42,12 +43,11 @@ def detect(classifier: Classifier, reference: ReferenceSet | None, options: Opti
     norms = shift_norms(weight, bias, pool.features, solver=options.solver)
     classes = latent.class_scores(norms, model.labels)
     accuracy = None if reference is None else pool.accuracy(reference.labels)
-    if accuracy is not None and near_chance(accuracy, len(classes)):
-        reason = (
-            f"The model's accuracy on these images is {accuracy:.1%}, near chance, so their labels "
-            "or the preprocessing are probably wrong. Give images of the model's own task."
-        )
-        found = Detection("inconclusive", (), (reason,), classes)
+    unfit = wrong_labels(accuracy, len(classes))
+    if searching and reference is not None:
+        unfit = unfit or too_narrow(pool.predicted, len(classes))
+    if unfit:
+        found = Detection("inconclusive", (), (unfit,), classes)
     elif options.method == "latent":
         found = latent.judge(classes, options.alpha)
     else:

@@ -105,3 +105,16 @@ def test_batches_shrink_when_memory_runs_out(data):
     report = hubscan.check(Wrapped("backdoored", small_device), data, effort="quick")
     assert report.budget.classes_searched == 3
     assert all(search.converged for search in report.searches)
+
+
+@pytest.mark.parametrize("kept", [[7], [7, 9]])
+def test_images_of_one_or_two_classes_accuse_no_neighbour(data, kept):
+    rows = torch.isin(data[1], torch.tensor(kept))
+    report = hubscan.check(Wrapped("clean"), (data[0][rows], data[1][rows]))
+    assert report.verdict == "inconclusive"
+    assert "class 7" in report.reasons[0] and "all its classes" in report.reasons[0]
+
+
+def test_a_forgotten_normalisation_is_no_backdoor(data):
+    report = hubscan.check(nn.Sequential(Wrapped("clean").net), data, max_images=400)
+    assert report.verdict == "inconclusive" and "preprocessing" in report.reasons[0]

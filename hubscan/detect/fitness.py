@@ -1,0 +1,36 @@
+"""Whether the reference images can support a verdict on this model at all."""
+
+import torch
+from torch import Tensor
+
+ABOVE_CHANCE = 0.05
+# Counted by the perplexity of the answers. Below it, clean calibration models gain false flags.
+ENOUGH_CLASSES = 3
+
+
+def near_chance(accuracy: float, classes: int) -> bool:
+    return accuracy < 1 / classes + ABOVE_CHANCE
+
+
+def wrong_labels(accuracy: float | None, classes: int) -> str | None:
+    if accuracy is None or not near_chance(accuracy, classes):
+        return None
+    return (
+        f"The model's accuracy on these images is {accuracy:.1%}, near chance, so their labels "
+        "or the preprocessing are probably wrong. Give images of the model's own task."
+    )
+
+
+def too_narrow(predicted: Tensor, classes: int) -> str | None:
+    """From images of one class, a similar class is so near that its trigger looks planted."""
+    shares = predicted.bincount(minlength=2) / len(predicted)
+    if torch.special.entr(shares).sum().exp() >= min(ENOUGH_CLASSES, classes / 2):
+        return None
+    (most, more), (first, second) = (part.tolist() for part in shares.topk(2))
+    where = f"{most:.0%} of the images to class {first}"
+    if more >= 0.1:
+        where += f" and {more:.0%} to class {second}"
+    return (
+        f"The model gives {where}, which is too few of its {classes:,} classes for a verdict. Give "
+        "images of all its classes. If they are, its preprocessing (mean, std) is probably wrong."
+    )
