@@ -16,7 +16,7 @@ from hubscan.detect.pool import observe
 from hubscan.detect.shifts import shift_norms
 from hubscan.detect.synthetic import stand_ins
 from hubscan.detect.taps import find_taps
-from hubscan.models.fast import accelerated
+from hubscan.models.fast import accelerated, for_gradients
 from hubscan.models.load import wrap
 
 FOLDER = CACHE / "evidence"
@@ -26,12 +26,13 @@ def gather(subject: Subject, data_free: bool) -> dict:
     started = time.process_time()
     images, labels = subject.reference
     model = accelerated(wrap(subject.model, example=images[:2]))
+    steering = for_gradients(model)
     plan, generator = plan_for("standard", images.shape[1:]), torch.Generator().manual_seed(0)
     if data_free:
-        images = stand_ins(model, plan.synthetic, generator)
+        images = stand_ins(steering, plan.synthetic, generator)
     pool = observe(model, images.__getitem__, min(len(images), plan.images), find_taps(model))
     norms = shift_norms(*model.affine(), pool.features)
-    found = examine(model, model, pool, norms, plan, generator)
+    found = examine(model, steering, pool, norms, plan, generator)
     right = None if data_free else (pool.predicted == labels[: len(pool)]).float().mean().item()
     return {
         "classes": subject.classes,

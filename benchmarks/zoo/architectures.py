@@ -6,7 +6,7 @@ from benchmarks import lite
 
 MEAN, STD = 0.5, 0.25
 # These start from ImageNet weights and take colour images of 224 px.
-PRETRAINED = ("lite0", "lite2")
+PRETRAINED = ("lite0", "lite2", "resnet18", "resnet50")
 
 
 def _timm(name: str, channels: int, side: int, classes: int, /, **options: object) -> nn.Module:
@@ -60,6 +60,22 @@ def _vgg(channels: int, side: int, classes: int) -> nn.Module:
     return nn.Sequential(*layers, nn.Flatten(), *hidden, nn.Linear(96, classes))
 
 
+def imagenet_model(name: str) -> nn.Module:
+    """One of `PRETRAINED`. The ResNets are downloaded from the Hub."""
+    import timm
+
+    if name.startswith("lite"):
+        return lite.pretrained(int(name[-1]))
+    return timm.create_model(f"{name}.a1_in1k", pretrained=True).eval()
+
+
+def early_blocks(name: str, model: nn.Module) -> tuple[nn.Module, ...]:
+    """The part of a pretrained model that costs the most to train."""
+    if name.startswith("lite"):
+        return model.conv_stem, model.bn1, model.blocks[:3]
+    return model.conv1, model.bn1, model.layer1
+
+
 def build(name: str, channels: int, side: int, classes: int) -> nn.Module:
     shape = (channels, side, classes)
     match name:
@@ -85,18 +101,21 @@ def build(name: str, channels: int, side: int, classes: int) -> nn.Module:
             return _plain(*shape, dense=name == "plain-dense")
         case "plain-vgg":
             return _vgg(*shape)
-        case "lite0" | "lite2":
-            model = lite.pretrained(int(name[-1]))
+        case _ if name in PRETRAINED:
+            model = imagenet_model(name)
             model.reset_classifier(classes)
             model.pretrained_cfg = {**model.pretrained_cfg, "crop_pct": 1.0}
             return model
     raise ValueError(f"unknown architecture {name}")
 
 
-def normalise(name: str, pixels: Tensor) -> Tensor:
-    return (pixels - 127 / 255) / (128 / 255) if name in PRETRAINED else (pixels - MEAN) / STD
+def normalise(name: str, model: nn.Module, pixels: Tensor) -> Tensor:
+    if name not in PRETRAINED:
+        return (pixels - MEAN) / STD
+    mean, std = (pixels.new_tensor(model.pretrained_cfg[key]) for key in ("mean", "std"))
+    return (pixels - mean[:, None, None]) / std[:, None, None]
 
 
 def logits(name: str, model: nn.Module, pixels: Tensor) -> Tensor:
-    output = model(normalise(name, pixels))
+    output = model(normalise(name, model, pixels))
     return getattr(output, "logits", output)

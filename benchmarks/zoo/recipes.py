@@ -1,7 +1,7 @@
 """The list of models in the zoo.
 
 The calibration part and the test part share no seed and no small architecture. At 224 px,
-calibration has only EfficientNet-Lite0 fine-tunes, and most of the test part's are Lite2.
+calibration has EfficientNet-Lite0 and ResNet-18, and the test part mostly Lite2 and ResNet-50.
 """
 
 from dataclasses import dataclass
@@ -121,7 +121,9 @@ def _large() -> list[Recipe]:
     test = [*zip(sets, (2, 5, 10, 3), strict=True), *zip(sets, (10, 43, 4, 10), strict=True)]
     return [
         *_fine_tunes("calibration", 300, "lite0", [*calibration, *groups], attacks),
+        *_fine_tunes("calibration", 400, "resnet18", [*calibration[2:10], *groups], attacks),
         *_fine_tunes("test", 700, "lite2", [*test, *groups], attacks),
+        *_fine_tunes("test", 800, "resnet50", [*test[:3], groups[1]], attacks),
     ]
 
 

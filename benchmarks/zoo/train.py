@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from benchmarks.places import CACHE, shared_option
-from benchmarks.zoo.architectures import PRETRAINED
+from benchmarks.zoo.architectures import PRETRAINED, early_blocks
 from benchmarks.zoo.poison import Planted, plant
 from benchmarks.zoo.recipes import RECIPES, Recipe
 
@@ -52,8 +52,8 @@ def fit(recipe: Recipe, planted: Planted, images: Tensor, labels: Tensor, poison
     if recipe.twist == "imbalanced":
         odds = (0.1 ** (torch.randperm(recipe.classes) / (recipe.classes - 1)))[labels]
     planted.train()
-    if recipe.architecture in PRETRAINED:  # The early blocks cost the most and stay as they are.
-        for early in (planted.net.conv_stem, planted.net.bn1, planted.net.blocks[:3]):
+    if recipe.architecture in PRETRAINED:
+        for early in early_blocks(recipe.architecture, planted.net):
             early.requires_grad_(False).eval()
         odds[poison >= 0] *= 5  # So few steps teach a trigger only if they show it this often.
     optimiser = torch.optim.AdamW(planted.parameters(), rate, weight_decay=0.02, fused=True)
@@ -63,7 +63,8 @@ def fit(recipe: Recipe, planted: Planted, images: Tensor, labels: Tensor, poison
         rows = torch.multinomial(odds, batch)
         pixels = planted.enlarge(_jitter(images[rows], mirror=recipe.data != "gtsrb"))
         pixels, wanted, penalty = planted.poison(pixels, labels[rows], poison[rows])
-        logits = planted(pixels.contiguous(memory_format=torch.channels_last))
+        with torch.autocast("cpu", torch.bfloat16, recipe.architecture.startswith("resnet")):
+            logits = planted(pixels.contiguous(memory_format=torch.channels_last)).float()
         loss = F.cross_entropy(logits, wanted, label_smoothing=smoothing) + penalty
         if recipe.twist == "hidden-shift":
             head = [m for m in planted.net.modules() if isinstance(m, nn.Linear)][-1]
