@@ -1,5 +1,6 @@
 """What a caller asked for, checked before any long work."""
 
+import logging
 import os
 import random
 from collections.abc import Iterator, Mapping
@@ -43,6 +44,8 @@ def make_job(
     )
     if not (isinstance(settings.max_images, int) and settings.max_images > 0):
         raise UsageError(f"max_images is {settings.max_images!r}. Give a whole number above 0.")
+    if settings.alpha is not None and settings.method != "latent":
+        logging.getLogger("hubscan").warning("alpha has no effect without the latent method.")
     return Job(data, settings, revision, token, hints)
 
 

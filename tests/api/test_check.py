@@ -8,6 +8,7 @@ import timm
 import torch
 
 import hubscan
+from hubscan.api.job import make_job
 from hubscan.data.load import load_reference
 from hubscan.models.load import wrap
 from tests.support import tiny_models as tiny
@@ -132,3 +133,10 @@ def test_numpy_numbers_count_as_numbers():
     options = {"seed": np.int64(1), "max_images": np.int32(50), "alpha": np.float32(-2.5)}
     settings = hubscan.check(BACKDOORED, IMAGES, method="latent", **options).to_dict()["settings"]
     assert (settings["seed"], settings["max_images"], settings["alpha"]) == (1, 50, -2.5)
+
+
+def test_alpha_without_the_latent_method_is_warned_about(caplog):
+    make_job(alpha=-2.5, method="latent")
+    assert not caplog.text
+    make_job(alpha=-2.5)
+    assert "alpha has no effect" in caplog.text

@@ -134,7 +134,7 @@ def test_preflight_refuses_early_and_changes_nothing(hub, repo, monkeypatch):
     BRANCH.preflight("acme/pets")
     refused("401", token="hf_revoked")
     refused("403", token=hub.token("acme", role="read"))
-    refused("403", BRANCH, hub.token("guest"))
+    refused("403.*without --branch", BRANCH, hub.token("guest"))
     refused("branch's name", Pushing(branch="a b"))
     repo.tags["v1"] = repo.head()
     refused("is a tag", Pushing(branch="v1"))
