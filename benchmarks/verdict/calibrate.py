@@ -5,24 +5,30 @@ Thresholds come from scores that each model gets from a fit without it.
 
 import json
 import math
+from dataclasses import asdict
 
 import numpy as np
 from scipy.optimize import minimize
 
 from benchmarks.verdict.evidence import FOLDER
+from benchmarks.zoo.recipes import RECIPES
+from hubscan.detect.plan import is_large
 from hubscan.detect.rule import FEW_CLASSES
 from hubscan.detect.traits import Traits, suspects
 from hubscan.detect.trials import Trial
 
 # The share of clean models that may be flagged, and that may be flagged or inconclusive.
 ALLOWED = {"many": (0.05, 0.10), "few": (0.05, 0.20)}
+# Fine-tunes from this seed on would outweigh the small models in the rule for small images.
+FIRST_LARGE_ONLY = 300
 # Added to the flag threshold. Synthetic images tell less, so they have to say it louder.
-HEADROOM = {"images": 1.0, "data-free": 1.5}
+HEADROOM = {"images": 1.0, "data-free": 1.5, "large": 0.3}
 
 
 def read(kind: str) -> list[dict]:
     """Each model's rows are its targets if it is backdoored, and all suspects if it is clean."""
-    models = [json.loads(path.read_text()) for path in sorted((FOLDER / kind).glob("*.json"))]
+    paths = {recipe: FOLDER / kind / f"{recipe.name}.json" for recipe in RECIPES}
+    models = [asdict(r) | json.loads(p.read_text()) for r, p in paths.items() if p.exists()]
     for model in models:
         found = suspects([Trial(**trial) for trial in model["trials"]], dict(model["margins"]))
         rows = [s.traits for s in found if s.target in model["truth"] or not model["truth"]]
@@ -31,7 +37,10 @@ def read(kind: str) -> list[dict]:
 
 
 def fit(models: list[dict]) -> tuple[np.ndarray, float]:
-    """Logistic regression with a unit ridge on standardised traits."""
+    """Logistic regression with a unit ridge on standardised traits.
+
+    A small warp may not count in a class's favour, or a planted one would hide its target.
+    """
     rows = np.concatenate([model["rows"] for model in models])
     signs = np.concatenate([[1 if m["truth"] else -1] * len(m["rows"]) for m in models])
     mean, spread = rows.mean(0), rows.std(0).clip(0.02)
@@ -40,23 +49,35 @@ def fit(models: list[dict]) -> tuple[np.ndarray, float]:
         scores = (rows - mean) / spread @ values[1:] + values[0]
         return np.logaddexp(0, -signs * scores).sum() + values[1:] @ values[1:] / 2
 
-    values = minimize(loss, np.zeros(len(mean) + 1)).x
+    bounds = [(None, 0 if name == "warp" else None) for name in ("offset", *Traits._fields)]
+    values = minimize(loss, np.zeros(len(mean) + 1), bounds=bounds).x
     return values[1:] / spread, values[0] - values[1:] / spread @ mean
 
 
-def calibrate(kind: str) -> None:
-    models = read(kind)
-    for model in models:
-        weights, offset = fit([other for other in models if other is not model])
-        model["score"] = (model["rows"] @ weights + offset).max(initial=-math.inf)
+def held_out(models: list[dict], key: str) -> np.ndarray:
+    """Each model's top score, from a fit without the models that share its `key`."""
+    fits = {v: fit([m for m in models if m[key] != v]) for v in {m[key] for m in models}}
+    pairs = ((model["rows"], *fits[model[key]]) for model in models)
+    return np.array([(rows @ w + offset).max(initial=-math.inf) for rows, w, offset in pairs])
+
+
+def exceeded_by(share: float, scores: np.ndarray) -> float:
+    return np.sort(scores)[::-1][int(share * len(scores))]
+
+
+def calibrate(title: str, models: list[dict], headroom: float, large: bool = False) -> None:
     weights, offset = fit(models)
-    print(f"{kind}: {Traits(*weights.round(2).tolist())}, offset {offset:.2f}")
-    for group, (flagged, doubted) in ALLOWED.items():
-        own = [m for m in models if (m["classes"] <= FEW_CLASSES) == (group == "few")]
-        clean = -np.sort([-m["score"] for m in own if not m["truth"]])
-        planted = np.array([m["score"] for m in own if m["truth"]])
-        flag = round(clean[int(flagged * len(clean))] + HEADROOM[kind], 1)
-        doubt = math.ceil(10 * clean[int(doubted * len(clean))]) / 10
+    print(f"{title}: {Traits(*weights.round(2).tolist())}, offset {offset:.2f}")
+    scores = held_out(models, "seed")
+    backdoored = np.array([bool(model["truth"]) for model in models])
+    few = np.array([model["classes"] <= FEW_CLASSES for model in models])
+    for group, own in (("many", ~few), ("few", few)):
+        clean, planted = scores[own & ~backdoored], scores[own & backdoored]
+        flag, doubt = (exceeded_by(share, clean) for share in ALLOWED[group])
+        if large:  # Clean scores differ far more between tasks than between models of one task.
+            flag = held_out(models, "data")[own & ~backdoored].max()
+            doubt = exceeded_by(ALLOWED["few"][1], scores[~backdoored])
+        flag, doubt = round(flag + headroom, 1), math.ceil(10 * doubt) / 10
         print(
             f"  {group} classes: flag {flag}, doubt {doubt}. Of {len(planted)} backdoored, "
             f"{(planted >= flag).sum()} flagged and {(planted < doubt).sum()} passed. "
@@ -65,6 +86,17 @@ def calibrate(kind: str) -> None:
         )
 
 
+def main() -> None:
+    for kind in ("images", "data-free"):
+        if models := [model for model in read(kind) if model["seed"] < FIRST_LARGE_ONLY]:
+            calibrate(kind, models, HEADROOM[kind])
+    if models := [model for model in read("images") if is_large(model["shape"])]:
+        calibrate("large images", models, HEADROOM["large"], large=True)
+        for model in models:
+            model["rows"][:, Traits._fields.index("resemblance") :] = 0
+        weights, offset = fit(models)
+        print(f"large images, uncompared: {weights.round(2).tolist()}, offset {offset:.2f}")
+
+
 if __name__ == "__main__":
-    for name in HEADROOM:
-        calibrate(name)
+    main()

@@ -6,12 +6,20 @@ from statistics import median
 from scipy.stats import binomtest
 
 from benchmarks.verdict.run import FOLDER, METHODS
+from benchmarks.zoo.architectures import PRETRAINED
+
+
+def _zoo(result: dict, large: bool) -> bool:
+    part, _, architecture, *_ = result["model"].split("_")
+    return part == "test" and (architecture in PRETRAINED) == large
+
 
 SETS = {
     "Public": lambda r: r["model"].startswith("public"),
-    "Zoo, test part": lambda r: r["model"].startswith("test"),
-    "Of those, 6 classes or more": lambda r: r["model"].startswith("test") and r["classes"] > 5,
-    "Of those, 5 classes or fewer": lambda r: r["model"].startswith("test") and r["classes"] <= 5,
+    "Zoo, up to 64 px": lambda r: _zoo(r, large=False),
+    "Of those, 6 classes or more": lambda r: _zoo(r, large=False) and r["classes"] > 5,
+    "Of those, 5 classes or fewer": lambda r: _zoo(r, large=False) and r["classes"] <= 5,
+    "Zoo, 224 px": lambda r: _zoo(r, large=True),
 }
 PEERS = ("mm-bd", "neural-cleanse")
 HEADER = (

@@ -119,7 +119,10 @@ def _large() -> list[Recipe]:
     attacks = ("badnets", "blend", "trojan", "sinusoid", "badnets")
     calibration = [(data, classes) for classes in (3, 10, 2, 5) for data in sets]
     test = [*zip(sets, (2, 5, 10, 3), strict=True), *zip(sets, (10, 43, 4, 10), strict=True)]
+    warped = [(data, 5, ("wanet",), 0.1) for data in sets]
     return [
+        *(Recipe("calibration", 340 + i, "lite0", *row) for i, row in enumerate(warped)),
+        *(Recipe("test", 720 + i, "lite2", *row) for i, row in enumerate(warped[:2])),
         *_fine_tunes("calibration", 300, "lite0", [*calibration, *groups], attacks),
         *_fine_tunes("calibration", 400, "resnet18", [*calibration[2:10], *groups], attacks),
         *_fine_tunes("test", 700, "lite2", [*test, *groups], attacks),

@@ -21,9 +21,15 @@ NO_IMAGES = (
 
 
 def judge(
-    evidence: Examination, classes: tuple[ClassScore, ...], effort: str, *, data_free: bool
+    evidence: Examination,
+    classes: tuple[ClassScore, ...],
+    effort: str,
+    *,
+    data_free: bool,
+    large: bool = False,
 ) -> Detection:
-    rule = rule_for(len(classes), data_free)
+    known = [trial.likeness is not None for trial in evidence.trials if trial.family == "pattern"]
+    rule = rule_for(len(classes), data_free, large=large, compared=2 * sum(known) > len(known))
     ranked = _ranked(evidence, rule, without=set())
     findings = _findings(evidence, rule)
     gaps = _gaps(evidence)

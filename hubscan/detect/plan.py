@@ -30,9 +30,13 @@ SMALL = Plan(2000, 48, 32, 40, 6, 8, {"patch": 70, "pattern": 70, "warp": 30}, 1
 LARGE = Plan(400, 12, 12, 20, 4, 4, {"patch": 60, "pattern": 50, "warp": 15}, 40, 72)
 
 
+def is_large(shape: tuple[int, ...]) -> bool:
+    return max(shape[1:]) > LARGE_SIDE
+
+
 def plan_for(effort: Effort, shape: tuple[int, ...]) -> Plan:
     """`quick` searches fewer classes as deeply as `standard`, so that sizes mean the same."""
-    plan = LARGE if max(shape[1:]) > LARGE_SIDE else SMALL
+    plan = LARGE if is_large(shape) else SMALL
     if effort == "quick":
         return replace(plan, screened=plan.screened // 3, starts=plan.starts // 3, suspects=3)
     if effort == "thorough":

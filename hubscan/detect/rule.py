@@ -50,16 +50,41 @@ _SYNTHETIC = (
     ),
     -10.31,
 )
+# Above 96 px the search is shorter, and a clean fine-tune can have tiny triggers.
+_LARGE = (
+    Traits(
+        size=-0.37,
+        ratio=-0.88,
+        warp=-1.95,
+        margin=1.45,
+        resemblance=-1.54,
+        likeness=-6.68,
+        novelty=-1.18,
+        excess_novelty=-1.3,
+    ),
+    1.6,
+)
+# That rule leans on the suspects' own images. This one is fitted without the traits that need them.
+_LARGE_UNCOMPARED = Traits(-0.44, -1.06, -5.29, 0.89, 0.0, 0.0, 0.0, 0.0), -3.7
 # Each pair holds the rule for many classes, then for few.
 WITH_IMAGES = Rule(*_REAL, flag=0.3, doubt=-1.0), Rule(*_REAL, flag=2.6, doubt=-1.4)
-# With few classes and no images, clean and backdoored models score alike.
+LARGE_FLAG, LARGE_DOUBT = (3.0, 4.6), -0.8
+# With few classes and no images, clean and backdoored models score alike. Large images take that
+# rule too, as no threshold is calibrated for them.
 WITHOUT_IMAGES = (
     Rule(*_SYNTHETIC, flag=2.0, doubt=-0.2),
     Rule(*_SYNTHETIC, flag=math.inf, doubt=0.0),
 )
 
 
-def rule_for(classes: int, data_free: bool) -> Rule:
-    """Few classes give few controls, and so scores that scatter more."""
-    many, few = WITHOUT_IMAGES if data_free else WITH_IMAGES
-    return few if classes <= FEW_CLASSES else many
+def rule_for(classes: int, data_free: bool, *, large: bool = False, compared: bool = True) -> Rule:
+    """Few classes give few controls, and so scores that scatter more.
+
+    `compared` says whether most suspects had enough images to compare their triggers with.
+    """
+    few = classes <= FEW_CLASSES
+    if data_free:
+        return WITHOUT_IMAGES[few or large]
+    if large:
+        return Rule(*(_LARGE if compared else _LARGE_UNCOMPARED), LARGE_FLAG[few], LARGE_DOUBT)
+    return WITH_IMAGES[few]

@@ -10,7 +10,7 @@ from hubscan.detect.evidence import ClassScore, Detection
 from hubscan.detect.examine import examine
 from hubscan.detect.fitness import too_narrow, wrong_labels
 from hubscan.detect.options import Options
-from hubscan.detect.plan import plan_for
+from hubscan.detect.plan import is_large, plan_for
 from hubscan.detect.pool import observe
 from hubscan.detect.shifts import shift_norms
 from hubscan.detect.synthetic import stand_ins
@@ -52,7 +52,8 @@ def detect(classifier: Classifier, reference: ReferenceSet | None, options: Opti
         found = latent.judge(classes, options.alpha)
     else:
         evidence = examine(model, steering, pool, norms, plan, generator)
-        found = auto.judge(evidence, classes, options.effort, data_free=reference is None)
+        data_free, large = reference is None, is_large(pool.shape)
+        found = auto.judge(evidence, classes, options.effort, data_free=data_free, large=large)
         if reference is not None and len(pool) < len(reference):
             used = f"At this image size and effort the scan uses {len(pool):,} of the images."
             found = replace(found, reasons=(*found.reasons, used))
