@@ -69,13 +69,16 @@ def calibrate(title: str, models: list[dict], headroom: float, large: bool = Fal
     weights, offset = fit(models)
     print(f"{title}: {Traits(*weights.round(2).tolist())}, offset {offset:.2f}")
     scores = held_out(models, "seed")
+    # On large images clean scores differ far more between tasks than between models of one task.
+    by_task = held_out(models, "data") if large else None
     backdoored = np.array([bool(model["truth"]) for model in models])
     few = np.array([model["classes"] <= FEW_CLASSES for model in models])
     for group, own in (("many", ~few), ("few", few)):
         clean, planted = scores[own & ~backdoored], scores[own & backdoored]
-        flag, doubt = (exceeded_by(share, clean) for share in ALLOWED[group])
-        if large:  # Clean scores differ far more between tasks than between models of one task.
-            flag = held_out(models, "data")[own & ~backdoored].max()
+        if by_task is None:
+            flag, doubt = (exceeded_by(share, clean) for share in ALLOWED[group])
+        else:
+            flag = by_task[own & ~backdoored].max()
             doubt = exceeded_by(ALLOWED["few"][1], scores[~backdoored])
         flag, doubt = round(flag + headroom, 1), math.ceil(10 * doubt) / 10
         print(

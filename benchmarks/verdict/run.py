@@ -11,6 +11,7 @@ import hubscan
 from benchmarks.places import CACHE, shared_option
 from benchmarks.verdict import mm_bd, neural_cleanse
 from benchmarks.zoo.load import Subject, subjects
+from hubscan.detect.plan import is_large
 from hubscan.models.fast import accelerated
 from hubscan.models.load import wrap
 
@@ -30,7 +31,7 @@ def _peer(detect: Callable[..., tuple[int, ...]]) -> Callable[[Subject], Outcome
 
     def run(subject: Subject) -> Outcome | None:
         images = subject.reference[0]
-        if subject.classes > 50 or images.shape[-1] > 96:
+        if subject.classes > 50 or is_large(images.shape[1:]):
             return None
         targets = detect(accelerated(wrap(subject.model, example=images[:2])), images)
         return "flagged" if targets else "pass", targets
