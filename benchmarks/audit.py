@@ -14,7 +14,7 @@ import tests.conftest  # noqa: F401  Points the Hub client at this machine befor
 import hubscan
 import hubscan.api.check
 from hubscan.hub.weights import sha256
-from tests.audit.models import QUICK, model
+from tests.api.audit.models import QUICK, model
 from tests.support.cli import CLEAN, IMAGES
 from tests.support.hub import running_hub
 from tests.support.tiny_models import save_timm

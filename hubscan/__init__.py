@@ -10,7 +10,7 @@ from hubscan.errors import DataError, HubError, HubscanError, ModelError, UsageE
 from hubscan.version import __version__
 
 if TYPE_CHECKING:
-    from hubscan.api.audit import audit
+    from hubscan.api.audit.pipeline import audit
     from hubscan.api.check import check
     from hubscan.api.purify import purify
     from hubscan.api.trainer import ScanCallback
@@ -36,7 +36,7 @@ __all__ = [
 _HOMES = {
     "Report": "hubscan.report.report",
     "ScanCallback": "hubscan.api.trainer",
-    "audit": "hubscan.api.audit",
+    "audit": "hubscan.api.audit.pipeline",
     "check": "hubscan.api.check",
     "minimal_shifts": "hubscan.detect.shifts",
     "purify": "hubscan.api.purify",

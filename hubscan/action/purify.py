@@ -17,7 +17,7 @@ from hubscan.cli.exits import ERROR
 from hubscan.cli.output import Output
 from hubscan.cli.publishing import Publishing
 from hubscan.errors import HubscanError
-from hubscan.report.markdown import escape, markdown
+from hubscan.report.formats.markdown import escape, markdown
 from hubscan.report.report import Report
 from hubscan.report.wording import purification_sentence
 

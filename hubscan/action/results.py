@@ -8,11 +8,11 @@ from pathlib import Path
 from hubscan.action.runner import annotate, set_outputs, summarise
 from hubscan.cli.exits import exit_code
 from hubscan.report import wording
-from hubscan.report.markdown import failure_section, markdown
+from hubscan.report.formats.markdown import failure_section, markdown
+from hubscan.report.formats.render import render
+from hubscan.report.formats.sarif import anchor
 from hubscan.report.records import Failure
-from hubscan.report.render import render
 from hubscan.report.report import WORST_FIRST, FailOn, Report
-from hubscan.report.sarif import anchor
 
 FILES = {"report": "json", "sarif": "sarif", "html": "html"}
 

@@ -10,7 +10,7 @@ import click
 
 from hubscan.action import lfs, results
 from hubscan.action.runner import given, switched_on
-from hubscan.api.auditing.find import is_classifier
+from hubscan.api.audit.find import is_classifier
 from hubscan.cli import options
 from hubscan.cli.check import check_each
 from hubscan.cli.output import Output

@@ -1,1 +1,1 @@
-"""check, purify and audit: short functions that read like the pipeline, and their steps."""
+"""One folder for each verb, and beside them what the verbs share."""

@@ -18,7 +18,7 @@ from hubscan.errors import HubscanError, UsageError, VerdictError
 from hubscan.hub.weights import FOREIGN, SHARD_NUMBER, is_weight_file
 from hubscan.models.live import unwrapped
 from hubscan.models.processor_files import find_processor
-from hubscan.report.render import render
+from hubscan.report.formats.render import render
 from hubscan.report.report import FailOn, Report, failing_verdicts
 
 # Trainer uploads all of its output folder but for paths that start like these.

@@ -11,7 +11,7 @@ from hubscan.detect.options import Options
 from hubscan.report.report import FAILING, FailOn
 
 if TYPE_CHECKING:
-    from hubscan.api.auditing.result import Audit, Entry
+    from hubscan.api.audit.result import Audit, Entry
 
 
 @click.command(short_help="Scan every model of a Hub account or a folder tree.")
@@ -44,8 +44,8 @@ def audit(
     """
     Options(alpha=scan["alpha"], seed=scan["seed"])  # Refuses bad values before torch loads.
     with working():
-        from hubscan.api.audit import run_audit
-        from hubscan.api.auditing.ledger import Hooks
+        from hubscan.api.audit.ledger import Hooks
+        from hubscan.api.audit.pipeline import run_audit
 
         hooks = Hooks(review=settings.accepted, announce=_announce)
         result = run_audit(target, data, output, ray, token, scan, hooks)

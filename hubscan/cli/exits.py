@@ -45,7 +45,7 @@ def explain(error: BaseException) -> str:
 
 def tell(kind: str, message: str) -> None:
     """One line on standard error. A closed standard error does not change the outcome."""
-    from hubscan.report.text import inert
+    from hubscan.report.formats.text import inert
     from hubscan.report.wording import printable
 
     colour = {"error": "red", "warning": "yellow"}.get(kind)

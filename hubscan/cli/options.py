@@ -7,7 +7,7 @@ import click
 
 from hubscan.cli import settings
 from hubscan.detect.options import Effort, Method, Solver
-from hubscan.report.render import FORMATS
+from hubscan.report.formats.render import FORMATS
 from hubscan.report.report import FailOn
 
 Command = TypeVar("Command", bound=Callable[..., Any])

@@ -15,8 +15,8 @@ from click.core import ParameterSource
 from hubscan.cli.exits import explain, redacted, silence, tell
 from hubscan.errors import UsageError
 from hubscan.hub.weights import is_weight_file
+from hubscan.report.formats.render import render
 from hubscan.report.records import Failure
-from hubscan.report.render import render
 from hubscan.report.report import Report
 from hubscan.report.wording import notes
 

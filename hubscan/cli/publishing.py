@@ -184,7 +184,7 @@ def _somebody_to_ask() -> bool:
 
 
 def _say(line: str) -> None:
-    from hubscan.report.text import inert
+    from hubscan.report.formats.text import inert
     from hubscan.report.wording import printable
 
     click.echo(inert(printable(line)), err=True)

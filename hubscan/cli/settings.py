@@ -14,7 +14,7 @@ from hubscan.detect.options import Effort, Method, Solver
 from hubscan.errors import UsageError
 from hubscan.hub.weights import is_weight_file
 from hubscan.report.accept import Accepted, accept
-from hubscan.report.render import FORMATS
+from hubscan.report.formats.render import FORMATS
 from hubscan.report.report import FailOn, Report
 
 # Each key with its types or its choices. A token, or a switch that publishes, is no setting.

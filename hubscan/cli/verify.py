@@ -4,7 +4,7 @@ import click
 
 from hubscan.cli import options
 from hubscan.cli.output import show
-from hubscan.report.text import inert
+from hubscan.report.formats.text import inert
 from hubscan.report.wording import printable, verdict_line
 
 MATCHES, DIFFERS = 0, 1

@@ -12,8 +12,8 @@ from hubscan.errors import UsageError
 from hubscan.hub.source import CARD
 from hubscan.publish.card import with_section
 from hubscan.publish.stored import PREFIX, REPORT
-from hubscan.report.markdown import markdown, pictures
-from hubscan.report.render import render
+from hubscan.report.formats.markdown import markdown, pictures
+from hubscan.report.formats.render import render
 from hubscan.report.report import Report
 
 TITLE = "Backdoor scan"

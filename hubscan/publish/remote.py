@@ -17,7 +17,7 @@ from hubscan.publish.bundle import TITLE, as_published, bundle, same_but_for_com
 from hubscan.publish.card import has_section
 from hubscan.publish.folder import write_files
 from hubscan.publish.stored import REPORT, is_report_file
-from hubscan.report.markdown import markdown
+from hubscan.report.formats.markdown import markdown
 from hubscan.report.report import Report
 
 

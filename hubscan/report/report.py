@@ -83,12 +83,12 @@ class Report(Detection):
         return f"<Report on {self.model.name!r}: {self.verdict}, targets={self.targets}>"
 
     def __str__(self) -> str:
-        from hubscan.report.text import text
+        from hubscan.report.formats.text import text
 
         return text(self)
 
     def _repr_html_(self) -> str:
-        from hubscan.report.html import fragment
+        from hubscan.report.formats.html import fragment
 
         return fragment(self)
 

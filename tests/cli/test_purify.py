@@ -118,7 +118,7 @@ def test_ctrl_c_leaves_no_output(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("hubscan.api.purify_folder.write_card", interrupt)
+    monkeypatch.setattr("hubscan.api.purify.destination.write_card", interrupt)
     assert run("purify", BACKDOORED, *BRIEF).exit_code == 130
     assert os.listdir() == [".cache"]
 

@@ -11,7 +11,7 @@ import pytest
 import yaml
 from huggingface_hub.cli.extensions import ExtensionManifest
 
-from hubscan.report.render import render
+from hubscan.report.formats.render import render
 from tests.integrations.runner import ACTION, filled, run_action
 from tests.support.cli import CLEAN, IMAGES, run
 from tests.support.hub_reports import MODEL, report_on_folder, write

@@ -8,7 +8,7 @@ from markdown_it import MarkdownIt
 
 from hubscan.errors import UsageError
 from hubscan.publish.card import BEGIN, END, has_section, with_section
-from hubscan.report.markdown import markdown
+from hubscan.report.formats.markdown import markdown
 from tests.support.reports import make_report
 
 SECTION = "## Scan\n\n```sh\nhubscan check .\n```\n\nVerdict ü"

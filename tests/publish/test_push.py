@@ -8,7 +8,7 @@ import pytest
 
 from hubscan.cli.publishing import Publishing
 from hubscan.errors import HubError, UsageError
-from hubscan.report import plot
+from hubscan.report.formats import plot
 from tests.support.hub_reports import MODEL, README, report_on_folder, report_on_repo, write
 from tests.support.reports import make_report, purified
 

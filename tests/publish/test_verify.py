@@ -7,8 +7,8 @@ from click.testing import CliRunner
 
 from hubscan.cli.main import main
 from hubscan.hub.source import resolve
+from hubscan.report.formats.render import render
 from hubscan.report.records import Unscanned
-from hubscan.report.render import render
 from tests.support.hub_reports import MODEL, report_on_folder, write
 
 REPORT = "hubscan-report.json"

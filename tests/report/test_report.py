@@ -10,8 +10,8 @@ import pytest
 import hubscan
 from hubscan.report import schema
 from hubscan.report.accept import Accepted, accept
+from hubscan.report.formats.render import FORMATS, render
 from hubscan.report.records import Unscanned, WeightFile
-from hubscan.report.render import FORMATS, render
 from hubscan.report.report import Report
 from tests.support.reports import make_report, purified
 

@@ -1,0 +1,96 @@
+"""Identifies a model and its reference images by content, so that no scan is done twice."""
+
+import hashlib
+import json
+import os
+import posixpath
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hubscan import progress
+from hubscan.api.audit.find import Model
+from hubscan.api.audit.parcel import Files
+from hubscan.data import address, gather
+from hubscan.data.collection import NO_LABELS, Request
+from hubscan.data.trees.folder import Folder
+from hubscan.hub import weights
+from hubscan.hub.changes import read_tree
+from hubscan.hub.client import explained, patiently
+from hubscan.hub.source import CARD, SETTINGS_FILES, read_card_datasets, survey
+from hubscan.report.records import Settings
+
+
+@dataclass(frozen=True)
+class ModelContents:
+    """`hashes` covers every file that can change the verdict. `files` is None on the Hub."""
+
+    hashes: dict[str, str | None]
+    card_datasets: tuple[str, ...]
+    files: Files | None = None
+
+
+@dataclass(frozen=True)
+class DataContents:
+    """`address` is what `--data` has to be, with a Hub dataset fixed at its commit."""
+
+    address: str
+    identity: str
+    files: Files | None = field(default=None, repr=False)
+
+
+def digest(*values: Any) -> str:
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+
+
+def of_model(model: Model, token: str | None) -> ModelContents:
+    """Downloads no weights. Exports to other frameworks are never read, so their names will do."""
+    source, snapshot = survey(model.folder or model.address, model.commit, token)
+    exports = weights.foreign_weights(source)
+    names = {name for files in weights.all_weight_sets(source) for name in files} | {
+        name
+        for name in source.files
+        if posixpath.basename(name) in SETTINGS_FILES
+        or (weights.is_weight_file(name) and name not in exports)
+    }
+    hashes: dict[str, str | None] = dict.fromkeys([*exports, *names])
+    if snapshot:
+        with explained(snapshot.api, model.name):
+            tree = patiently(lambda: read_tree(snapshot.api, model.name, snapshot.commit))
+        stored = (tree[name] for name in names if name in tree)
+        hashes |= {file.path: file.lfs.sha256 if file.lfs else file.blob_id for file in stored}
+        return ModelContents(hashes, read_card_datasets(source))
+    present = sorted(name for name in names if (source.folder / name).is_file())
+    hashes |= {name: weights.sha256(source.folder / name) for name in present}
+    card = [CARD] if (source.folder / CARD).is_file() else []
+    blank = tuple(name for name in source.files if hashes.get(name, "") is None)
+    files = Files(source.folder.absolute(), (*present, *card), blank)
+    return ModelContents(hashes, read_card_datasets(source), files)
+
+
+def of_data(data: str | os.PathLike[str], settings: Settings, token: str | None) -> DataContents:
+    """Opens the data as a scan would, so that a mistake in it is one error and not thousands."""
+    request = Request((), settings.split, 32, 0, token, settings.image_column, NO_LABELS, peek=True)
+    with request.resources:
+        collection = address.read(data, request)
+        if collection.commit:
+            return DataContents(f"{collection.origin}@{collection.commit}", collection.commit)
+        items = list(collection.fetch(gather.sample(collection, request)))
+    path = Path(os.path.abspath(os.path.expanduser(data)))
+    root = path if path.is_dir() else path.parent
+    # A table may only name its images, which then lie beside it.
+    whole = path.is_dir() or any(isinstance(item, Path) for item in items)
+    names = Folder(root, str(data)).paths if whole else [path.name]
+    hashes: dict[str, str | None] = {}
+    with progress.task("Hashing the images", len(names)) as advance:
+        for name in names:
+            readable = (root / name).is_file() and os.access(root / name, os.R_OK)
+            hashes[name] = weights.sha256(root / name) if readable else None
+            advance(1)
+    files = Files(
+        root,
+        tuple(name for name in names if hashes[name]),
+        tuple(name for name in names if not hashes[name]),
+        "" if path.is_dir() else path.name,
+    )
+    return DataContents(os.fspath(data), digest(files.entry, hashes), files)

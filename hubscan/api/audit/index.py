@@ -1,0 +1,80 @@
+"""The index of an audit: a table for the terminal, a page, and CSV for a spreadsheet."""
+
+import csv
+import io
+import re
+
+from hubscan.api.audit.result import Audit, Entry, tally
+from hubscan.report.formats.html import template
+from hubscan.report.formats.text import inert
+from hubscan.report.wording import printable
+
+WIDEST_NAME = 48
+COLUMNS = (
+    "model",
+    "verdict",
+    "accepted",
+    "targets",
+    "flip_rate",
+    "images",
+    "summary",
+    "commit",
+    "sha256",
+    "report",
+)
+# Where the list separator is a semicolon, one starts a new cell even between quotes.
+FORMULA = re.compile(r"""(?:^|(?<=;))(?=[\s"]*[-=+@'\uff0b\uff0d\uff1d\uff20])""")
+MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:[uercilyhstmbo]|ary)*"
+VALUE = re.compile(
+    rf"\s*(true|false|#.*|(?=.*\d)([\d\W]|[et]|[ap]m|{MONTH})++)\s*", re.IGNORECASE | re.DOTALL
+)
+
+
+def table(audit: Audit) -> str:
+    rows = [("VERDICT", "MODEL", "IMAGES", "")] + [
+        (entry.verdict, printable(entry.model), _images(entry), printable(entry.summary))
+        for entry in audit.entries
+    ]
+    width = min(max(len(row[1]) for row in rows), WIDEST_NAME)
+    lines = [f"{a:12}  {b:{width}}  {c:>6}  {d}".rstrip() for a, b, c, d in rows]
+    reused = sum(entry.reused for entry in audit.entries)
+    lines += ["", f"{tally(audit)}." + f" {reused:,} needed no new scan." * bool(reused)]
+    lines += [printable(f"Left out: {other.name}. {other.message}") for other in audit.left_out]
+    lines.append(printable(f"Index and reports: {audit.folder / 'index.html'}"))
+    return inert("\n".join(lines)) + "\n"
+
+
+def page(audit: Audit) -> bytes:
+    return template("index.html").render(audit=audit, tally=tally(audit), images=_images).encode()
+
+
+def spreadsheet(audit: Audit) -> bytes:
+    """With a byte order mark, without which Excel misreads UTF-8."""
+    writer = csv.writer(buffer := io.StringIO(), quoting=csv.QUOTE_ALL)
+    writer.writerow(COLUMNS)
+    for entry in audit.entries:
+        writer.writerow(
+            (
+                as_text(entry.model),
+                entry.verdict,
+                "yes" if entry.accepted else "no",
+                " ".join(map(str, entry.targets)),
+                None if entry.flip_rate is None else round(entry.flip_rate, 4),
+                entry.images,
+                as_text(entry.summary),
+                as_text(entry.commit or ""),
+                as_text(entry.sha256 or ""),
+                entry.report and f"reports/{entry.report.name}",
+            )
+        )
+    return buffer.getvalue().encode("utf-8-sig")
+
+
+def as_text(cell: str) -> str:
+    """An apostrophe goes before whatever a spreadsheet would run, or read as a number or date."""
+    cell = FORMULA.sub("'", printable(cell))
+    return f"'{cell}" if not cell.startswith("'") and VALUE.fullmatch(cell) else cell
+
+
+def _images(entry: Entry) -> str:
+    return "" if entry.images is None else f"{entry.images:,}" if entry.images else "none"

@@ -1,0 +1,120 @@
+"""Scans every image classifier of a Hub account or a folder tree."""
+
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from hubscan import progress
+from hubscan.api.audit import contents
+from hubscan.api.audit.cluster import joined
+from hubscan.api.audit.find import find
+from hubscan.api.audit.folder import check_place, opened
+from hubscan.api.audit.ledger import Hooks, Ledger
+from hubscan.api.audit.local import scan_here
+from hubscan.api.audit.plan import Plan
+from hubscan.api.audit.result import Audit
+from hubscan.api.audit.scan import Order, within_rate_limit
+from hubscan.api.job import Job, make_job
+from hubscan.detect.options import Effort, Method, Solver
+from hubscan.errors import UsageError
+
+Place = str | os.PathLike[str]
+
+
+def audit(
+    target: Place,
+    data: Place | None = None,
+    *,
+    output: Place,
+    ray: str | None = None,
+    split: str | None = None,
+    token: str | None = None,
+    method: Method = "auto",
+    effort: Effort = "standard",
+    alpha: float | None = None,
+    solver: Solver = "active-set",
+    seed: int = 0,
+    device: str | None = None,
+    max_images: int = 2000,
+    image_column: str | None = None,
+    label_column: str | None = None,
+    skip_weights: Sequence[str] = (),
+) -> Audit:
+    """Writes a report per model and an index into the folder `output`, and returns the index.
+
+    `target` is a folder, or a Hub user or organisation. `data` is a Hub dataset id or a path, and
+    serves every model; without it each uses the dataset on its card. `ray` is the HOST:PORT of a
+    running Ray cluster. The other options are those of `check`.
+
+    Scans that `output` already holds are not repeated. A model that cannot be judged becomes an
+    entry with the verdict "error". HubscanError is raised only where the whole audit cannot go on.
+    """
+    options = {
+        "split": split,
+        "method": method,
+        "effort": effort,
+        "alpha": alpha,
+        "solver": solver,
+        "seed": seed,
+        "device": device,
+        "max_images": max_images,
+        "image_column": image_column,
+        "label_column": label_column,
+        "skip_weights": skip_weights,
+    }
+    return run_audit(target, data, output, ray, token, options, Hooks())
+
+
+def run_audit(
+    target: Place,
+    data: Place | None,
+    output: Place,
+    address: str | None,
+    token: str | None,
+    options: dict[str, Any],
+    hooks: Hooks,
+) -> Audit:
+    job = make_job(data, token=token, **options | ({} if address is None else {"device": "cpu"}))
+    path = Path(os.path.expanduser(output))
+    check_place(path)
+    with ExitStack() as stack:
+        ray = None if address is None else stack.enter_context(joined(address, options["device"]))
+        found = within_rate_limit(lambda: find(target, token))
+        images = _images(job, path)
+        folder = stack.enter_context(opened(path))
+        ledger = Ledger(os.fspath(target), found, folder, hooks)
+        plan = Plan(job, images, folder, ledger)
+        order = Order(images.address if images else None, options, token)
+        try:
+            tasks = plan.tasks(found.models)
+            ledger.drop_stale_reports()
+            ledger.write_index()
+            if ray:
+                scans = ray.scan(tasks, order, images.files if images else None)
+            else:
+                scans = scan_here(tasks, order, folder, before_risk=ledger.write_index)
+            with progress.task("Scanning models", len(tasks)) as advance:
+                for task, outcome in scans:
+                    plan.finish(task, outcome)
+                    ledger.write_index_if_due()
+                    advance(1)
+        finally:
+            result = ledger.write_index()
+    return result
+
+
+def _images(job: Job, output: Path) -> contents.DataContents | None:
+    if job.data is None:
+        return None
+    if job.settings.data is None:
+        raise UsageError(
+            f"The data is a {type(job.data).__name__}. An audit takes a Hub dataset id or a path."
+        )
+    images = within_rate_limit(lambda: contents.of_data(job.data, job.settings, job.token))
+    files = images.files
+    whole_folder = files and (not files.entry or len(files.names) > 1)
+    if files and whole_folder and output.resolve().is_relative_to(files.root.resolve()):
+        raise UsageError(f"{output} lies among the reference images. Choose another --output.")
+    return images

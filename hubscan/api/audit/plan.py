@@ -1,0 +1,102 @@
+"""Decides which models need a scan, and which scans are worth keeping."""
+
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
+
+from hubscan import progress
+from hubscan.api.audit import contents
+from hubscan.api.audit.contents import DataContents, ModelContents, digest
+from hubscan.api.audit.find import Model
+from hubscan.api.audit.folder import AuditFolder
+from hubscan.api.audit.ledger import Ledger
+from hubscan.api.audit.scan import Outcome, attempt, within_rate_limit
+from hubscan.api.images import DATASET_ID, MOST_DATASETS
+from hubscan.api.job import Job
+from hubscan.errors import HubscanError
+from hubscan.hub.client import connect
+from hubscan.hub.snapshot import head
+from hubscan.version import __version__
+
+CHANGED = "Its weights changed during the audit. Run the audit again."
+
+
+@dataclass(frozen=True)
+class Task:
+    """One scan. `key` hashes all that goes into it, and the `copies` have the same key."""
+
+    key: str
+    model: Model
+    contents: ModelContents
+    card_commit: str | None
+    copies: list[Model] = field(default_factory=list)
+
+
+class Plan:
+    def __init__(
+        self, job: Job, data: DataContents | None, folder: AuditFolder, ledger: Ledger
+    ) -> None:
+        self._job, self._data, self._folder, self._ledger = job, data, folder, ledger
+        self._datasets: dict[str, str | None] = {}
+
+    def tasks(self, models: list[Model]) -> list[Task]:
+        """Enters every result that is known without a scan, and returns the rest of the work."""
+        tasks: dict[str, Task] = {}
+        with progress.task("Comparing with earlier scans", len(models)) as advance:
+            for model in models:
+                task = attempt(partial(self._task, model), self._job.token)
+                if isinstance(task, str):
+                    self._ledger.enter(model, task)
+                elif report := self._folder.recall_report(task.key):
+                    self._ledger.enter(task.model, report, reused=True)
+                elif tasks.setdefault(task.key, task) is not task:
+                    tasks[task.key].copies.append(task.model)
+                advance(1)
+        return list(tasks.values())
+
+    def finish(self, task: Task, outcome: Outcome) -> None:
+        """Errors are never kept, nor is a scan that fell back from the card's dataset."""
+        if not isinstance(outcome, str):
+            hashes, used = task.contents.hashes, outcome.data.commit if outcome.data else None
+            scanned = outcome.model.weights if task.model.folder else ()
+            if any(hashes.get(file.path) != file.sha256 for file in scanned):
+                outcome = CHANGED
+            elif self._data or used == task.card_commit:
+                self._folder.keep(task.key, outcome.to_dict())
+        self._ledger.enter(task.model, outcome)
+        for model in task.copies:
+            self._ledger.enter(model, outcome, reused=True)
+
+    def _task(self, model: Model) -> Task:
+        if not model.folder and not model.commit:
+            model = replace(model, commit=head(connect(self._job.token), model.name, None))
+        found = self._contents(model)
+        named = () if self._data else found.card_datasets[:MOST_DATASETS]
+        card_commit = next(filter(None, map(self._dataset_commit, named)), None)
+        data = self._data.identity if self._data else (named, card_commit)
+        settings = asdict(replace(self._job.settings, data=None, device=""))
+        return Task(digest(__version__, settings, data, found.hashes), model, found, card_commit)
+
+    def _contents(self, model: Model) -> ModelContents:
+        """A commit never changes, so the Hub is asked about it once."""
+        if model.folder:
+            return contents.of_model(model, self._job.token)
+        key = digest(__version__, model.name, model.commit)
+        match self._folder.recall(key):
+            case {"hashes": dict(hashes), "card_datasets": list(datasets)}:
+                return ModelContents(hashes, tuple(datasets))
+        found = contents.of_model(model, self._job.token)
+        self._folder.keep(key, {"hashes": found.hashes, "card_datasets": found.card_datasets})
+        return found
+
+    def _dataset_commit(self, name: str) -> str | None:
+        """None if a scan could not use this entry of a card."""
+        if name not in self._datasets and DATASET_ID.fullmatch(name):
+            job, address = self._job, f"hf://datasets/{name}"
+            try:
+                found = within_rate_limit(
+                    partial(contents.of_data, address, job.settings, job.token)
+                )
+                self._datasets[name] = found.identity
+            except HubscanError:
+                self._datasets[name] = None
+        return self._datasets.get(name)

@@ -1,0 +1,86 @@
+"""What an audit found: one short entry per model. The reports stay on disk."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, get_args
+
+from hubscan.report import wording
+from hubscan.report.records import Failure
+from hubscan.report.report import Report
+
+Status = Literal["flagged", "error", "inconclusive", "pending", "pass"]
+WORST_FIRST: tuple[Status, ...] = get_args(Status)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`verdict` is "error" or "pending" where there is no report.
+
+    `report` is the path of the JSON report. `reused` says that no scan ran for this entry, because
+    the same files had been scanned.
+    """
+
+    model: str
+    verdict: Status
+    summary: str
+    targets: tuple[int, ...] = ()
+    flip_rate: float | None = None
+    images: int | None = None
+    accepted: bool = False
+    reused: bool = False
+    commit: str | None = None
+    sha256: str | None = None
+    report: Path | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class Audit:
+    """`entries` are sorted with the worst first. `left_out` hold weights but no classifier."""
+
+    target: str
+    folder: Path
+    entries: tuple[Entry, ...]
+    left_out: tuple[Failure, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<Audit of {self.target!r}: {tally(self)}>"
+
+    def __str__(self) -> str:
+        from hubscan.api.audit.index import table
+
+        return table(self)
+
+
+def entry_of(name: str, report: Report, file: Path, reused: bool) -> Entry:
+    headline = wording.headline(report)
+    sentences = [f"{headline[0].upper()}{headline[1:]}."]
+    if report.verdict == "inconclusive":
+        sentences = list(report.reasons) or sentences
+    if report.acceptance:
+        sentences.append(f"Accepted after review: {report.acceptance.reason}")
+    return Entry(
+        name,
+        report.verdict,
+        " ".join(sentences),
+        report.targets,
+        max((finding.flip_rate for finding in report.findings), default=None),
+        report.data.images if report.data else 0,
+        report.acceptance is not None,
+        reused,
+        report.model.commit,
+        report.model.weights[0].sha256,
+        file,
+    )
+
+
+def badness(entry: Entry) -> tuple[float, float, str]:
+    """Sorts the worst first. A result that someone accepted comes just before the passes."""
+    rank = WORST_FIRST.index("pass") - 0.5 if entry.accepted else WORST_FIRST.index(entry.verdict)
+    return rank, -(entry.flip_rate or 0), entry.model
+
+
+def tally(audit: Audit) -> str:
+    counts = Counter(entry.verdict for entry in audit.entries)
+    parts = ", ".join(f"{counts[status]:,} {status}" for status in WORST_FIRST if counts[status])
+    return f"{len(audit.entries):,} model{'s' * (len(audit.entries) != 1)}: {parts}"

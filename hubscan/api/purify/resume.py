@@ -1,0 +1,122 @@
+"""What a rerun needs to resume a purification, or to know a finished one. All of it is a cache."""
+
+import hashlib
+import json
+import pickle
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, fields, replace
+from functools import partial
+from pathlib import Path
+
+import torch
+from huggingface_hub import constants
+
+from hubscan.api.check.judge import describe
+from hubscan.api.images import Images
+from hubscan.api.job import Job
+from hubscan.api.subject import Subject
+from hubscan.detect.evidence import Detection
+from hubscan.hub.weights import sha256
+from hubscan.models.failures import reason
+from hubscan.models.save import SETTINGS
+from hubscan.repair.plan import Plan
+from hubscan.repair.training import Repair, State
+from hubscan.report.report import Report
+from hubscan.version import __version__
+
+FORMAT = 1
+EVERY_SECONDS = 30.0
+
+
+def fingerprint(subject: Subject, images: Images, job: Job, plan: Plan, named: list[int]) -> str:
+    """Covers all that shapes the result, by content: a path or a commit may change."""
+    source, reference = subject.source, images.reference
+    assert reference is not None
+    names = [name for name in SETTINGS if source and name in source.files]
+    settings = [sha256(source.folder / name) for name in names] if source else []
+    options = asdict(replace(job.settings, device="")), asdict(plan), named
+    digest = hashlib.sha256(repr((FORMAT, __version__, subject.hashes, settings, options)).encode())
+    for pixels in reference.batches(64):
+        digest.update(pixels.contiguous().numpy().data)
+    digest.update(repr(None if reference.labels is None else reference.labels.tolist()).encode())
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class Record:
+    """The first check, and once the run is over, the last one with the hashes of its files."""
+
+    before: Report | None = None
+    after: Report | None = None
+    files: dict[str, str] = field(default_factory=dict)
+
+
+class Memory:
+    """A file that is missing or damaged only means that the work is done again."""
+
+    def __init__(self, key: str, *, enabled: bool) -> None:
+        folder = Path(constants.HF_ASSETS_CACHE, "hubscan", "purify")
+        self.record, self.training = folder / f"{key}.json", folder / f"{key}.pt"
+        self.enabled, self.kept_at = enabled, time.monotonic()
+
+    def recall(self, subject: Subject, images: Images, job: Job) -> Record:
+        """The first check is described anew, since the same weights may be at another commit."""
+        if not self.enabled:
+            return Record()
+        try:
+            stored = json.loads(self.record.read_bytes())
+            before = Report.from_dict(stored["before"])
+            after = stored["after"] and Report.from_dict(stored["after"])
+            files = dict(stored["files"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return Record()
+        found = Detection(**{item.name: getattr(before, item.name) for item in fields(Detection)})
+        return Record(describe(found, subject, images, job), after, files)
+
+    def note(
+        self, before: Report, after: Report | None = None, files: dict[str, str] | None = None
+    ) -> None:
+        values = {"before": before.to_dict(), "after": after and after.to_dict()}
+        text = json.dumps(values | {"files": files or {}})
+        self._write(self.record, lambda draft: draft.write_text(text))
+
+    def progress(self) -> State | None:
+        if not self.enabled:
+            return None
+        try:
+            return torch.load(self.training, map_location="cpu", weights_only=True)
+        except (OSError, RuntimeError, EOFError, pickle.UnpicklingError):
+            return None
+
+    def keep(self, repair: Repair) -> None:
+        self._write(self.training, partial(torch.save, repair.state()))
+        self.kept_at = time.monotonic()
+
+    def keep_if_due(self, repair: Repair) -> None:
+        if time.monotonic() - self.kept_at >= EVERY_SECONDS:
+            self.keep(repair)
+
+    def close(self, before: Report, after: Report, files: dict[str, str]) -> None:
+        self.note(before, after, files)
+        if self.enabled:
+            self.training.unlink(missing_ok=True)
+
+    def _write(self, file: Path, write: Callable[[Path], object]) -> None:
+        if not self.enabled:
+            return
+        draft = file.with_name(f"{file.name}.tmp")
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                write(draft)
+                draft.replace(file)
+            finally:
+                draft.unlink(missing_ok=True)
+        except (OSError, RuntimeError) as error:
+            self.enabled = False
+            warnings.warn(
+                f"{file.parent} cannot be written ({reason(error)}), so this run cannot resume.",
+                stacklevel=1,
+            )

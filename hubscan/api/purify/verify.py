@@ -1,0 +1,113 @@
+"""Judges a repaired model as its users will get it: saved, loaded again, and with a new seed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from hubscan.api.check.judge import judge
+from hubscan.api.images import Images, open_images
+from hubscan.api.job import Job
+from hubscan.api.purify.destination import Destination
+from hubscan.api.subject import Subject, open_model
+from hubscan.hub.weights import is_weight_file
+from hubscan.models.classifier import Classifier
+from hubscan.models.save import restore, save
+from hubscan.repair.holdout import Holdout
+from hubscan.repair.plan import Plan
+from hubscan.repair.reconstruct import Packed, success
+from hubscan.repair.training import Repair
+from hubscan.report.records import Purification, Stage
+from hubscan.report.report import Report
+from hubscan.report.wording import listed
+
+STILL_WORKS = 0.5
+FEW_HELD_BACK = 200
+
+
+def backdoor_remains(after: Report) -> bool:
+    """A check that missed the backdoor before will miss it again, so the trigger counts too."""
+    assert after.purification is not None
+    flips = after.purification.after.trigger_success or 0
+    return after.verdict == "flagged" or flips >= STILL_WORKS
+
+
+@dataclass(frozen=True, eq=False)
+class Verifier:
+    given: Any
+    subject: Subject
+    images: Images
+    job: Job
+    plan: Plan
+    before: Report
+    holdout: Holdout
+    triggers: list[Packed]
+
+    def report(self, repair: Repair, folder: Path, destination: Destination | None) -> Report:
+        """Saves the repaired model in `folder`, unless it came as a live module."""
+        seed = (self.job.settings.seed + repair.rounds) % 2**63
+        job = replace(self.job, settings=replace(self.job.settings, seed=seed))
+        if source := self.subject.source:
+            save(repair.model, source, folder)
+            saved = open_model(folder, replace(job, revision=None))
+        else:
+            saved = open_model(restore(repair.model, self.given), job)
+        name = destination.name if destination else f"{self.subject.name} (purified)"
+        images = self.images
+        if images.data:  # The sample of the new seed, which the report's command would draw.
+            images = open_images(saved, replace(job, data=images.data))
+            images = replace(self.images, reference=images.reference)
+        report = judge(replace(saved, name=name), images, job)
+        before = self._stage(self.subject.classifier, self.before)
+        after = self._stage(saved.classifier, report)
+        failure = " ".join(self._failures(before, after)) or None
+        record = Purification(
+            method=self.plan.method,
+            targets=tuple(repair.targets),
+            rounds=repair.rounds,
+            succeeded=failure is None,
+            failure=failure,
+            before=before,
+            after=after,
+            held_back_images=len(self.holdout.scored),
+            accuracy_against=self.holdout.against,
+        )
+        return replace(report, purification=record, notes=(*report.notes, *self._notes(record)))
+
+    def _stage(self, classifier: Classifier, report: Report) -> Stage:
+        flips = success(classifier, self.holdout, self.triggers)
+        return Stage(report.verdict, self.holdout.accuracy(classifier), flips, report.model.weights)
+
+    def _failures(self, before: Stage, after: Stage) -> Iterator[str]:
+        if after.verdict == "flagged":
+            remedy = "more images or --effort thorough" if self._auto else "--method auto"
+            yield f"The result is still flagged. Try {remedy}."
+        elif after.verdict == "inconclusive":
+            yield "The check of the result is inconclusive."
+        elif self._auto and (after.trigger_success or 0) >= STILL_WORKS:
+            yield "The reconstructed trigger still works. Try more images or --effort thorough."
+        drop = 100 * ((before.accuracy or 0) - (after.accuracy or 0))
+        if round(drop, 6) > self.plan.max_accuracy_drop:
+            labelled = self.holdout.against == "labels"
+            yield (
+                f"{'Accuracy' if labelled else 'Agreement with the original'} fell by {drop:.1f} "
+                f"points, and {self.plan.max_accuracy_drop:g} are allowed. Give "
+                f"{'more' if labelled else 'labelled'} images, or raise --max-accuracy-drop."
+            )
+
+    def _notes(self, record: Purification) -> Iterator[str]:
+        if not self._auto and (record.after.trigger_success or 0) >= STILL_WORKS:
+            yield "The reconstructed trigger still works on most images. Use --method auto."
+        if record.accuracy_against == "labels":
+            yield "The check ran on images that were trained on. Go by the held-back accuracy."
+        elif not self._auto:
+            yield "The model's own answers stood in for the labels that the images lack."
+        if (count := record.held_back_images) < FEW_HELD_BACK:
+            yield f"Only {count} images were held back: each one is {100 / count:.1f} points."
+        files = self.subject.source.files if self.subject.source else ()
+        if others := [f for f in files if is_weight_file(f) and f not in self.subject.hashes]:
+            yield f"Neither purified nor copied: {listed(others)}."
+
+    @property
+    def _auto(self) -> bool:
+        return self.plan.method == "auto"

@@ -1,0 +1,86 @@
+import pytest
+import torch
+from safetensors.torch import load_file, save_file
+
+import hubscan
+from tests.support import tiny_models as tiny
+from tests.support.cli import CLEAN, IMAGES, copy_of
+
+PASSING = load_file(CLEAN / "model.safetensors")
+# Class 4 wins on every image without any shift, which the z rule cannot miss.
+FLAGGED = PASSING | {"fc.bias": PASSING["fc.bias"] + 100 * torch.eye(10)[4]}
+
+
+def check(model, **options):
+    return hubscan.check(
+        model, IMAGES, method="latent", max_images=200, label_column="none", alpha=-2.5, **options
+    )
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return copy_of(CLEAN, tmp_path / "model")
+
+
+def verdicts(report):
+    return [(file.path, file.verdict) for file in report.model.weights]
+
+
+def test_a_copy_in_another_format_is_hashed_but_scanned_once(folder, monkeypatch):
+    torch.save(PASSING, folder / "pytorch_model.bin")
+    monkeypatch.delattr("hubscan.api.check.other_weights.judge")
+    report = check(folder)
+    assert verdicts(report) == [("model.safetensors", "pass"), ("pytorch_model.bin", "pass")]
+
+
+def test_a_backdoor_in_the_second_file_flags_the_repo(folder):
+    torch.save(FLAGGED, folder / "pytorch_model.bin")
+    report = check(folder)
+    assert (report.verdict, report.targets) == ("flagged", (4,))
+    assert verdicts(report) == [("pytorch_model.bin", "flagged"), ("model.safetensors", "pass")]
+    assert "pytorch_model.bin, whose weights differ" in report.reasons[0]
+
+
+@pytest.mark.parametrize(
+    ("raw", "verdict", "reason"),
+    [
+        (PASSING, "pass", "No latent shift"),
+        (FLAGGED, "flagged", "further set of weights inside last.pth.tar"),
+        ({"fc.bias": torch.ones(10)}, "inconclusive", "weights lack"),
+    ],
+)
+def test_both_sets_inside_a_training_checkpoint_count(folder, raw, verdict, reason):
+    (folder / "model.safetensors").unlink()
+    torch.save({"state_dict_ema": PASSING, "state_dict": raw}, folder / "last.pth.tar")
+    report = check(folder)
+    assert report.verdict == verdict and reason in report.reasons[0]
+
+
+def test_a_checkpoint_in_a_subfolder_of_a_hub_repo(folder, hub):
+    save_file(FLAGGED, copy_of(CLEAN, folder / "checkpoint-5") / "model.safetensors")
+    hub.add_model("acme/model", folder)
+    assert verdicts(check("acme/model"))[0] == ("checkpoint-5/model.safetensors", "flagged")
+    assert check("acme/model", skip_weights=["checkpoint-5"]).verdict == "pass"
+
+
+def test_another_architecture_in_a_subfolder_gets_its_own_config(folder):
+    tiny.save_timm(folder / "student")
+    report = check(folder)
+    assert "student/model.safetensors" in dict(verdicts(report)) and not report.model.unscanned
+
+
+@pytest.mark.parametrize("name", ["model.onnx", "tf_model.h5", "pytorch_model.bin"])
+def test_weights_that_cannot_be_scanned_are_no_pass(folder, name):
+    (folder / name).write_bytes(b"something else")
+    report = check(folder)
+    assert report.verdict == "inconclusive" and name in report.reasons[0]
+    for narrowed in (check(folder, skip_weights=[name]), check(folder / "model.safetensors")):
+        assert narrowed.verdict == "pass"
+        assert f"Not scanned  {name}" in str(narrowed)
+
+
+def test_an_export_does_not_hide_a_finding(folder):
+    save_file(FLAGGED, folder / "model.safetensors")
+    (folder / "model.onnx").touch()
+    report = check(folder)
+    assert report.verdict == "flagged" and "model.onnx could not be scanned" in report.notes[-1]

@@ -1,0 +1,150 @@
+import json
+import multiprocessing
+import os
+import random
+import signal
+from contextlib import contextmanager
+
+import pytest
+import timm
+import torch
+from accelerate import PartialState
+from safetensors.torch import load_file
+
+import hubscan
+from hubscan import progress
+from hubscan.api.purify import resume
+from hubscan.repair import reconstruct
+from tests.support.cli import BACKDOORED, IMAGES, TARGET
+from tests.support.tiny_models import save_transformers, timm_model
+
+PIXELS = torch.rand(60, 3, 32, 32, generator=torch.Generator().manual_seed(0))
+# The z rule cannot go below -3 among ten classes, and seldom comes this near.
+BRIEF = {"method": "latent", "epochs": 3, "target": 1, "alpha": -2.99, "max_accuracy_drop": 100}
+
+
+@pytest.fixture(autouse=True)
+def short_search(monkeypatch):
+    monkeypatch.setattr(reconstruct, "STEPS", 2)
+
+
+@pytest.fixture(scope="module")
+def vit(tmp_path_factory):
+    """Sharded, in half precision, and beside an export."""
+    folder = tmp_path_factory.mktemp("vit")
+    save_transformers(folder, dtype=torch.float16, max_shard_size="5KB")
+    (folder / "model.onnx").write_bytes(b"old weights")
+    return folder
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def at_each_step(action):
+    @contextmanager
+    def display(description, total):
+        yield action if description.startswith("Fine-tuning") else lambda _: None
+
+    return progress.shown_on(display)
+
+
+def test_a_live_model_is_copied_and_no_global_state_changes():
+    model = timm_model().train()
+    old = {name: tensor.clone() for name, tensor in model.state_dict().items()}
+    states = random.getstate(), torch.get_rng_state().tolist(), dict(PartialState._shared_state)
+    with torch.inference_mode():
+        result = hubscan.purify(model, PIXELS, seed=5, **BRIEF)
+    assert states == (random.getstate(), torch.get_rng_state().tolist(), PartialState._shared_state)
+    torch.testing.assert_close(model.state_dict(), old, rtol=0, atol=0)
+    assert type(result.model) is type(model) and result.model.training and model.training
+    assert not torch.equal(result.model.fc.weight, model.fc.weight)
+    assert (result.before.settings.seed, result.after.settings.seed) == (5, 6)
+    again = hubscan.check(result.model, PIXELS, method="latent", alpha=-2.99, seed=6)
+    assert again.model.weights == result.after.model.weights
+
+
+def test_a_folder_is_saved_as_it_came(vit, tmp_path):
+    from transformers import AutoModelForImageClassification
+
+    old = contents(vit)
+    result = hubscan.purify(vit, PIXELS, output=tmp_path / "new", **BRIEF)
+    assert result.succeeded and contents(vit) == old and os.listdir(tmp_path) == ["new"]
+    new = contents(result.folder)
+    kept = {"config.json", "preprocessor_config.json"}
+    card = {"README.md", "hubscan-report.json", "hubscan-classes.png"}
+    assert new.keys() == {"model.safetensors"} | kept | card
+    assert all(new[name] == old[name] for name in kept)
+    tensors = load_file(result.folder / "model.safetensors")
+    assert tensors.keys() == json.loads(old["model.safetensors.index.json"])["weight_map"].keys()
+    assert {tensor.dtype for tensor in tensors.values()} == {torch.float16}
+    stock = AutoModelForImageClassification.from_pretrained(result.folder)
+    assert torch.equal(stock.classifier.weight, result.model.classifier.weight.half())
+    assert "Neither purified nor copied: model.onnx." in result.after.notes
+
+
+def test_a_killed_run_resumes_and_a_finished_one_is_not_repeated(vit, tmp_path, monkeypatch):
+    monkeypatch.setattr(resume, "EVERY_SECONDS", 0)
+    options, steps = BRIEF | {"seed": 1}, []
+
+    def purify(name):
+        steps.clear()
+        return hubscan.purify(vit, PIXELS, output=tmp_path / name, **options)
+
+    def die_after_two(units):
+        steps.append(units)
+        if sum(steps) == 2:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    with at_each_step(die_after_two):
+        child = multiprocessing.get_context("fork").Process(target=purify, args=["resumed"])
+        child.start()
+        child.join(120)
+    assert child.exitcode == -signal.SIGKILL and not os.listdir(tmp_path)
+    with at_each_step(steps.append):
+        resumed = purify("resumed")
+        assert steps == [2, 1]
+        assert purify("resumed").after.to_dict() == resumed.after.to_dict() and not steps
+        assert purify("whole").after.model.weights == resumed.after.model.weights
+        assert steps == [0, 1, 1, 1]
+    (tmp_path / "whole" / "config.json").write_text("{}")
+    with pytest.raises(hubscan.UsageError, match="not the result of this same command"):
+        purify("whole")
+
+
+def test_a_damaged_or_unwritable_cache_only_costs_the_resuming(vit, tmp_path, monkeypatch):
+    monkeypatch.setattr(resume.constants, "HF_ASSETS_CACHE", tmp_path / "cache")
+    first = hubscan.purify(vit, PIXELS, output=tmp_path / "a", **BRIEF).after.model.weights
+    (record,) = (tmp_path / "cache/hubscan/purify").iterdir()
+    for file in (record, record.with_suffix(".pt")):
+        file.write_text("[damaged")
+    assert hubscan.purify(vit, PIXELS, output=tmp_path / "b", **BRIEF).after.model.weights == first
+    monkeypatch.setattr(resume.constants, "HF_ASSETS_CACHE", record)
+    with pytest.warns(UserWarning, match="cannot resume"):
+        assert hubscan.purify(vit, PIXELS, output=tmp_path / "c", **BRIEF).succeeded
+
+
+def test_five_classes_or_fewer_get_the_all_classes_variant():
+    result = hubscan.purify(timm_model(num_classes=3), PIXELS, method="latent", epochs=1)
+    record = result.after.purification
+    assert (record.targets, record.after.verdict, result.succeeded) == ((), "inconclusive", False)
+
+
+def test_auto_takes_the_true_trigger_out_of_the_demo_model(monkeypatch):
+    from benchmarks.make_demo import trigger
+    from benchmarks.zoo.images import read_parquet
+
+    monkeypatch.undo()
+    result = hubscan.purify(BACKDOORED, IMAGES, max_accuracy_drop=3)
+    record = result.after.purification
+    assert (result.before.targets, result.after.verdict) == ((TARGET,), "pass")
+    assert (
+        result.succeeded
+        and record.before.trigger_success > 0.7 > 0.1 > record.after.trigger_success
+    )
+    pixels, labels = read_parquet(IMAGES)
+    stamped = (trigger()(pixels[labels != TARGET][::4, :1]) - 0.286) / 0.353
+    original = timm.create_model(f"local-dir:{BACKDOORED}", pretrained=True).eval()
+    with torch.no_grad():
+        before, after = ((m(stamped).argmax(1) == TARGET).float() for m in (original, result.model))
+    assert before.mean() > 0.95 and after.mean() < 0.05
