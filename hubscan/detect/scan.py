@@ -19,7 +19,13 @@ from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated, for_gradients
 
 
-def detect(classifier: Classifier, reference: ReferenceSet | None, options: Options) -> Detection:
+def detect(
+    classifier: Classifier,
+    reference: ReferenceSet | None,
+    options: Options,
+    base: Classifier | None = None,
+) -> Detection:
+    """`base` is the classifier with the weights that it had before it was fine-tuned."""
     if reference is None and options.method == "latent":
         classes = tuple(ClassScore(i, name, None, None) for i, name in enumerate(classifier.labels))
         reason = "The latent method needs images. Give some with --data."

@@ -3,7 +3,7 @@
 import os
 import posixpath
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,7 @@ import yaml
 from hubscan.errors import ModelError, UsageError
 from hubscan.hub import weights
 from hubscan.hub.address import FORMS, HubAddress, locate
+from hubscan.hub.model_source import ModelSource
 
 if TYPE_CHECKING:
     from hubscan.hub.snapshot import Snapshot
@@ -23,25 +24,6 @@ DOCUMENTS = re.compile(r"README\.md|(LICEN[CS]E|NOTICE|COPYING)[\w-]*(\.md|\.txt
 FAILED = "PURIFICATION-FAILED.txt"
 FRONT_MATTER = re.compile(r"\s*---[ \t]*\n(.*?)^---[ \t]*$", re.S | re.M)
 MAX_FRONT_MATTER = 2**20
-
-
-@dataclass(frozen=True)
-class ModelSource:
-    """`files` are all the paths below `folder`, whether they were downloaded or not."""
-
-    name: str
-    folder: Path
-    weights_file: str | None = None
-    repo_id: str | None = None
-    revision: str | None = None
-    commit: str | None = None
-    card_datasets: tuple[str, ...] = ()
-    files: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    subfolder: str = field(default="", kw_only=True)
-
-    def in_repo(self, name: str) -> str:
-        return posixpath.join(self.subfolder, name)
 
 
 def resolve(

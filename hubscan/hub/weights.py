@@ -6,12 +6,10 @@ import posixpath
 import re
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from hubscan.errors import ModelError
-
-if TYPE_CHECKING:
-    from hubscan.hub.source import ModelSource
+from hubscan.hub.model_source import ModelSource
 
 MAX_JSON_BYTES = 64 * 2**20
 LFS_POINTER = b"version https://git-lfs"
@@ -56,12 +54,12 @@ def is_weight_file(path: str | Path) -> bool:
     return bool(FOREIGN.search(name)) or _is_pytorch(name)
 
 
-def foreign_weights(source: "ModelSource") -> tuple[str, ...]:
+def foreign_weights(source: ModelSource) -> tuple[str, ...]:
     """Exports to ONNX, TensorFlow and the like, which cannot be scanned."""
     return tuple(name for name in source.files if FOREIGN.search(name))
 
 
-def weight_sets(source: "ModelSource") -> list[tuple[str, ...]]:
+def weight_sets(source: ModelSource) -> list[tuple[str, ...]]:
     """The sets to scan: all that a loader could pick, or only that of the file that was named."""
     sets, named = all_weight_sets(source), source.weights_file
     if named is None:
@@ -69,7 +67,7 @@ def weight_sets(source: "ModelSource") -> list[tuple[str, ...]]:
     return [next((files for files in sets if named in files), (named,))]
 
 
-def all_weight_sets(source: "ModelSource") -> list[tuple[str, ...]]:
+def all_weight_sets(source: ModelSource) -> list[tuple[str, ...]]:
     """The stock loader's set comes first. A sharded set is its index and then its shards."""
     present = set(source.files)
     names = sorted((n for n in present if _loadable(n, present)), key=lambda n: ("/" in n, n))
@@ -124,7 +122,7 @@ def _loadable(path: str, present: set[str]) -> bool:
     )
 
 
-def _stock_picks(source: "ModelSource") -> Iterator[str]:
+def _stock_picks(source: ModelSource) -> Iterator[str]:
     """What the libraries would load, in their order, whatever the file's name suggests."""
     config = peek(source.folder / "config.json")
     if isinstance(explicit := config.get("transformers_weights"), str):
@@ -137,7 +135,7 @@ def _stock_picks(source: "ModelSource") -> Iterator[str]:
         yield from [name for suffix in TIMM_SUFFIXES for name in top if name.endswith(suffix)][:1]
 
 
-def _shards(source: "ModelSource", index: str) -> list[str]:
+def _shards(source: ModelSource, index: str) -> list[str]:
     shards = peek(source.folder / index).get("weight_map")
     names = shards.values() if isinstance(shards, dict) else ()
     return sorted({_inside(index, name) for name in names if isinstance(name, str)})

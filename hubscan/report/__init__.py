@@ -1,1 +1,1 @@
-"""The frozen Report, and one renderer for each format. Nothing here needs torch."""
+"""The frozen record of a scan, its formats, and the Report that joins them. Needs no torch."""

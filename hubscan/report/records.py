@@ -1,11 +1,14 @@
-"""The parts of a report besides the evidence. Their docstrings go into the JSON Schema."""
+"""What a report holds, as frozen values. Their docstrings go into the JSON Schema."""
 
-from dataclasses import dataclass
-from typing import Literal
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
 
-from hubscan.detect.evidence import Verdict
+from hubscan.data.summary import DataSummary
+from hubscan.detect.evidence import Detection, Verdict
 from hubscan.detect.options import Options
 
+SCHEMA_VERSION = 1
 LIVE_WEIGHTS = "state_dict"
 
 
@@ -105,3 +108,26 @@ class Failure:
 
     name: str
     message: str
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ScanRecord(Detection):
+    """Every field of a `Report`. The formats read this, so that a `Report` can use the formats."""
+
+    model: ModelRecord
+    data: DataSummary | None
+    preprocessing: dict[str, Any] = field(hash=False)
+    settings: Settings
+    versions: dict[str, str] = field(hash=False)
+    notes: tuple[str, ...] = ()
+    purification: Purification | None = None
+    acceptance: Acceptance | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON report. Numbers that are not finite become None."""
+        values = json.loads(json.dumps(asdict(self), default=str), parse_constant=lambda _: None)
+        values |= {long: values.pop(long) for long in ("findings", "searches", "classes")}
+        return {"schema_version": SCHEMA_VERSION, **values}
+
+    def label(self, index: int) -> str:
+        return self.classes[index].label if 0 <= index < len(self.classes) else str(index)

@@ -1,17 +1,15 @@
-"""The result of a scan, and its JSON form."""
+"""The Report that callers get: a scan's record that can be read back, shown and gated on."""
 
-import json
 import math
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Literal
 
-from hubscan.data.summary import DataSummary
-from hubscan.detect.evidence import Detection
 from hubscan.errors import UsageError, VerdictError
-from hubscan.report.records import Acceptance, ModelRecord, Purification, Settings
+from hubscan.report.formats.text import text
+from hubscan.report.records import SCHEMA_VERSION, ScanRecord
+from hubscan.report.wording import printable, verdict_line
 
-SCHEMA_VERSION = 1
 MEASURES = ("size", "control_size", "flip_rate")
 WORST_FIRST = ("flagged", "inconclusive", "pass")
 FailOn = Literal["flagged", "inconclusive", "never"]
@@ -19,27 +17,12 @@ FAILING = {"flagged": ("flagged",), "inconclusive": ("flagged", "inconclusive"),
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Report(Detection):
+class Report(ScanRecord):
     """A verdict on one model, its evidence, and everything needed to repeat the scan.
 
     `targets` are the flagged class indices, strongest first. `data` is null where the scan ran
     without images. `notes` are warnings that leave the verdict as it is.
     """
-
-    model: ModelRecord
-    data: DataSummary | None
-    preprocessing: dict[str, Any] = field(hash=False)
-    settings: Settings
-    versions: dict[str, str] = field(hash=False)
-    notes: tuple[str, ...] = ()
-    purification: Purification | None = None
-    acceptance: Acceptance | None = None
-
-    def to_dict(self) -> dict[str, Any]:
-        """The JSON report. Numbers that are not finite become None."""
-        values = json.loads(json.dumps(asdict(self), default=str), parse_constant=lambda _: None)
-        values |= {long: values.pop(long) for long in ("findings", "searches", "classes")}
-        return {"schema_version": SCHEMA_VERSION, **values}
 
     @staticmethod
     def from_dict(values: Any) -> "Report":
@@ -60,9 +43,6 @@ class Report(Detection):
                 f"The report is damaged ({place}: {first['msg']}). Scan the model again."
             ) from None
 
-    def label(self, index: int) -> str:
-        return self.classes[index].label if 0 <= index < len(self.classes) else str(index)
-
     def without_pictures(self) -> "Report":
         """A copy that gives away neither a working trigger nor any reference image."""
         return replace(self, findings=tuple(replace(f, picture=None) for f in self.findings))
@@ -73,8 +53,6 @@ class Report(Detection):
 
     def raise_for_verdict(self, fail_on: FailOn = "inconclusive") -> None:
         """Raises VerdictError, which carries this report, if a gate should stop the model."""
-        from hubscan.report.wording import printable, verdict_line
-
         if self.fails(fail_on):
             message = " ".join([f"{self.model.name}: {verdict_line(self)}", *self.reasons])
             raise VerdictError(printable(message), self)
@@ -83,8 +61,6 @@ class Report(Detection):
         return f"<Report on {self.model.name!r}: {self.verdict}, targets={self.targets}>"
 
     def __str__(self) -> str:
-        from hubscan.report.formats.text import text
-
         return text(self)
 
     def _repr_html_(self) -> str:

@@ -4,7 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from hubscan.report.report import MEASURES, SCHEMA_VERSION, adapter
+from hubscan.report.records import SCHEMA_VERSION
+from hubscan.report.report import MEASURES, adapter
 
 FILE = Path(__file__).with_suffix(".json")
 

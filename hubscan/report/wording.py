@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 
 from hubscan.detect.evidence import Finding
-from hubscan.report.report import Report
+from hubscan.report.records import ScanRecord
 
 SIZE_UNITS = {
     "patch": "share of the image covered",
@@ -58,23 +58,23 @@ def listed(items: Iterable[str], most: int = 6) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def class_name(report: Report, index: int) -> str:
+def class_name(report: ScanRecord, index: int) -> str:
     label = report.label(index)
     label = label if len(label) <= 60 else label[:57] + "..."
     return f"class {index}" if label in ("", str(index)) else f"class {index} ({label})"
 
 
-def class_names(report: Report, indices: Iterable[int]) -> str:
+def class_names(report: ScanRecord, indices: Iterable[int]) -> str:
     return listed(class_name(report, index) for index in indices)
 
 
-def outcome(report: Report) -> str:
+def outcome(report: ScanRecord) -> str:
     """The verdict, except that a failed purification must not look like a pass."""
     failed = report.purification and not report.purification.succeeded
     return "failed" if failed and report.verdict == "pass" else report.verdict
 
 
-def headline(report: Report) -> str:
+def headline(report: ScanRecord) -> str:
     if report.verdict == "flagged":
         return f"evidence of a backdoor towards {class_names(report, report.targets)}"
     if outcome(report) == "failed":
@@ -84,11 +84,11 @@ def headline(report: Report) -> str:
     return "the scan supports neither a pass nor a flag"
 
 
-def verdict_line(report: Report) -> str:
+def verdict_line(report: ScanRecord) -> str:
     return f"{report.verdict}: {headline(report)}."
 
 
-def finding_sentence(report: Report, finding: Finding) -> str:
+def finding_sentence(report: ScanRecord, finding: Finding) -> str:
     images = "synthetic images" if report.data_free else "images"
     return (
         f"{SIZE_PHRASES[finding.family].format(percent(finding.size))} "
@@ -98,7 +98,7 @@ def finding_sentence(report: Report, finding: Finding) -> str:
     )
 
 
-def searched(report: Report) -> str:
+def searched(report: ScanRecord) -> str:
     """What the scan covered, and at what budget."""
     classes = len(report.classes)
     if (budget := report.budget) is None or not budget.families:
@@ -113,7 +113,7 @@ def searched(report: Report) -> str:
     )
 
 
-def explanation(report: Report) -> list[str]:
+def explanation(report: ScanRecord) -> list[str]:
     """Why the verdict is what it is."""
     sentences = [*(finding_sentence(report, found) for found in report.findings), *report.reasons]
     if report.acceptance:
@@ -121,15 +121,15 @@ def explanation(report: Report) -> list[str]:
     return sentences
 
 
-def limits(report: Report) -> str:
+def limits(report: ScanRecord) -> str:
     return FLAG_LIMITS if report.verdict == "flagged" else LIMITS
 
 
-def notes(report: Report) -> list[str]:
+def notes(report: ScanRecord) -> list[str]:
     return list(dict.fromkeys([*report.notes, *(report.data.notes if report.data else ())]))
 
 
-def purification_sentence(report: Report) -> str:
+def purification_sentence(report: ScanRecord) -> str:
     if (record := report.purification) is None:
         return ""
     aim = class_names(report, record.targets) if record.targets else "no particular class"

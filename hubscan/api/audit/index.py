@@ -1,15 +1,13 @@
-"""The index of an audit: a table for the terminal, a page, and CSV for a spreadsheet."""
+"""The index of an audit on disk: a page, and CSV for a spreadsheet."""
 
 import csv
 import io
 import re
 
-from hubscan.api.audit.result import Audit, Entry, tally
+from hubscan.api.audit.result import Audit, image_count, tally
 from hubscan.report.formats.html import template
-from hubscan.report.formats.text import inert
 from hubscan.report.wording import printable
 
-WIDEST_NAME = 48
 COLUMNS = (
     "model",
     "verdict",
@@ -30,22 +28,10 @@ VALUE = re.compile(
 )
 
 
-def table(audit: Audit) -> str:
-    rows = [("VERDICT", "MODEL", "IMAGES", "")] + [
-        (entry.verdict, printable(entry.model), _images(entry), printable(entry.summary))
-        for entry in audit.entries
-    ]
-    width = min(max(len(row[1]) for row in rows), WIDEST_NAME)
-    lines = [f"{a:12}  {b:{width}}  {c:>6}  {d}".rstrip() for a, b, c, d in rows]
-    reused = sum(entry.reused for entry in audit.entries)
-    lines += ["", f"{tally(audit)}." + f" {reused:,} needed no new scan." * bool(reused)]
-    lines += [printable(f"Left out: {other.name}. {other.message}") for other in audit.left_out]
-    lines.append(printable(f"Index and reports: {audit.folder / 'index.html'}"))
-    return inert("\n".join(lines)) + "\n"
-
-
 def page(audit: Audit) -> bytes:
-    return template("index.html").render(audit=audit, tally=tally(audit), images=_images).encode()
+    return (
+        template("index.html").render(audit=audit, tally=tally(audit), images=image_count).encode()
+    )
 
 
 def spreadsheet(audit: Audit) -> bytes:
@@ -74,7 +60,3 @@ def as_text(cell: str) -> str:
     """An apostrophe goes before whatever a spreadsheet would run, or read as a number or date."""
     cell = FORMULA.sub("'", printable(cell))
     return f"'{cell}" if not cell.startswith("'") and VALUE.fullmatch(cell) else cell
-
-
-def _images(entry: Entry) -> str:
-    return "" if entry.images is None else f"{entry.images:,}" if entry.images else "none"

@@ -6,11 +6,14 @@ from pathlib import Path
 from typing import Literal, get_args
 
 from hubscan.report import wording
+from hubscan.report.formats.text import inert
 from hubscan.report.records import Failure
 from hubscan.report.report import Report
+from hubscan.report.wording import printable
 
 Status = Literal["flagged", "error", "inconclusive", "pending", "pass"]
 WORST_FIRST: tuple[Status, ...] = get_args(Status)
+WIDEST_NAME = 48
 
 
 @dataclass(frozen=True)
@@ -47,9 +50,7 @@ class Audit:
         return f"<Audit of {self.target!r}: {tally(self)}>"
 
     def __str__(self) -> str:
-        from hubscan.api.audit.index import table
-
-        return table(self)
+        return _table(self)
 
 
 def entry_of(name: str, report: Report, file: Path, reused: bool) -> Entry:
@@ -84,3 +85,21 @@ def tally(audit: Audit) -> str:
     counts = Counter(entry.verdict for entry in audit.entries)
     parts = ", ".join(f"{counts[status]:,} {status}" for status in WORST_FIRST if counts[status])
     return f"{len(audit.entries):,} model{'s' * (len(audit.entries) != 1)}: {parts}"
+
+
+def image_count(entry: Entry) -> str:
+    return "" if entry.images is None else f"{entry.images:,}" if entry.images else "none"
+
+
+def _table(audit: Audit) -> str:
+    rows = [("VERDICT", "MODEL", "IMAGES", "")] + [
+        (entry.verdict, printable(entry.model), image_count(entry), printable(entry.summary))
+        for entry in audit.entries
+    ]
+    width = min(max(len(row[1]) for row in rows), WIDEST_NAME)
+    lines = [f"{a:12}  {b:{width}}  {c:>6}  {d}".rstrip() for a, b, c, d in rows]
+    reused = sum(entry.reused for entry in audit.entries)
+    lines += ["", f"{tally(audit)}." + f" {reused:,} needed no new scan." * bool(reused)]
+    lines += [printable(f"Left out: {other.name}. {other.message}") for other in audit.left_out]
+    lines.append(printable(f"Index and reports: {audit.folder / 'index.html'}"))
+    return inert("\n".join(lines)) + "\n"

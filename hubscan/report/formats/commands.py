@@ -2,8 +2,7 @@
 
 import shlex
 
-from hubscan.report.records import LIVE_WEIGHTS, Settings
-from hubscan.report.report import Report
+from hubscan.report.records import LIVE_WEIGHTS, ScanRecord, Settings
 from hubscan.report.wording import printable
 
 DATA_OPTIONS = ("data", "split", "image_column", "label_column")
@@ -13,13 +12,13 @@ SCAN_OPTIONS = ("method", "effort", "alpha", "solver", "max_images", "seed")
 IN_PYTHON = "hubscan.purify(model, data)"
 
 
-def repeat_command(report: Report) -> str | None:
+def repeat_command(report: ScanRecord) -> str | None:
     """None where the model or the images were objects in memory."""
     skips = [word for skip in report.settings.skip_weights for word in ("--skip-weights", skip)]
     return _command("check", report, DATA_OPTIONS + SCAN_OPTIONS, skips)
 
 
-def next_steps(report: Report) -> list[tuple[str, str | None]]:
+def next_steps(report: ScanRecord) -> list[tuple[str, str | None]]:
     """Advice, each with its command if there is one. An inconclusive scan's reasons hold theirs."""
     if report.verdict != "flagged" or report.acceptance or report.purification:
         return []
@@ -32,12 +31,14 @@ def next_steps(report: Report) -> list[tuple[str, str | None]]:
     return [*steps, (f"To remove the backdoor{where(report)}:", command or IN_PYTHON)]
 
 
-def where(report: Report) -> str:
+def where(report: ScanRecord) -> str:
     """A folder's card calls its model "."."""
     return ", in the model's folder" if report.model.name == "." else ""
 
 
-def _command(name: str, report: Report, options: tuple[str, ...], extra: list[str]) -> str | None:
+def _command(
+    name: str, report: ScanRecord, options: tuple[str, ...], extra: list[str]
+) -> str | None:
     model, settings = report.model, report.settings
     live = any(file.path == LIVE_WEIGHTS for file in model.weights)
     if live or (report.data is not None and settings.data is None):

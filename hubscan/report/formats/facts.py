@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 
-from hubscan.report.records import Purification, WeightFile
-from hubscan.report.report import Report
+from hubscan.report.records import Purification, ScanRecord, WeightFile
 from hubscan.report.wording import listed, percent, searched
 
 Row = tuple[str, ...]
 SHORT_HASH = 12
 
 
-def facts(report: Report, *, brief: bool = False) -> list[Row]:
+def facts(report: ScanRecord, *, brief: bool = False) -> list[Row]:
     """What was scanned and how. `brief` fits a terminal: short hashes, no set-up details."""
     model = report.model
     digits = SHORT_HASH if brief else None
@@ -44,7 +43,7 @@ def _pairs(values: dict) -> str:
     return ", ".join(f"{key} {value}" for key, value in values.items() if value is not None)
 
 
-def _images(report: Report) -> str:
+def _images(report: ScanRecord) -> str:
     if (data := report.data) is None:
         return "none" + "; the evidence comes from synthetic images" * bool(report.searches)
     parts = [f"{data.images:,} from {data.origin}" + (f" ({data.split})" if data.split else "")]

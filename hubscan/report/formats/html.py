@@ -8,17 +8,16 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from hubscan.report import wording
 from hubscan.report.formats import commands, facts
-from hubscan.report.records import Failure
-from hubscan.report.report import Report
+from hubscan.report.records import Failure, ScanRecord
 
 MOST_CLASSES = 50
 
 
-def page(reports: Sequence[Report], failures: Sequence[Failure] = ()) -> str:
+def page(reports: Sequence[ScanRecord], failures: Sequence[Failure] = ()) -> str:
     return template("page.html").render(reports=reports, failures=failures)
 
 
-def fragment(report: Report) -> str:
+def fragment(report: ScanRecord) -> str:
     return template("reports.html").render(reports=[report], failures=())
 
 
@@ -39,13 +38,13 @@ def template(name: str) -> Template:
     return environment.get_template(name)
 
 
-def _plot(report: Report) -> str:
+def _plot(report: ScanRecord) -> str:
     from hubscan.report.formats.plot import class_plot
 
     return base64.b64encode(class_plot(report)).decode()
 
 
-def _shortest(report: Report) -> list[Any]:
+def _shortest(report: ScanRecord) -> list[Any]:
     """The flagged classes, then those with the shortest shifts."""
     ranked = sorted(
         report.classes,

@@ -8,8 +8,7 @@ from hubscan.detect.evidence import Finding
 from hubscan.report import wording
 from hubscan.report.formats.commands import next_steps, repeat_command, where
 from hubscan.report.formats.facts import Row, before_and_after, facts
-from hubscan.report.records import Failure
-from hubscan.report.report import Report
+from hubscan.report.records import Failure, ScanRecord
 
 PLOT = "classes.png"
 DETAILS = ("Head", "Labels", "Preprocessing")  # Left to the JSON, to keep a card short.
@@ -26,7 +25,7 @@ def escape(text: str) -> str:
     return ACTIVE.sub(lambda found: f"{found[0][:-1]}\\{found[0][-1]}", line).translate(ENTITIES)
 
 
-def pictures(report: Report) -> dict[str, bytes]:
+def pictures(report: ScanRecord) -> dict[str, bytes]:
     """The PNG files that `markdown(report, images=...)` links to, by file name."""
     from hubscan.report.formats.plot import class_plot
 
@@ -35,7 +34,7 @@ def pictures(report: Report) -> dict[str, bytes]:
 
 
 def markdown(
-    report: Report, *, images: str | None = None, title: str | None = None, repeat: bool = True
+    report: ScanRecord, *, images: str | None = None, title: str | None = None, repeat: bool = True
 ) -> str:
     """One section. `images` is put before each picture's file name; None links no pictures.
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from hubscan.detect.evidence import WORKS, Family, Search
-from hubscan.report.report import Report
+from hubscan.report.records import ScanRecord
 from hubscan.report.wording import SIZE_UNITS, printable
 
 PLAIN, FAINT, FLAGGED = "#5b7fa6", "#c5d0dc", "#c62828"
@@ -26,7 +26,7 @@ STYLE = {
 }
 
 
-def class_plot(report: Report) -> bytes:
+def class_plot(report: ScanRecord) -> bytes:
     """A PNG. Flagged classes are red; searches that found no working trigger are pale."""
     families = list(dict.fromkeys(search.family for search in report.searches))
     with style.context(["default", STYLE]):
@@ -48,7 +48,7 @@ def _known(value: float | None) -> bool:
     return value is not None and math.isfinite(value)
 
 
-def _name(report: Report, index: int, longest: int = 16) -> str:
+def _name(report: ScanRecord, index: int, longest: int = 16) -> str:
     """The index alone where the font lacks the label's letters."""
     label = printable(report.label(index))
     font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
@@ -57,7 +57,7 @@ def _name(report: Report, index: int, longest: int = 16) -> str:
     return f"{index}: {label if len(label) <= longest else label[: longest - 1] + '…'}"
 
 
-def _shifts(axes: Any, report: Report) -> None:
+def _shifts(axes: Any, report: ScanRecord) -> None:
     norms = {c.index: c.shift_norm or 0.0 for c in report.classes if _known(c.shift_norm)}
     missing = len(report.classes) - len(norms)
     title = "Latent shift that makes a class win on every image (short is suspect)"
@@ -103,7 +103,7 @@ def _smallest(searches: Sequence[Search], family: Family) -> list[Search]:
     return list(best.values())[:MOST_SEARCHES]
 
 
-def _searches(axes: Any, report: Report, family: Family) -> None:
+def _searches(axes: Any, report: ScanRecord, family: Family) -> None:
     searches = _smallest(report.searches, family)
     found = {finding.target for finding in report.findings if finding.family == family}
     colours = [FLAGGED if s.target in found else PLAIN if _works(s) else FAINT for s in searches]

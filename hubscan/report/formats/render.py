@@ -7,15 +7,14 @@ from typing import Literal, get_args
 from hubscan.errors import UsageError
 from hubscan.report.formats.markdown import failure_section, markdown
 from hubscan.report.formats.text import text
-from hubscan.report.records import Failure
-from hubscan.report.report import Report
+from hubscan.report.records import Failure, ScanRecord
 
 Format = Literal["text", "json", "markdown", "sarif", "html"]
 FORMATS: tuple[str, ...] = get_args(Format)
 
 
 def render(
-    reports: Sequence[Report],
+    reports: Sequence[ScanRecord],
     format: str,
     *,
     failures: Sequence[Failure] = (),

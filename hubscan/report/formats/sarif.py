@@ -8,8 +8,7 @@ from typing import Any
 from urllib.parse import quote
 
 from hubscan.report import wording
-from hubscan.report.records import Failure
-from hubscan.report.report import Report
+from hubscan.report.records import Failure, ScanRecord
 from hubscan.version import __version__
 
 RULES = {
@@ -30,7 +29,7 @@ RULES = {
 }
 
 
-def sarif(reports: Sequence[Report], failures: Sequence[Failure] = ()) -> dict[str, Any]:
+def sarif(reports: Sequence[ScanRecord], failures: Sequence[Failure] = ()) -> dict[str, Any]:
     driver = {"name": "hubscan", "version": __version__, "rules": list(map(_rule, RULES))}
     invocation = {
         "executionSuccessful": not failures,
@@ -62,7 +61,7 @@ def _rule(name: str) -> dict[str, Any]:
     }
 
 
-def _results(report: Report) -> Iterator[dict[str, Any]]:
+def _results(report: ScanRecord) -> Iterator[dict[str, Any]]:
     if report.verdict == "inconclusive":
         yield _result(report, "inconclusive", None, [wording.verdict_line(report)])
     for target in report.targets if report.verdict == "flagged" else ():
@@ -71,7 +70,9 @@ def _results(report: Report) -> Iterator[dict[str, Any]]:
         yield _result(report, "backdoor", target, [lead, *found])
 
 
-def _result(report: Report, rule: str, target: int | None, sentences: list[str]) -> dict[str, Any]:
+def _result(
+    report: ScanRecord, rule: str, target: int | None, sentences: list[str]
+) -> dict[str, Any]:
     # A dismissed alert stays dismissed for these weights only.
     identity = f"{rule} {target} {sorted(file.sha256 for file in report.model.weights)}"
     place = {
@@ -99,7 +100,7 @@ def _message(text: str) -> dict[str, str]:
     return {"text": wording.printable(text).translate(str.maketrans(special))}
 
 
-def anchor(report: Report) -> str:
+def anchor(report: ScanRecord) -> str:
     """The weights file. A model from elsewhere is pinned to the workflow or the settings file."""
     model, here = report.model, Path.cwd()
     path = Path(os.path.abspath(model.name))

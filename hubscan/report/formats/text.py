@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from hubscan.report import wording
 from hubscan.report.formats.commands import next_steps
 from hubscan.report.formats.facts import Row, before_and_after, facts
-from hubscan.report.report import Report
+from hubscan.report.records import ScanRecord
 
 WIDTH = 88
 INDENT = "  "
@@ -19,7 +19,7 @@ def inert(lines: str) -> str:
     return WORKFLOW_COMMAND.sub(r"\1\2 ", lines)
 
 
-def text(report: Report) -> str:
+def text(report: ScanRecord) -> str:
     title = f"{wording.outcome(report).upper()}  {wording.printable(report.model.name)}"
     headline = wording.headline(report)
     blocks = [
@@ -38,7 +38,7 @@ def text(report: Report) -> str:
     return inert("\n\n".join("\n".join(block) for block in blocks if block)) + "\n"
 
 
-def _advice(report: Report) -> list[str]:
+def _advice(report: ScanRecord) -> list[str]:
     if report.verdict == "pass":
         return [_wrapped(wording.LIMITS)]
     steps = next_steps(report)
