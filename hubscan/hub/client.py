@@ -128,7 +128,9 @@ def _refusal(error: errors.HfHubHTTPError, subject: str, revision: str, logged_i
 
 
 def _wait_asked(response: httpx.Response) -> float | None:
-    found = re.search(r"\bt=(\d+)", response.headers.get("RateLimit", "")) or re.fullmatch(
+    """`RateLimit` comes with any answer. Its `t` is a wait only once no request remains."""
+    limit = response.headers.get("RateLimit", "") if response.status_code == 429 else ""
+    found = re.search(r"\br=0\s*;\s*t=(\d+)", limit) or re.fullmatch(
         r"(\d+)", response.headers.get("Retry-After", "")
     )
     return float(found[1]) if found else None

@@ -14,7 +14,8 @@ from hubscan.hub.client import LOG_IN, explained, patiently
 from hubscan.hub.target import Kind, Origin, Target, branch_target, pull_target, title_prefix
 
 BAD_BRANCH = re.compile(
-    r"^$|^(refs/|HEAD$|[0-9a-f]{40}$|[-/.])|[\x00-\x20\x7f~^:?*\[\\]|\.\.|//|/\.|@\{|([/.]|\.lock)$"
+    r"^$|^(refs/|HEAD$|[0-9a-f]{40}$|[0-9a-f]{64}$|[-/.])"
+    r"|[\x00-\x20\x7f~^:?*\[\\]|\.\.|//|/\.|@\{|([/.]|\.lock)$"
 )
 
 

@@ -18,7 +18,7 @@ from hubscan.errors import HubError
 from hubscan.hub.changes import read_tree
 from hubscan.hub.client import TIMEOUT_SECONDS, Unreachable, explained, patiently
 
-COMMIT = re.compile(r"[0-9a-f]{40}")
+COMMIT = re.compile(r"[0-9a-f]{40}|[0-9a-f]{64}")
 
 # Listing a repo without downloading any of it is no mistake here.
 logging.getLogger("huggingface_hub._snapshot_download").addFilter(

@@ -2,12 +2,13 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from huggingface_hub import HfApi
-from huggingface_hub.errors import HfHubHTTPError
+from huggingface_hub.errors import HfHubHTTPError, RepositoryNotFoundError
 
 
 def test_create_upload_branch_and_pull_request(hub, tmp_path):
@@ -41,3 +42,16 @@ def test_a_subprocess_reaches_it_with_the_login(hub):
     hub.login("someone")
     code = "import huggingface_hub; print(huggingface_hub.whoami()['name'])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "someone\n"
+
+
+@pytest.mark.parametrize("name", ["imagenet-1k", "ilsvrc/ImageNet-1k", "old/name"])
+def test_other_names_of_a_repo_redirect_to_it(hub, name):
+    aliases = ["imagenet-1k", "old/name"]
+    repo = hub.add_dataset("ILSVRC/imagenet-1k", {"a.txt": "a"}, aliases=aliases, hash="sha256")
+    info = HfApi().dataset_info(name, revision="main")
+    assert (info.id, info.sha, len(info.sha)) == (repo.id, repo.head(), 64)
+    assert HfApi().list_repo_files(name, repo_type="dataset") == ["a.txt"]
+    assert Path(HfApi().hf_hub_download(name, "a.txt", repo_type="dataset")).read_text() == "a"
+    assert hub.downloads == ["a.txt"]
+    with pytest.raises(RepositoryNotFoundError):
+        HfApi().model_info(name)

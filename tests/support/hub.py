@@ -2,6 +2,7 @@
 
     repo = hub.add_model("acme/pets", folder)      # or {"path": b"..."}; private=, gated=
     hub.add_dataset("acme/photos", {"data/test-00000-of-00001.parquet": ...})
+    hub.add_dataset("ILSVRC/imagenet-1k", ..., aliases=["imagenet-1k"], hash="sha256")
     hub.login("acme")                              # sets HF_TOKEN; hub.token() only makes one
     hub.fail("POST .*/commit/", 429, times=1)      # also hub.drop(), hub.before(), hub.down()
     repo.files("refs/pr/1"), repo.pulls, repo.commit({...}), hub.requests, hub.downloads
@@ -31,6 +32,8 @@ from tests.support.hub_repo import Refusal, Repo
 from tests.support.hub_routes import answer
 
 CLASSIFIER = {"pipeline_tag": "image-classification"}
+# On every answer: the requests that remain, and the seconds until the window is renewed.
+QUOTA = {"RateLimit": '"api";r=499;t=200', "RateLimit-Policy": '"fixed window";"api";q=500;w=300'}
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Request:
     def __init__(self, method, target, headers, body, accounts):
         url = urlsplit(target)
         self.method, self.headers, self.body = method, headers, body
+        self.target, self.status = target, None
         self.raw_path, self.path, self.query = url.path, unquote(url.path), parse_qs(url.query)
         self.token = headers.get("Authorization", "").removeprefix("Bearer ") or None
         self.account = accounts.get(self.token)
@@ -67,16 +71,30 @@ class Hub:
         self._patch = patch
 
     def add(self, repo, files):
+        """An id of one word becomes an alias, as on the Hub, where every repo has an owner now."""
+        if "/" not in repo.id:
+            repo.id, repo.aliases = f"legacy/{repo.id}", (repo.id, *repo.aliases)
         repo.commit(files, title="Initial commit")
         self.repos[repo.kind, repo.id] = repo
         return repo
 
-    def add_model(self, repo_id, files=None, *, private=False, gated=False, **metadata):
+    def add_model(
+        self,
+        repo_id,
+        files=None,
+        *,
+        private=False,
+        gated=False,
+        aliases=(),
+        hash="sha1",
+        **metadata,
+    ):
         """`metadata` is what the listing shows: pipeline_tag, library_name, tags, config."""
-        return self.add(Repo(repo_id, "model", private, gated, CLASSIFIER | metadata), files)
+        repo = Repo(repo_id, "model", private, gated, CLASSIFIER | metadata, aliases, hash)
+        return self.add(repo, files)
 
-    def add_dataset(self, repo_id, files=None, *, private=False, gated=False):
-        return self.add(Repo(repo_id, "dataset", private, gated), files)
+    def add_dataset(self, repo_id, files=None, **options):
+        return self.add(Repo(repo_id, "dataset", **options), files)
 
     def repo(self, repo_id, kind="model"):
         return self.repos[kind, repo_id]
@@ -111,7 +129,8 @@ class Hub:
     @property
     def downloads(self):
         """The path in its repo of each file fetched, in order."""
-        return [r.path.split("/resolve/")[1].split("/", 1)[1] for r in self.seen("GET .*/resolve/")]
+        served = (request for request in self.seen("GET .*/resolve/") if request.status != 307)
+        return [request.path.split("/resolve/")[1].split("/", 1)[1] for request in served]
 
     @property
     def writes(self):
@@ -173,7 +192,8 @@ class Hub:
             raise
         if not isinstance(result, tuple):
             result = 200, {"Content-Type": "application/json"}, json.dumps(result).encode()
-        return *result, hang_up
+        request.status, headers, body = result
+        return request.status, QUOTA | headers, body, hang_up
 
 
 class _Server(ThreadingHTTPServer):

@@ -18,14 +18,6 @@ class Refusal(Exception):
             self.headers["X-Error-Code"] = code
 
 
-def git_oid(content):
-    return hashlib.sha1(b"blob %d\0" % len(content) + content).hexdigest()
-
-
-def oid(path, content):
-    return hashlib.sha256(content).hexdigest() if path.endswith(LFS_SUFFIXES) else git_oid(content)
-
-
 def contents(files):
     """{path: bytes} from a folder, or from a mapping to bytes or text."""
     if isinstance(files, Path):
@@ -59,19 +51,31 @@ class PullRequest:
 
 @dataclass
 class Repo:
-    """`readers` may read it though it is private or gated. `ignored` paths are git-ignored."""
+    """`readers` may read it though it is private or gated. `ignored` paths are git-ignored.
+
+    `aliases` are its earlier ids, which redirect. `hash` is git's object format, sha1 or sha256.
+    """
 
     id: str
     kind: str = "model"
     private: bool = False
     gated: bool = False
     metadata: dict = field(default_factory=dict)
+    aliases: tuple = ()
+    hash: str = "sha1"
     readers: set = field(default_factory=set)
     ignored: set = field(default_factory=set)
     commits: dict = field(default_factory=dict, repr=False)
     refs: dict = field(default_factory=dict)
     tags: dict = field(default_factory=dict)
     pulls: list = field(default_factory=list)
+
+    def git_oid(self, content):
+        return hashlib.new(self.hash, b"blob %d\0" % len(content) + content).hexdigest()
+
+    def oid(self, path, content):
+        is_large = path.endswith(LFS_SUFFIXES)
+        return hashlib.sha256(content).hexdigest() if is_large else self.git_oid(content)
 
     def head(self, revision="main"):
         found = self.refs.get(revision) or self.tags.get(revision)
@@ -89,7 +93,7 @@ class Repo:
         parent = self.head(revision) if self.commits else None
         kept = self.commits[parent].files if parent else {}
         tree = {path: c for path, c in kept.items() if path not in delete} | contents(files)
-        sha = git_oid(uuid.uuid4().bytes)
+        sha = self.git_oid(uuid.uuid4().bytes)
         self.commits[sha] = Commit(tree, parent, title, description)
         self.refs[revision] = sha
         return sha

@@ -12,12 +12,17 @@ from urllib.parse import unquote, urlencode
 
 import yaml
 
-from tests.support.hub_repo import LFS_SUFFIXES, Refusal, Repo, git_oid, oid
+from tests.support.hub_repo import LFS_SUFFIXES, Refusal, Repo
 
 ID = r"(?P<id>[^/]+/[^/]+?)"
 API = rf"/api/(?P<kind>model|dataset)s/{ID}"
 WEB = rf"/(?:(?P<kind>dataset)s/)?{ID}"
 REV = r"(?P<rev>refs/pr/\d+|[^/]+)"
+# Ids had no owner once. In a path, such an id is told from an owner by what follows it.
+ANY_ID = re.compile(
+    r"/(?:api/)?(?:(?P<kind>model|dataset)s/)?(?P<id>[^/]+(?:/[^/]+)??)"
+    r"(?=$|/(?:resolve|revision|tree|paths-info|auth-check|refs|commits|discussions)(?:/|$))"
+)
 DATE = "2026-01-01T00:00:00.000Z"
 ROUTES = []
 
@@ -33,13 +38,32 @@ def route(methods, pattern):
 def answer(hub, request):
     if request.token and request.token not in hub.accounts:
         raise Refusal(401, "Invalid credentials in Authorization header")
+    if moved := _moved(hub, request):
+        return 307, {"Location": moved}, b""
     for methods, pattern, handler in ROUTES:
         if request.method in methods and (found := pattern.fullmatch(request.raw_path)):
             named = {key: unquote(value) for key, value in found.groupdict().items() if value}
             if "id" in named:
                 named["repo"] = _visible(hub, request, named.pop("kind", "model"), named.pop("id"))
             return handler(hub, request, **named)
+    if ANY_ID.match(request.raw_path):
+        raise _not_found(request)
     raise Refusal(404, "No such route")
+
+
+def _moved(hub, request):
+    """An earlier id, or one in other capitals, leads to the present one by a relative redirect."""
+    if not (found := ANY_ID.match(request.raw_path)):
+        return None
+    for repo in hub.repos.values():
+        known = found["id"].lower() in (name.lower() for name in (repo.id, *repo.aliases))
+        if known and repo.kind == (found["kind"] or "model") and found["id"] != repo.id:
+            return request.target[: found.start("id")] + repo.id + request.target[found.end() :]
+    return None
+
+
+def _not_found(request):
+    return Refusal(404 if request.account else 401, "Repository not found", "RepoNotFound")
 
 
 def _is_member(request, repo):
@@ -53,7 +77,7 @@ def _may_read(request, repo):
 def _visible(hub, request, kind, repo_id):
     repo = hub.repos.get((kind, repo_id))
     if repo is None or (repo.private and not _may_read(request, repo)):
-        raise Refusal(404 if request.account else 401, "Repository not found", "RepoNotFound")
+        raise _not_found(request)
     return repo
 
 
@@ -148,9 +172,9 @@ def info(hub, request, repo, rev="main"):
     return found | {"siblings": [{"rfilename": path} for path in files], **repo.metadata}
 
 
-def _entries(files):
-    entries = {}
-    for path, content in sorted(files.items()):
+def _entries(repo, rev):
+    entries, git_oid, oid = {}, repo.git_oid, repo.oid
+    for path, content in sorted(repo.files(rev).items()):
         folder = path
         while folder := posixpath.dirname(folder):
             entries[folder] = {"type": "directory", "path": folder, "oid": git_oid(b""), "size": 0}
@@ -163,7 +187,7 @@ def _entries(files):
 
 @route("GET", rf"{API}/tree/{REV}(?:/(?P<folder>.*))?")
 def tree(hub, request, repo, rev, folder=""):
-    entries, folder = _entries(repo.files(rev)), folder.strip("/")
+    entries, folder = _entries(repo, rev), folder.strip("/")
     if folder and entries.get(folder, {}).get("type") != "directory":
         raise Refusal(404, "Entry not found", "EntryNotFound")
     prefix = posixpath.join(folder, "")
@@ -175,7 +199,7 @@ def tree(hub, request, repo, rev, folder=""):
 
 @route("POST", rf"{API}/paths-info/{REV}")
 def paths_info(hub, request, repo, rev):
-    entries = _entries(repo.files(rev))
+    entries = _entries(repo, rev)
     return [entries[path] for path in request.form.get("paths", []) if path in entries]
 
 
@@ -186,7 +210,7 @@ def download(hub, request, repo, rev, path):
     headers = {"X-Repo-Commit": repo.head(rev)}
     if (content := repo.files(rev).get(path)) is None:
         raise Refusal(404, "Entry not found", "EntryNotFound", headers)
-    headers |= {"ETag": f'"{oid(path, content)}"', "Accept-Ranges": "bytes"}
+    headers |= {"ETag": f'"{repo.oid(path, content)}"', "Accept-Ranges": "bytes"}
     if not (span := re.fullmatch(r"bytes=(\d*)-(\d*)", request.headers.get("Range", ""))):
         return 200, headers, content
     start = int(span[1]) if span[1] else max(0, len(content) - int(span[2]))
@@ -245,7 +269,7 @@ def preupload(hub, request, repo, rev):
                 "path": path,
                 "uploadMode": "lfs" if path.endswith(LFS_SUFFIXES) else "regular",
                 "shouldIgnore": path in repo.ignored,
-                "oid": oid(path, files[path]) if path in files else None,
+                "oid": repo.oid(path, files[path]) if path in files else None,
             }
             for path in (file["path"] for file in request.json["files"])
         ]
