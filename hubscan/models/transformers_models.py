@@ -97,6 +97,19 @@ def _portable(config: Config) -> Config:
     }
 
 
+def in_module_scheme(module: nn.Module, state: State) -> State:
+    """Renames keys as transformers does for files that older releases wrote, or a backbone's."""
+    from transformers.conversion_mapping import get_model_conversion_mapping
+    from transformers.core_model_loading import WeightRenaming, rename_source_key
+
+    own, prefix = module.state_dict(), getattr(module, "base_model_prefix", None)
+    rules = [r for r in get_model_conversion_mapping(module) if isinstance(r, WeightRenaming)]
+    return {
+        key if key in own else rename_source_key(key, rules, [], prefix, own)[0]: tensor
+        for key, tensor in state.items()
+    }
+
+
 def in_file_scheme(module: nn.Module, stored: State) -> State:
     """The module's weights under the keys that they have in `stored`; loading renames many."""
     from transformers.core_model_loading import revert_weight_conversion

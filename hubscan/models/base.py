@@ -1,0 +1,88 @@
+"""Puts the weights of the pretrained base back into a fine-tuned classifier."""
+
+import torch
+from torch import nn
+
+from hubscan.errors import ModelError
+from hubscan.hub.source import ModelSource
+from hubscan.models import live
+from hubscan.models.assemble import isolated
+from hubscan.models.classifier import Classifier
+from hubscan.models.load import adapter, default_weights
+from hubscan.models.pairing import Pairs, is_matrix, pair, related
+from hubscan.models.tensors import State, read_state
+
+LEAST_MATCHED = 0.9
+LEAST_RELATED = 0.75
+MOST_NEW_HEAD_LAYERS = 3
+REMEDY = "Name the pretrained model that it was fine-tuned from."
+
+
+def rebased(classifier: Classifier, base: ModelSource | nn.Module) -> Classifier:
+    """A copy of `classifier` with the backbone of `base`. Raises ModelError unless `base` fits.
+
+    The class layers stay the classifier's, as does whatever the base lacks or has in another
+    shape. A fit shows shared descent, not that the base is free of a backdoor.
+    """
+    name = base.name if isinstance(base, ModelSource) else type(live.unwrapped(base)).__name__
+    with isolated(), torch.no_grad():
+        copy = classifier.copy()
+        backbone = _backbone(copy)
+        stored = _in_own_scheme(copy, _weights_of(base))
+        pairs = [(own, theirs.to(own)) for own, theirs in pair(backbone, stored)]
+        _check_fit(backbone, pairs, name)
+        for own, theirs in pairs:
+            own.copy_(theirs)
+        if not copy.forward(copy.probe.to(copy.device))[0].isfinite().all():
+            raise ModelError(f"The weights of {name} give NaN or infinity. Download them again.")
+    return copy
+
+
+def _weights_of(base: ModelSource | nn.Module) -> State:
+    if isinstance(base, ModelSource):
+        return read_state(base.folder, default_weights(base))
+    module = live.unwrapped(base)
+    live.check_scannable(module)
+    return {key: value for key, value in module.state_dict().items() if torch.is_tensor(value)}
+
+
+def _in_own_scheme(classifier: Classifier, state: State) -> State:
+    state = {key: tensor.to(classifier.device) for key, tensor in state.items()}
+    if classifier.library == "torch":
+        return state
+    return adapter(classifier.library).in_module_scheme(classifier.module, state)
+
+
+def _backbone(classifier: Classifier) -> State:
+    head = classifier.head
+    terms = [term for branch in head.branches for term in branch.terms]
+    layers = {name for term in terms for name in (term.layer, term.norm)}
+    return {
+        key: tensor
+        for key, tensor in classifier.module.state_dict().items()
+        if torch.is_tensor(tensor)
+        and key.rpartition(".")[0] not in layers
+        and key not in head.mixers
+    }
+
+
+def _check_fit(backbone: State, pairs: Pairs, name: str) -> None:
+    """Goes by the weight matrices: norms and biases look alike in unrelated models too."""
+    matrices = [t for key, t in backbone.items() if key.endswith("weight") and is_matrix(t)]
+    starts = {own.data_ptr() for own, _ in pairs}
+    for _ in range(MOST_NEW_HEAD_LAYERS):
+        if matrices and matrices[-1].ndim == 2 and matrices[-1].data_ptr() not in starts:
+            matrices.pop()
+    storages = {tensor.untyped_storage().data_ptr() for tensor in matrices}
+    paired = [(a, b) for a, b in pairs if a.untyped_storage().data_ptr() in storages]
+    total = sum(tensor.numel() for tensor in matrices) or 1
+    if (matched := sum(a.numel() for a, _ in paired) / total) < LEAST_MATCHED:
+        raise ModelError(
+            f"{name} is not this model's base: only {matched:.0%} of the backbone's weights have "
+            f"a counterpart in it. {REMEDY}"
+        )
+    if (share := sum(a.numel() for a, b in paired if related(a, b)) / total) < LEAST_RELATED:
+        raise ModelError(
+            f"{name} is not this model's base: it has the same layers, but only {share:.0%} of "
+            f"the weights resemble the model's more than an unrelated training's would. {REMEDY}"
+        )
