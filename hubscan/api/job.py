@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from hubscan.api.keywords import HINTS
 from hubscan.errors import UsageError
 from hubscan.models.assemble import isolated
 from hubscan.models.device import pick_device
 from hubscan.report.records import Settings
-
-HINTS = ("processor", "mean", "std", "input_size", "labels")
 
 
 @dataclass(frozen=True, eq=False)

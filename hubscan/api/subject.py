@@ -25,12 +25,16 @@ Files = tuple[str, ...]
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """One set of weights, loaded. `hashes` maps its files to SHA-256; a live one has no source."""
+    """One set of weights, loaded. `hashes` maps its files to SHA-256.
+
+    It has a `source`, or else it is a copy of the caller's `live` module.
+    """
 
     name: str
     classifier: Classifier
     hashes: dict[str, str]
     source: ModelSource | None = None
+    live: nn.Module | None = None
 
 
 def open_model(model: Any, job: Job) -> Subject:
@@ -84,4 +88,4 @@ def _live(module: nn.Module, job: Job) -> Subject:
             job.data, split=settings.split, token=job.token, image_column=settings.image_column
         )
     classifier = wrap(module, example=example, **job.hints).to(settings.device)
-    return Subject(type(inner).__name__, classifier, module_hashes(module))
+    return Subject(type(inner).__name__, classifier, module_hashes(module), live=module)

@@ -11,7 +11,8 @@ from transformers import PreTrainedModel, TrainerCallback
 from transformers.trainer_utils import HubStrategy
 
 from hubscan.api.check import check
-from hubscan.api.job import HINTS, make_job, undisturbed
+from hubscan.api.job import make_job, undisturbed
+from hubscan.api.keywords import HINTS
 from hubscan.api.subject import is_skipped, module_hashes
 from hubscan.data.load import example_pixels
 from hubscan.errors import HubscanError, UsageError, VerdictError

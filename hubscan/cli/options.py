@@ -6,8 +6,8 @@ from typing import Any, TypeVar, get_args
 import click
 
 from hubscan.cli import settings
-from hubscan.detect.options import Effort, Method, Solver
 from hubscan.report.formats.render import FORMATS
+from hubscan.report.records import Settings
 from hubscan.report.report import FailOn
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -22,9 +22,13 @@ def together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
     return decorate
 
 
-def _choice(name: str, kind: Any, default: str, help: str) -> Callable[[Command], Command]:
-    choices = click.Choice(get_args(kind))
-    return click.option(name, type=choices, default=default, show_default=True, help=help)
+def setting(name: str, help: str, **more: Any) -> Callable[[Command], Command]:
+    """The option for a field of `Settings`, which gives it its type and its default."""
+    first, *_ = kinds = settings.KEYS[name]
+    kind = click.Choice(kinds) if isinstance(first, str) else first
+    default = getattr(Settings, name.replace("-", "_"))
+    derived = {"type": kind, "default": default, "show_default": default is not None}
+    return click.option(f"--{name}", help=help, **derived | more)
 
 
 def _remember_token(context: click.Context, _: click.Parameter, token: str | None) -> str | None:
@@ -34,26 +38,19 @@ def _remember_token(context: click.Context, _: click.Parameter, token: str | Non
 
 
 data_options = together(
-    click.option(
-        "--data",
+    setting(
+        "data",
+        "Clean reference images: a Hub dataset id, a folder, a parquet file or a save_to_disk "
+        "folder.  [default: the dataset on the model's card]",
         metavar="DATA",
-        help="Clean reference images: a Hub dataset id, a folder, a parquet file or a "
-        "save_to_disk folder.  [default: the dataset on the model's card]",
     ),
-    click.option("--split", help="The split to sample.  [default: one not trained on]"),
-    click.option(
-        "--max-images",
-        type=click.IntRange(min=1),
-        metavar="N",
-        default=2000,
-        show_default=True,
-        help="How many images to sample.",
-    ),
-    click.option("--image-column", metavar="NAME", help="For data with several image columns."),
-    click.option(
-        "--label-column",
+    setting("split", "The split to sample.  [default: one not trained on]"),
+    setting("max-images", "How many images to sample.", type=click.IntRange(min=1), metavar="N"),
+    setting("image-column", "For data with several image columns.", metavar="NAME"),
+    setting(
+        "label-column",
+        'For data with several label columns; "none" ignores the labels.',
         metavar="NAME",
-        help='For data with several label columns; "none" ignores the labels.',
     ),
 )
 revision_option = click.option("--revision", help="A branch, tag or commit on the Hub.")
@@ -63,16 +60,12 @@ token_option = click.option(
     help="A Hub token.  [default: HF_TOKEN, or the stored login]",
 )
 scan_options = together(
-    _choice("--method", Method, "auto", "auto searches for triggers; latent is the paper's alone."),
-    _choice("--effort", Effort, "standard", "The budget of the trigger search."),
-    click.option(
-        "--alpha",
-        type=float,
-        help="The latent method's threshold on z.  [default: -2; -3.5 above 100 classes]",
-    ),
-    _choice("--solver", Solver, "active-set", "For the shifts; cvxpy is the slow reference."),
-    click.option("--device", default="auto", show_default=True, help="cpu, cuda, cuda:N or mps."),
-    click.option("--seed", type=int, default=0, show_default=True, help="Fixes every random draw."),
+    setting("method", "auto searches for triggers; latent is the paper's alone."),
+    setting("effort", "The budget of the trigger search."),
+    setting("alpha", "The latent method's threshold on z.  [default: -2; -3.5 above 100 classes]"),
+    setting("solver", "For the shifts; cvxpy is the slow reference."),
+    setting("device", "cpu, cuda, cuda:N or mps.", default="auto"),
+    setting("seed", "Fixes every random draw."),
 )
 skip_weights_option = click.option(
     "--skip-weights",
@@ -86,8 +79,12 @@ format_option = click.option(
     help="[default: by the suffix of the report's file, or else text]",
 )
 output_option = click.option("--output", "-o", metavar="FILE", help="Write the report to a file.")
-fail_on_option = _choice(
-    "--fail-on", FailOn, "inconclusive", "Which verdicts fail; inconclusive includes flagged."
+fail_on_option = click.option(
+    "--fail-on",
+    type=click.Choice(get_args(FailOn)),
+    default="inconclusive",
+    show_default=True,
+    help="Which verdicts fail; inconclusive includes flagged.",
 )
 config_option = click.option(
     "--config",

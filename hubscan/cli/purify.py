@@ -34,7 +34,7 @@ LATENT = "For --method latent:"
     "--max-accuracy-drop",
     type=float,
     metavar="POINTS",
-    default=2.0,
+    default=Plan.max_accuracy_drop,
     show_default=True,
     help="Fail if the held-back accuracy falls by more.",
 )

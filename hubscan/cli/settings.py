@@ -1,31 +1,39 @@
 """Defaults and the accept list, from hubscan.toml or [tool.hubscan] in the working directory."""
 
 import difflib
+import json
 import os
 import re
 import tomllib
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, Literal, get_args, get_origin
 
 import click
 
 from hubscan.cli.exits import tell
-from hubscan.detect.options import Effort, Method, Solver
 from hubscan.errors import UsageError
 from hubscan.hub.weights import is_weight_file
 from hubscan.report.accept import Accepted, accept
 from hubscan.report.formats.render import FORMATS
+from hubscan.report.records import Settings
 from hubscan.report.report import FailOn, Report
+
+
+def _kinds(annotation: Any) -> tuple[Any, ...]:
+    """The choices of a field of `Settings`, or the types that TOML may give for it."""
+    if get_origin(annotation) is Literal:
+        return get_args(annotation)
+    if get_origin(annotation) is tuple:
+        return (list,)
+    kind, *_ = get_args(annotation) or (annotation,)
+    return (float, int) if kind is float else (kind,)
+
 
 # Each key with its types or its choices. A token, or a switch that publishes, is no setting.
 KEYS: dict[str, tuple[Any, ...]] = {
-    **dict.fromkeys(("data", "split", "image-column", "label-column", "device"), (str,)),
-    **dict.fromkeys(("max-images", "seed"), (int,)),
-    **dict.fromkeys(("skip-weights", "accept"), (list,)),
-    "alpha": (float, int),
-    "method": get_args(Method),
-    "effort": get_args(Effort),
-    "solver": get_args(Solver),
+    **{field.name.replace("_", "-"): _kinds(field.type) for field in fields(Settings)},
+    "accept": (list,),
     "fail-on": get_args(FailOn),
     "format": FORMATS,
 }
@@ -73,13 +81,15 @@ def _text(file: Path, *, warn: bool = True) -> str:
         content = file.read_bytes()
     except OSError as error:
         raise UsageError(f"{file} cannot be read ({error.strerror}). Check the path.") from None
-    wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+    encoding = json.detect_encoding(content)
     try:
-        return content.decode("utf-16" if wide else "utf-8-sig")
+        text = content.decode(encoding)
     except UnicodeDecodeError:
-        if warn:
-            tell("warning", f"{file} is not in UTF-8, so it is read as Windows-1252.")
-        return content.decode("cp1252", "replace")
+        text, encoding = content.decode("cp1252", "replace"), "Windows-1252"
+    if warn and not encoding.startswith("utf-8"):
+        name = encoding.replace("utf", "UTF").removesuffix("-le").removesuffix("-be")
+        tell("warning", f"{file} is not in UTF-8, so it is read as {name}.")
+    return text
 
 
 def _read(file: Path) -> Any:

@@ -26,6 +26,10 @@ FLAG_LIMITS = (
     "A flag is evidence, not proof: a clean model can have a small natural trigger. The model may "
     "also hold triggers that these checks did not find."
 )
+WEIGHTS_ALONE = (
+    "The weights alone were checked: the model loads, and triggers were searched for on synthetic "
+    "images."
+)
 TRUE_TRIGGER = (
     "Trigger success is that of the trigger which hubscan reconstructed. The true trigger is "
     "unknown, and its success may be higher."
@@ -116,6 +120,8 @@ def searched(report: ScanRecord) -> str:
 def explanation(report: ScanRecord) -> list[str]:
     """Why the verdict is what it is."""
     sentences = [*(finding_sentence(report, found) for found in report.findings), *report.reasons]
+    if report.verdict == "inconclusive" and report.data_free and report.budget:
+        sentences.insert(0, WEIGHTS_ALONE)
     if report.acceptance:
         sentences.append(f"Accepted after review, for these weights: {report.acceptance.reason}")
     return sentences

@@ -22,13 +22,14 @@ def working_directory(tmp_path, monkeypatch):
         ("hubscan.toml", "# café\r\n", "utf-8-sig"),
         ("hubscan.toml", "# café\r\n", "cp1252"),
         ("hubscan.toml", "[tool.hubscan]\n", "utf-16"),
+        ("hubscan.toml", "# café\r\n", "utf-16-le"),
         ("pyproject.toml", "[project]\nname = 'x'\n[tool.hubscan]\n", "utf-8"),
     ],
 )
 def test_settings_are_defaults_that_arguments_override(name, header, encoding):
     Path(name).write_text(f"{header}{FLAGGING}format = 'json'\nseed = 1\n", encoding)
     result = run("check", CLEAN, "--seed", 2)
-    assert result.stderr.count("is not in UTF-8") == (encoding == "cp1252")
+    assert result.stderr.count("is not in UTF-8") == (not encoding.startswith("utf-8"))
     settings = json.loads(result.stdout)["settings"]
     assert (settings["method"], settings["max_images"], settings["seed"]) == ("latent", 200, 2)
 

@@ -1,7 +1,6 @@
 """Scans every image classifier of a Hub account or a folder tree."""
 
 import os
-from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -17,30 +16,20 @@ from hubscan.api.audit.plan import Plan
 from hubscan.api.audit.result import Audit
 from hubscan.api.audit.scan import Order, within_rate_limit
 from hubscan.api.job import Job, make_job
-from hubscan.detect.options import Effort, Method, Solver
+from hubscan.api.keywords import SCAN, takes
 from hubscan.errors import UsageError
 
 Place = str | os.PathLike[str]
 
 
+@takes(SCAN)
 def audit(
     target: Place,
     data: Place | None = None,
     *,
     output: Place,
     ray: str | None = None,
-    split: str | None = None,
-    token: str | None = None,
-    method: Method = "auto",
-    effort: Effort = "standard",
-    alpha: float | None = None,
-    solver: Solver = "active-set",
-    seed: int = 0,
-    device: str | None = None,
-    max_images: int = 2000,
-    image_column: str | None = None,
-    label_column: str | None = None,
-    skip_weights: Sequence[str] = (),
+    **options: Any,
 ) -> Audit:
     """Writes a report per model and an index into the folder `output`, and returns the index.
 
@@ -51,19 +40,7 @@ def audit(
     Scans that `output` already holds are not repeated. A model that cannot be judged becomes an
     entry with the verdict "error". HubscanError is raised only where the whole audit cannot go on.
     """
-    options = {
-        "split": split,
-        "method": method,
-        "effort": effort,
-        "alpha": alpha,
-        "solver": solver,
-        "seed": seed,
-        "device": device,
-        "max_images": max_images,
-        "image_column": image_column,
-        "label_column": label_column,
-        "skip_weights": skip_weights,
-    }
+    token = options.pop("token", None)
     return run_audit(target, data, output, ray, token, options, Hooks())
 
 
@@ -80,7 +57,9 @@ def run_audit(
     path = Path(os.path.expanduser(output))
     check_place(path)
     with ExitStack() as stack:
-        ray = None if address is None else stack.enter_context(joined(address, options["device"]))
+        ray = (
+            None if address is None else stack.enter_context(joined(address, options.get("device")))
+        )
         found = within_rate_limit(lambda: find(target, token))
         images = _images(job, path)
         folder = stack.enter_context(opened(path))

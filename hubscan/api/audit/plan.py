@@ -10,7 +10,7 @@ from hubscan.api.audit.find import Model
 from hubscan.api.audit.folder import AuditFolder
 from hubscan.api.audit.ledger import Ledger
 from hubscan.api.audit.scan import Outcome, attempt, within_rate_limit
-from hubscan.api.images import DATASET_ID, MOST_DATASETS
+from hubscan.api.images import hub_datasets
 from hubscan.api.job import Job
 from hubscan.errors import HubscanError
 from hubscan.hub.client import connect
@@ -70,7 +70,7 @@ class Plan:
         if not model.folder and not model.commit:
             model = replace(model, commit=head(connect(self._job.token), model.name, None))
         found = self._contents(model)
-        named = () if self._data else found.card_datasets[:MOST_DATASETS]
+        named = () if self._data else hub_datasets(found.card_datasets)
         card_commit = next(filter(None, map(self._dataset_commit, named)), None)
         data = self._data.identity if self._data else (named, card_commit)
         settings = asdict(replace(self._job.settings, data=None, device=""))
@@ -90,7 +90,7 @@ class Plan:
 
     def _dataset_commit(self, name: str) -> str | None:
         """None if a scan could not use this entry of a card."""
-        if name not in self._datasets and DATASET_ID.fullmatch(name):
+        if name not in self._datasets:
             job, address = self._job, f"hf://datasets/{name}"
             try:
                 found = within_rate_limit(

@@ -4,9 +4,7 @@ import platform
 from dataclasses import replace
 from importlib import metadata
 
-from hubscan.api.images import Images
-from hubscan.api.job import Job
-from hubscan.api.subject import Subject
+from hubscan.api.case import Case
 from hubscan.detect.evidence import Detection, Verdict
 from hubscan.detect.scan import detect
 from hubscan.report.records import ModelRecord, WeightFile
@@ -14,13 +12,13 @@ from hubscan.report.report import Report
 from hubscan.version import __version__
 
 
-def judge(subject: Subject, images: Images, job: Job) -> Report:
-    return describe(
-        detect(subject.classifier, images.reference, job.settings), subject, images, job
-    )
+def judge(case: Case) -> Report:
+    detection = detect(case.subject.classifier, case.images.reference, case.job.settings)
+    return describe(detection, case)
 
 
-def describe(detection: Detection, subject: Subject, images: Images, job: Job) -> Report:
+def describe(detection: Detection, case: Case) -> Report:
+    subject, images = case.subject, case.images
     classifier, source = subject.classifier, subject.source
     model = ModelRecord(
         name=subject.name,
@@ -40,7 +38,7 @@ def describe(detection: Detection, subject: Subject, images: Images, job: Job) -
         model=model,
         data=None if images.reference is None else images.reference.summary,
         preprocessing=classifier.preprocessing.describe(),
-        settings=replace(job.settings, data=images.data),
+        settings=replace(case.job.settings, data=images.data),
         versions={"hubscan": __version__, "python": platform.python_version()}
         | {name: metadata.version(name) for name in libraries},
         notes=(*(source.notes if source else ()), *images.notes),

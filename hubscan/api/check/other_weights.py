@@ -3,8 +3,8 @@
 import posixpath
 from dataclasses import replace
 
+from hubscan.api.case import Case
 from hubscan.api.check.judge import judge, weight_files
-from hubscan.api.images import Images, open_images
 from hubscan.api.job import Job
 from hubscan.api.subject import Files, Subject, file_hashes, is_skipped
 from hubscan.errors import DataError, ModelError
@@ -19,8 +19,11 @@ from hubscan.report.wording import listed
 FOREIGN = "It holds no PyTorch weights."
 
 
-def with_other_weights(first: Report, source: ModelSource, images: Images, job: Job) -> Report:
-    """Extends the report on one set of weights to everything else in `source`."""
+def with_other_weights(first: Report, case: Case) -> Report:
+    """Extends the report on one set of weights to everything else in the subject's source."""
+    source, job = case.subject.source, case.job
+    if source is None:
+        return first
     scanned = {tuple(file.path for file in first.model.weights): first}
     reports, unscanned = [first], []
     for files in weights.all_weight_sets(source):
@@ -30,12 +33,12 @@ def with_other_weights(first: Report, source: ModelSource, images: Images, job: 
             unscanned += [Unscanned(path, "It was left out on request.", True) for path in files]
             continue
         try:
-            reports.append(_scan(files, source, scanned, images, job))
+            reports.append(_scan(files, source, scanned, case))
         except (ModelError, DataError) as error:
             unscanned += [Unscanned(path, str(error)) for path in files]
     for report in list(reports):
         try:
-            reports += _further_parts(report, source, images, job)
+            reports += _further_parts(report, source, case)
         except ModelError as error:
             unscanned.append(Unscanned(report.model.weights[0].path, str(error)))
     for path in weights.foreign_weights(source):
@@ -45,30 +48,29 @@ def with_other_weights(first: Report, source: ModelSource, images: Images, job: 
     return _with_unscanned(_worst(reports), tuple(unscanned))
 
 
-def _scan(
-    files: Files, source: ModelSource, scanned: dict[Files, Report], images: Images, job: Job
-) -> Report:
+def _scan(files: Files, source: ModelSource, scanned: dict[Files, Report], case: Case) -> Report:
     """Weights that equal a set in `scanned` share its verdict."""
-    hashes = file_hashes(source, files)
+    hashes, job = file_hashes(source, files), case.job
     if own := _own_folder(posixpath.dirname(files[0]), source, job):
         inside = tuple(posixpath.relpath(path, posixpath.dirname(files[0])) for path in files)
         subject = Subject(source.name, load(own, inside).to(job.settings.device), hashes, source)
-        return judge(subject, open_images(subject, job), job)
+        return judge(case.about(subject).redrawn())
     for other, report in scanned.items():
         if same_weights(source, other, files):
             same = weight_files(hashes, report.verdict)
             return replace(report, model=replace(report.model, weights=same))
     subject = Subject(source.name, load(source, files).to(job.settings.device), hashes, source)
-    scanned[files] = judge(subject, images, job)
+    scanned[files] = judge(case.about(subject))
     return scanned[files]
 
 
-def _further_parts(first: Report, source: ModelSource, images: Images, job: Job) -> list[Report]:
+def _further_parts(first: Report, source: ModelSource, case: Case) -> list[Report]:
     """The other sets inside a training checkpoint, whose first set `first` is about."""
     hashes = {file.path: file.sha256 for file in first.model.weights}
     parts = range(1, count_parts(source.folder, tuple(hashes)))
-    models = (load(source, tuple(hashes), part).to(job.settings.device) for part in parts)
-    return [judge(Subject(source.name, model, hashes, source), images, job) for model in models]
+    device = case.job.settings.device
+    models = (load(source, tuple(hashes), part).to(device) for part in parts)
+    return [judge(case.about(Subject(source.name, model, hashes, source))) for model in models]
 
 
 def _own_folder(folder: str, source: ModelSource, job: Job) -> ModelSource | None:

@@ -13,10 +13,8 @@ from pathlib import Path
 import torch
 from huggingface_hub import constants
 
+from hubscan.api.case import Case
 from hubscan.api.check.judge import describe
-from hubscan.api.images import Images
-from hubscan.api.job import Job
-from hubscan.api.subject import Subject
 from hubscan.detect.evidence import Detection
 from hubscan.hub.weights import sha256
 from hubscan.models.failures import reason
@@ -30,9 +28,10 @@ FORMAT = 1
 EVERY_SECONDS = 30.0
 
 
-def fingerprint(subject: Subject, images: Images, job: Job, plan: Plan, named: list[int]) -> str:
+def fingerprint(case: Case, plan: Plan, named: list[int]) -> str:
     """Covers all that shapes the result, by content: a path or a commit may change."""
-    source, reference = subject.source, images.reference
+    subject, job = case.subject, case.job
+    source, reference = subject.source, case.images.reference
     assert reference is not None
     names = [name for name in SETTINGS if source and name in source.files]
     settings = [sha256(source.folder / name) for name in names] if source else []
@@ -59,9 +58,9 @@ class Memory:
     def __init__(self, key: str, *, enabled: bool) -> None:
         folder = Path(constants.HF_ASSETS_CACHE, "hubscan", "purify")
         self.record, self.training = folder / f"{key}.json", folder / f"{key}.pt"
-        self.enabled, self.kept_at = enabled, time.monotonic()
+        self.key, self.enabled, self.kept_at = key, enabled, time.monotonic()
 
-    def recall(self, subject: Subject, images: Images, job: Job) -> Record:
+    def recall(self, case: Case) -> Record:
         """The first check is described anew, since the same weights may be at another commit."""
         if not self.enabled:
             return Record()
@@ -73,7 +72,7 @@ class Memory:
         except (OSError, ValueError, KeyError, TypeError):
             return Record()
         found = Detection(**{item.name: getattr(before, item.name) for item in fields(Detection)})
-        return Record(describe(found, subject, images, job), after, files)
+        return Record(describe(found, case), after, files)
 
     def note(
         self, before: Report, after: Report | None = None, files: dict[str, str] | None = None

@@ -3,16 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
+from hubscan.api.case import Case
 from hubscan.api.check.judge import judge
-from hubscan.api.images import Images, open_images
-from hubscan.api.job import Job
 from hubscan.api.purify.destination import Destination
-from hubscan.api.subject import Subject, open_model
+from hubscan.api.purify.result import as_module
+from hubscan.api.subject import open_model
 from hubscan.hub.weights import is_weight_file
 from hubscan.models.classifier import Classifier
-from hubscan.models.save import restore, save
+from hubscan.models.save import save
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.plan import Plan
 from hubscan.repair.reconstruct import Packed, success
@@ -34,10 +33,7 @@ def backdoor_remains(after: Report) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Verifier:
-    given: Any
-    subject: Subject
-    images: Images
-    job: Job
+    case: Case
     plan: Plan
     before: Report
     holdout: Holdout
@@ -45,20 +41,17 @@ class Verifier:
 
     def report(self, repair: Repair, folder: Path, destination: Destination | None) -> Report:
         """Saves the repaired model in `folder`, unless it came as a live module."""
-        seed = (self.job.settings.seed + repair.rounds) % 2**63
-        job = replace(self.job, settings=replace(self.job.settings, seed=seed))
-        if source := self.subject.source:
-            save(repair.model, source, folder)
-            saved = open_model(folder, replace(job, revision=None))
-        else:
-            saved = open_model(restore(repair.model, self.given), job)
-        name = destination.name if destination else f"{self.subject.name} (purified)"
-        images = self.images
-        if images.data:  # The sample of the new seed, which the report's command would draw.
-            images = open_images(saved, replace(job, data=images.data))
-            images = replace(self.images, reference=images.reference)
-        report = judge(replace(saved, name=name), images, job)
-        before = self._stage(self.subject.classifier, self.before)
+        subject, job = self.case.subject, self.case.job
+        seed = (job.settings.seed + repair.rounds) % 2**63
+        job = replace(job, settings=replace(job.settings, seed=seed), revision=None)
+        if subject.source:
+            save(repair.model, subject.source, folder)
+        saved = open_model(folder if subject.source else as_module(repair.model, subject), job)
+        name = destination.name if destination else f"{subject.name} (purified)"
+        case = replace(self.case, job=job).about(replace(saved, name=name))
+        # The sample of the new seed, which the report's command would draw.
+        report = judge(case.redrawn() if case.images.data else case)
+        before = self._stage(subject.classifier, self.before)
         after = self._stage(saved.classifier, report)
         failure = " ".join(self._failures(before, after)) or None
         record = Purification(
@@ -104,8 +97,9 @@ class Verifier:
             yield "The model's own answers stood in for the labels that the images lack."
         if (count := record.held_back_images) < FEW_HELD_BACK:
             yield f"Only {count} images were held back: each one is {100 / count:.1f} points."
-        files = self.subject.source.files if self.subject.source else ()
-        if others := [f for f in files if is_weight_file(f) and f not in self.subject.hashes]:
+        subject = self.case.subject
+        files = subject.source.files if subject.source else ()
+        if others := [f for f in files if is_weight_file(f) and f not in subject.hashes]:
             yield f"Neither purified nor copied: {listed(others)}."
 
     @property

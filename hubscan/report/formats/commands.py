@@ -1,34 +1,46 @@
 """The commands that a report suggests. Names are quoted, so pasting one runs nothing else."""
 
 import shlex
+from dataclasses import fields, replace
+from typing import Any
 
 from hubscan.report.records import LIVE_WEIGHTS, ScanRecord, Settings
 from hubscan.report.wording import printable
 
-DATA_OPTIONS = ("data", "split", "image_column", "label_column")
-# Purify starts with a scan of its own, which must find what this one found.
-SEARCH_OPTIONS = ("effort", "max_images", "seed")
-SCAN_OPTIONS = ("method", "effort", "alpha", "solver", "max_images", "seed")
+# The device is the reader's own choice.
+OPTIONS = tuple(field.name for field in fields(Settings) if field.name != "device")
+IMAGES = "IMAGES"
 IN_PYTHON = "hubscan.purify(model, data)"
 
 
 def repeat_command(report: ScanRecord) -> str | None:
     """None where the model or the images were objects in memory."""
-    skips = [word for skip in report.settings.skip_weights for word in ("--skip-weights", skip)]
-    return _command("check", report, DATA_OPTIONS + SCAN_OPTIONS, skips)
+    return _command("check", report, report.model.commit)
 
 
 def next_steps(report: ScanRecord) -> list[tuple[str, str | None]]:
-    """Advice, each with its command if there is one. An inconclusive scan's reasons hold theirs."""
-    if report.verdict != "flagged" or report.acceptance or report.purification:
+    """Advice, each with its command if there is one. Other remedies stand in `reasons`."""
+    if report.acceptance or report.purification or report.verdict == "pass":
         return []
+    if report.verdict == "inconclusive":
+        return [] if report.data else [_with_images(report)]
     steps: list[tuple[str, str | None]] = [("Do not publish or deploy these weights yet.", None)]
     if report.settings.method == "latent":
         return [*steps, ("This method often flags clean models. Confirm with method auto.", None)]
-    data = [] if report.data else ["--data", "IMAGES"]
-    options = DATA_OPTIONS + SEARCH_OPTIONS
-    command = _command("purify", report, options, data)
+    # Purify starts with a scan of its own, which must find what this one found.
+    data = report.settings.data if report.data else IMAGES
+    command = _command(
+        "purify", report, report.model.commit, data=data, alpha=None, skip_weights=()
+    )
     return [*steps, (f"To remove the backdoor{where(report)}:", command or IN_PYTHON)]
+
+
+def _with_images(report: ScanRecord) -> tuple[str, str]:
+    advice = "To get a verdict, scan again with a few hundred images like those the model is for"
+    if command := _command("check", report, report.model.revision, data=IMAGES):
+        forms = f"{IMAGES} is a folder of them, or a Hub dataset id"
+        return f"{advice}. {forms}. Run{where(report)}:", command
+    return f"{advice}:", "hubscan.check(model, data)"
 
 
 def where(report: ScanRecord) -> str:
@@ -36,19 +48,18 @@ def where(report: ScanRecord) -> str:
     return ", in the model's folder" if report.model.name == "." else ""
 
 
-def _command(
-    name: str, report: ScanRecord, options: tuple[str, ...], extra: list[str]
-) -> str | None:
-    model, settings = report.model, report.settings
+def _command(name: str, report: ScanRecord, revision: str | None, **changes: Any) -> str | None:
+    model, settings = report.model, replace(report.settings, **changes)
     live = any(file.path == LIVE_WEIGHTS for file in model.weights)
     if live or (report.data is not None and settings.data is None):
         return None
     words = ["hubscan", name, f"./{model.name}" if model.name.startswith("-") else model.name]
-    if model.commit:
-        words += ["--revision", model.commit]
-    for option in options:
-        if (value := getattr(settings, option)) != getattr(Settings(), option):
-            words += [f"--{option.replace('_', '-')}", str(value)]
-    quoted = shlex.join(printable(word) for word in words + extra)
+    if revision:
+        words += ["--revision", revision]
+    for option in sorted(OPTIONS, key=lambda option: option != "data"):
+        if (value := getattr(settings, option)) != getattr(Settings, option):
+            for item in value if isinstance(value, tuple) else [value]:
+                words += [f"--{option.replace('_', '-')}", str(item)]
+    quoted = shlex.join(map(printable, words))
     # Empty quotes change nothing for a shell, but break up card markers and workflow commands.
     return quoted.replace("<!--", "<''!--").replace("##[", "##''[")

@@ -30,7 +30,7 @@ def facts(report: ScanRecord, *, brief: bool = False) -> list[Row]:
     rows += [("Images", _images(report)), ("Searched", searched(report))]
     if not brief:
         rows += [
-            ("Head", model.head),
+            ("Head", model.head.replace("`", "")),
             ("Labels", model.label_origin),
             ("Preprocessing", _pairs(report.preprocessing)),
             ("Settings", f"method {report.settings.method}, seed {report.settings.seed}"),
