@@ -20,7 +20,7 @@ from hubscan.hub.weights import peek
 from hubscan.report.records import Failure
 from hubscan.report.report import FailOn, Report
 
-SHARED_INPUTS = ("data", "split", "method", "effort", "config")
+SHARED_INPUTS = ("data", "base", "split", "method", "effort", "config")
 STRAY = (
     "These weights lie in no model folder, so they cannot be scanned. Put them beside their timm "
     "or transformers config.json, or list them in the input exclude."
@@ -68,7 +68,7 @@ def _scan(fail_on: FailOn, **choices: Any) -> None:
     for path in work["strays"]:
         with output.catching(path):
             raise UsageError(STRAY)
-    lfs.fetch(work["models"], choices["data"])
+    lfs.fetch([*work["models"], *filter(None, [choices["base"]])], choices["data"])
     check_each(work["models"], output, publishing, **choices)
     failures = output.failures if given("models") else list(map(_with_way_out, output.failures))
     results.hand_over(output.reports, failures, fail_on, publishing.urls)

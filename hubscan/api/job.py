@@ -14,18 +14,26 @@ from hubscan.api.keywords import HINTS
 from hubscan.errors import UsageError
 from hubscan.models.assemble import isolated
 from hubscan.models.device import pick_device
-from hubscan.report.records import Settings
+from hubscan.report.records import NO_BASE, Settings
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """`settings` go into the report. `hints` describe a live module."""
+    """`settings` go into the report. `hints` describe a live module.
+
+    `data` and `base` are as the caller gave them. A base that the scan would not use is None.
+    """
 
     data: Any
     settings: Settings
     revision: str | None = None
     token: str | None = field(default=None, repr=False)
     hints: Mapping[str, Any] = field(default_factory=dict)
+    base: Any = field(default=None, repr=False)
+
+    @property
+    def wants_base(self) -> bool:
+        return self.settings.method != "latent" and self.settings.base != NO_BASE
 
 
 def make_job(
@@ -35,8 +43,14 @@ def make_job(
     hints = {name: value for name in HINTS if (value := options.pop(name, None)) is not None}
     options = {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
     skips = options.pop("skip_weights", ())
+    base = options.pop("base", None)
+    switched_off = isinstance(base, str) and base.strip().lower() == NO_BASE
+    if base is not None and not switched_off and options.get("method") == "latent":
+        logging.getLogger("hubscan").warning("base has no effect with the latent method.")
+        base = None
     settings = Settings(
-        data=os.fspath(data) if isinstance(data, str | os.PathLike) else None,
+        data=_name(data),
+        base=NO_BASE if switched_off else _name(base),
         device=str(pick_device(options.pop("device", None))),
         skip_weights=(skips,) if isinstance(skips, str) else tuple(skips),
         **options,
@@ -45,7 +59,11 @@ def make_job(
         raise UsageError(f"max_images is {settings.max_images!r}. Give a whole number above 0.")
     if settings.alpha is not None and settings.method != "latent":
         logging.getLogger("hubscan").warning("alpha has no effect without the latent method.")
-    return Job(data, settings, revision, token, hints)
+    return Job(data, settings, revision, token, hints, None if switched_off else base)
+
+
+def _name(given: Any) -> str | None:
+    return os.fspath(given) if isinstance(given, str | os.PathLike) else None
 
 
 @contextmanager

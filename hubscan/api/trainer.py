@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from safetensors.torch import save_model
+from torch import nn
 from transformers import PreTrainedModel, TrainerCallback
 from transformers.trainer_utils import HubStrategy
 
+from hubscan.api.base import fetch_named
 from hubscan.api.check import check
-from hubscan.api.job import make_job, undisturbed
+from hubscan.api.job import Job, make_job, undisturbed
 from hubscan.api.keywords import HINTS
 from hubscan.api.subject import is_skipped, module_hashes
 from hubscan.data.load import example_pixels
@@ -44,7 +46,7 @@ class ScanCallback(TrainerCallback):
         self._job = make_job(data, **options)
         self._fail_on, self._options = fail_on, options
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+    def on_train_begin(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
         job = self._job
         if job.data is not None and state.is_world_process_zero:
             with undisturbed():  # A wrong path should not wait for the end of training.
@@ -52,6 +54,8 @@ class ScanCallback(TrainerCallback):
                 example_pixels(
                     job.data, split=job.settings.split, token=job.token, image_column=column
                 )
+        if job.base is not None and state.is_world_process_zero:
+            _check_base(job, parts["model"])
         if args.push_to_hub and args.hub_strategy != HubStrategy.END:
             args.hub_strategy = HubStrategy.END
             warnings.warn(HELD_BACK, stacklevel=2)
@@ -100,6 +104,12 @@ class ScanCallback(TrainerCallback):
                     "away, or name it in skip_weights=."
                 )
             check(folder / path, self._job.data, **options).raise_for_verdict(self._fail_on)
+
+
+def _check_base(job: Job, model: Any) -> None:
+    base = fetch_named(job)
+    if isinstance(base, nn.Module) and unwrapped(base) is unwrapped(model):
+        raise UsageError("base= is the module that training will change. Pass a copy of it.")
 
 
 def _other_weights(folder: Path) -> Iterator[str]:

@@ -60,6 +60,12 @@ token_option = click.option(
     help="A Hub token.  [default: HF_TOKEN, or the stored login]",
 )
 scan_options = together(
+    setting(
+        "base",
+        'The pretrained model that was fine-tuned: a Hub id, a URL, a folder, or "none".  '
+        "[default: the one on the card or in the config]",
+        metavar="MODEL",
+    ),
     setting("method", "auto searches for triggers; latent is the paper's alone."),
     setting("effort", "The budget of the trigger search."),
     setting("alpha", "The latent method's threshold on z.  [default: -2; -3.5 above 100 classes]"),

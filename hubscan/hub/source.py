@@ -137,13 +137,17 @@ def _notes(source: ModelSource) -> tuple[str, ...]:
 
 
 def read_card_datasets(source: ModelSource) -> tuple[str, ...]:
-    """Only a hint, so a card that cannot be read gives none."""
+    return read_card_names(source, "datasets")
+
+
+def read_card_names(source: ModelSource, key: str) -> tuple[str, ...]:
+    """The card's metadata under `key`. Only a hint, so a card that cannot be read gives none."""
     try:
         with (source.folder / CARD).open(encoding="utf-8-sig", errors="replace") as card:
             found = FRONT_MATTER.match(card.read(MAX_FRONT_MATTER))
         metadata = yaml.load(found[1], yaml.BaseLoader) if found else None
     except (OSError, yaml.YAMLError, RecursionError):
         return ()
-    named = metadata.get("datasets") if isinstance(metadata, dict) else None
+    named = metadata.get(key) if isinstance(metadata, dict) else None
     names = (n.strip() for n in (named if isinstance(named, list) else [named]) if type(n) is str)
     return tuple(dict.fromkeys(name for name in names if name not in ("", "null", "~")))

@@ -38,6 +38,25 @@ def rebased(classifier: Classifier, base: ModelSource | nn.Module) -> Classifier
     return copy
 
 
+def is_same_model(classifier: Classifier, base: ModelSource | nn.Module) -> bool:
+    """Whether `base` holds all the classifier's parameters, by any name and in any precision."""
+    stored = [tensor.detach() for tensor in _weights_of(base).values()]
+
+    def close(own: torch.Tensor, theirs: torch.Tensor) -> bool:
+        return torch.allclose(own, theirs.to(own), rtol=2**-7, atol=1e-7)
+
+    # From the head backwards, and one row first, since nearly every comparison fails at once.
+    return all(
+        any(
+            own.shape == theirs.shape
+            and close(torch.atleast_1d(own)[:1], torch.atleast_1d(theirs)[:1])
+            and close(own, theirs)
+            for theirs in stored
+        )
+        for own in reversed(list(classifier.module.parameters()))
+    )
+
+
 def _weights_of(base: ModelSource | nn.Module) -> State:
     if isinstance(base, ModelSource):
         return read_state(base.folder, default_weights(base))

@@ -42,7 +42,11 @@ def bundle(report: Report, readme: bytes) -> dict[str, bytes]:
 
 def as_published(report: Report, name: str) -> Report:
     """Names the model as its readers do, and keeps only the last part of this machine's paths."""
-    places = (report.settings.data, report.data.origin if report.data else None)
+    places = (
+        report.settings.data,
+        report.data.origin if report.data else None,
+        report.settings.base,
+    )
     short = {path: Path(path).name for path in places if path} | {report.model.name: name}
     local = sorted(filter(os.path.isabs, short), key=len, reverse=True)
     if local:

@@ -30,17 +30,21 @@ def write_card(report: Report, folder: Path, *, dry_run: bool = False) -> Change
 
 
 def _seen_from_the_model(report: Report) -> Report:
-    """The card's commands run in the model's folder, so a relative data path must start there.
+    """The card's commands run in the model's folder, so a relative path must start there.
 
     From a folder outside the working directory, such a path would publish this machine's names.
     """
-    data, home = report.settings.data, Path(report.model.name).resolve()
+    home = Path(report.model.name).resolve()
     home = home.parent if home.is_file() else home
-    local = data and not os.path.isabs(data) and os.path.exists(data)
-    if not (local and Path.cwd() in home.parents):
-        return report
-    moved = Path(os.path.relpath(str(data), home)).as_posix()
-    return replace(report, settings=replace(report.settings, data=moved))
+
+    def moved(path: str | None) -> str | None:
+        local = path and not os.path.isabs(path) and os.path.exists(path)
+        if not (local and Path.cwd() in home.parents):
+            return path
+        return Path(os.path.relpath(str(path), home)).as_posix()
+
+    old = report.settings
+    return replace(report, settings=replace(old, data=moved(old.data), base=moved(old.base)))
 
 
 def write_files(files: dict[str, bytes], folder: Path, dry_run: bool = False) -> Changes:

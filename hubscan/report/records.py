@@ -10,6 +10,8 @@ from hubscan.detect.options import Options
 
 SCHEMA_VERSION = 1
 LIVE_WEIGHTS = "state_dict"
+NO_BASE = "none"
+NamedBy = Literal["caller", "card", "config"]
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,29 @@ class ModelRecord:
 
 
 @dataclass(frozen=True)
+class BaseFile:
+    """A weights file of the base. A live module has one entry, called `state_dict`."""
+
+    path: str
+    sha256: str
+
+
+@dataclass(frozen=True)
+class BaseRecord:
+    """The pretrained model that the scanned one was compared with. It was not itself judged."""
+
+    name: str
+    named_by: NamedBy
+    weights: tuple[BaseFile, ...]
+    commit: str | None = None
+
+
+@dataclass(frozen=True)
 class Settings(Options):
-    """The choices that repeat the scan. `data` is null for images that were held in memory."""
+    """The choices that repeat the scan. `data` is null for images that were held in memory.
+
+    `base` is "none" where the base was switched off, or where the one the model names failed.
+    """
 
     data: str | None = None
     split: str | None = None
@@ -60,6 +83,7 @@ class Settings(Options):
     label_column: str | None = None
     skip_weights: tuple[str, ...] = ()
     device: str = "cpu"
+    base: str | None = None
 
 
 @dataclass(frozen=True)
@@ -122,6 +146,7 @@ class ScanRecord(Detection):
     notes: tuple[str, ...] = ()
     purification: Purification | None = None
     acceptance: Acceptance | None = None
+    base: BaseRecord | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON report. Numbers that are not finite become None."""

@@ -21,7 +21,8 @@ class Report(ScanRecord):
     """A verdict on one model, its evidence, and everything needed to repeat the scan.
 
     `targets` are the flagged class indices, strongest first. `data` is null where the scan ran
-    without images. `notes` are warnings that leave the verdict as it is.
+    without images, and `base` where it ran without one. `notes` are warnings that leave the
+    verdict as it is.
     """
 
     @staticmethod

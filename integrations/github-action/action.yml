@@ -13,6 +13,10 @@ inputs:
     description: Patterns of paths whose changes start no scan, one a line.
   data:
     description: Clean reference images. A path or a Hub dataset id.
+  base:
+    description: >-
+      The pretrained model that was fine-tuned. A Hub id, a path, or none.
+      By default, the one that each model's card or config names.
   split:
     description: The split of the data to sample.
   method:
@@ -118,6 +122,7 @@ runs:
         PYTHON: ${{ steps.plan.outputs.python }}
         HUBSCAN_WORK: ${{ steps.plan.outputs.work }}
         INPUT_DATA: ${{ inputs.data }}
+        INPUT_BASE: ${{ inputs.base }}
         INPUT_SPLIT: ${{ inputs.split }}
         INPUT_METHOD: ${{ inputs.method }}
         INPUT_EFFORT: ${{ inputs.effort }}
@@ -139,6 +144,7 @@ runs:
         HUBSCAN_REPORT: ${{ steps.scan.outputs.report }}
         HUBSCAN_PULL_REQUESTS: ${{ steps.scan.outputs.pull-requests }}
         INPUT_DATA: ${{ inputs.data }}
+        INPUT_BASE: ${{ inputs.base }}
         INPUT_SPLIT: ${{ inputs.split }}
         INPUT_METHOD: ${{ inputs.method }}
         INPUT_EFFORT: ${{ inputs.effort }}

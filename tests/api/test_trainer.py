@@ -180,3 +180,12 @@ def test_the_kept_model_has_the_processor_that_the_scan_used(make_trainer, tmp_p
         trainer.push_to_hub()
     again = hubscan.check(tmp_path / "out/_not-pushed", IMAGES, **FLAGGING)
     assert again.preprocessing == raised.value.report.preprocessing
+
+
+def test_a_wrong_base_surfaces_before_training(make_trainer):
+    model = transformers_model()
+    for base, cause in (("acme/missing", "was not found"), (model, "Pass a copy")):
+        trainer = make_trainer(hubscan.ScanCallback(NOISE, base=base), model)
+        with pytest.raises(hubscan.HubscanError, match=cause):
+            trainer.train()
+        assert trainer.state.global_step == 0

@@ -17,6 +17,7 @@ from hubscan.data.trees.folder import Folder
 from hubscan.hub import weights
 from hubscan.hub.changes import read_tree
 from hubscan.hub.client import explained, patiently
+from hubscan.hub.lineage import base_hints
 from hubscan.hub.source import CARD, SETTINGS_FILES, read_card_datasets, survey
 from hubscan.report.records import Settings
 
@@ -27,6 +28,7 @@ class ModelContents:
 
     hashes: dict[str, str | None]
     card_datasets: tuple[str, ...]
+    bases: tuple[str, ...]
     files: Files | None = None
 
 
@@ -54,18 +56,19 @@ def of_model(model: Model, token: str | None) -> ModelContents:
         or (weights.is_weight_file(name) and name not in exports)
     }
     hashes: dict[str, str | None] = dict.fromkeys([*exports, *names])
+    bases = tuple(hint.address for hint in base_hints(source))
     if snapshot:
         with explained(snapshot.api, model.name):
             tree = patiently(lambda: read_tree(snapshot.api, model.name, snapshot.commit))
         stored = (tree[name] for name in names if name in tree)
         hashes |= {file.path: file.lfs.sha256 if file.lfs else file.blob_id for file in stored}
-        return ModelContents(hashes, read_card_datasets(source))
+        return ModelContents(hashes, read_card_datasets(source), bases)
     present = sorted(name for name in names if (source.folder / name).is_file())
     hashes |= {name: weights.sha256(source.folder / name) for name in present}
     card = [CARD] if (source.folder / CARD).is_file() else []
     blank = tuple(name for name in source.files if hashes.get(name, "") is None)
     files = Files(source.folder.absolute(), (*present, *card), blank)
-    return ModelContents(hashes, read_card_datasets(source), files)
+    return ModelContents(hashes, read_card_datasets(source), bases, files)
 
 
 def of_data(data: str | os.PathLike[str], settings: Settings, token: str | None) -> DataContents:

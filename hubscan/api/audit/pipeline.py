@@ -15,9 +15,13 @@ from hubscan.api.audit.local import scan_here
 from hubscan.api.audit.plan import Plan
 from hubscan.api.audit.result import Audit
 from hubscan.api.audit.scan import Order, within_rate_limit
+from hubscan.api.base import address_of, fetch_named
 from hubscan.api.job import Job, make_job
 from hubscan.api.keywords import SCAN, takes
+from hubscan.api.subject import file_hashes
 from hubscan.errors import UsageError
+from hubscan.hub.model_source import ModelSource
+from hubscan.models.load import default_weights
 
 Place = str | os.PathLike[str]
 
@@ -62,9 +66,11 @@ def run_audit(
         )
         found = within_rate_limit(lambda: find(target, token))
         images = _images(job, path)
+        base = _base(job, on_cluster=ray is not None)
+        options = options | ({"base": address_of(base)} if base else {})
         folder = stack.enter_context(opened(path))
         ledger = Ledger(os.fspath(target), found, folder, hooks)
-        plan = Plan(job, images, folder, ledger)
+        plan = Plan(job, images, base and _identity(base), folder, ledger)
         order = Order(images.address if images else None, options, token)
         try:
             tasks = plan.tasks(found.models)
@@ -97,3 +103,19 @@ def _images(job: Job, output: Path) -> contents.DataContents | None:
     if files and whole_folder and output.resolve().is_relative_to(files.root.resolve()):
         raise UsageError(f"{output} lies among the reference images. Choose another --output.")
     return images
+
+
+def _base(job: Job, *, on_cluster: bool) -> ModelSource | None:
+    """Fetched once, so that a mistake is one error and every scan gets the same commit."""
+    if job.base is None:
+        return None
+    base = within_rate_limit(lambda: fetch_named(job))
+    if not isinstance(base, ModelSource):
+        raise UsageError("The base is a live module. An audit takes a Hub id or a path.")
+    if on_cluster and base.repo_id is None:
+        raise UsageError("A cluster's nodes cannot read a base on this disk. Give a Hub id.")
+    return base
+
+
+def _identity(base: ModelSource) -> str:
+    return contents.digest(file_hashes(base, default_weights(base)))

@@ -10,11 +10,13 @@ from hubscan.api.audit.find import Model
 from hubscan.api.audit.folder import AuditFolder
 from hubscan.api.audit.ledger import Ledger
 from hubscan.api.audit.scan import Outcome, attempt, within_rate_limit
+from hubscan.api.base import NOT_FETCHED
 from hubscan.api.images import hub_datasets
 from hubscan.api.job import Job
 from hubscan.errors import HubscanError
 from hubscan.hub.client import connect
 from hubscan.hub.snapshot import head
+from hubscan.hub.source import survey
 from hubscan.version import __version__
 
 CHANGED = "Its weights changed during the audit. Run the audit again."
@@ -28,15 +30,24 @@ class Task:
     model: Model
     contents: ModelContents
     card_commit: str | None
+    missing_bases: int
     copies: list[Model] = field(default_factory=list)
 
 
 class Plan:
     def __init__(
-        self, job: Job, data: DataContents | None, folder: AuditFolder, ledger: Ledger
+        self,
+        job: Job,
+        data: DataContents | None,
+        base: str | None,
+        folder: AuditFolder,
+        ledger: Ledger,
     ) -> None:
+        """`base` identifies the base that the caller named for every model."""
+        self._base = base
         self._job, self._data, self._folder, self._ledger = job, data, folder, ledger
         self._datasets: dict[str, str | None] = {}
+        self._bases: dict[str, str | None] = {}
 
     def tasks(self, models: list[Model]) -> list[Task]:
         """Enters every result that is known without a scan, and returns the rest of the work."""
@@ -54,13 +65,14 @@ class Plan:
         return list(tasks.values())
 
     def finish(self, task: Task, outcome: Outcome) -> None:
-        """Errors are never kept, nor is a scan that fell back from the card's dataset."""
+        """Errors are never kept, nor is a scan that lost the card's dataset or its base."""
         if not isinstance(outcome, str):
             hashes, used = task.contents.hashes, outcome.data.commit if outcome.data else None
             scanned = outcome.model.weights if task.model.folder else ()
+            lost_base = sum(NOT_FETCHED in note for note in outcome.notes) > task.missing_bases
             if any(hashes.get(file.path) != file.sha256 for file in scanned):
                 outcome = CHANGED
-            elif self._data or used == task.card_commit:
+            elif (self._data or used == task.card_commit) and not lost_base:
                 self._folder.keep(task.key, outcome.to_dict())
         self._ledger.enter(task.model, outcome)
         for model in task.copies:
@@ -73,8 +85,11 @@ class Plan:
         named = () if self._data else hub_datasets(found.card_datasets)
         card_commit = next(filter(None, map(self._dataset_commit, named)), None)
         data = self._data.identity if self._data else (named, card_commit)
-        settings = asdict(replace(self._job.settings, data=None, device=""))
-        return Task(digest(__version__, settings, data, found.hashes), model, found, card_commit)
+        hinted = found.bases if self._job.wants_base and not self._base else ()
+        commits = [commit for commit in map(self._base_commit, hinted) if commit]
+        settings = asdict(replace(self._job.settings, data=None, device="", base=None))
+        key = digest(__version__, settings, data, found.hashes, self._base or commits)
+        return Task(key, model, found, card_commit, len(hinted) - len(commits))
 
     def _contents(self, model: Model) -> ModelContents:
         """A commit never changes, so the Hub is asked about it once."""
@@ -82,11 +97,21 @@ class Plan:
             return contents.of_model(model, self._job.token)
         key = digest(__version__, model.name, model.commit)
         match self._folder.recall(key):
-            case {"hashes": dict(hashes), "card_datasets": list(datasets)}:
-                return ModelContents(hashes, tuple(datasets))
+            case {"hashes": dict(hashes), "card_datasets": list(datasets), "bases": list(bases)}:
+                return ModelContents(hashes, tuple(datasets), tuple(bases))
         found = contents.of_model(model, self._job.token)
-        self._folder.keep(key, {"hashes": found.hashes, "card_datasets": found.card_datasets})
+        self._folder.keep(
+            key,
+            {"hashes": found.hashes, "card_datasets": found.card_datasets, "bases": found.bases},
+        )
         return found
+
+    def _base_commit(self, address: str) -> str | None:
+        """None if a scan could not fetch this base either."""
+        if address not in self._bases:
+            found = attempt(partial(survey, address, None, self._job.token), self._job.token)
+            self._bases[address] = None if isinstance(found, str) else found[0].commit
+        return self._bases[address]
 
     def _dataset_commit(self, name: str) -> str | None:
         """None if a scan could not use this entry of a card."""

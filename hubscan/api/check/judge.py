@@ -13,12 +13,14 @@ from hubscan.version import __version__
 
 
 def judge(case: Case) -> Report:
-    detection = detect(case.subject.classifier, case.images.reference, case.job.settings)
+    detection = detect(
+        case.subject.classifier, case.images.reference, case.job.settings, case.base.classifier
+    )
     return describe(detection, case)
 
 
 def describe(detection: Detection, case: Case) -> Report:
-    subject, images = case.subject, case.images
+    subject, images, base = case.subject, case.images, case.base
     classifier, source = subject.classifier, subject.source
     model = ModelRecord(
         name=subject.name,
@@ -38,10 +40,11 @@ def describe(detection: Detection, case: Case) -> Report:
         model=model,
         data=None if images.reference is None else images.reference.summary,
         preprocessing=classifier.preprocessing.describe(),
-        settings=replace(case.job.settings, data=images.data),
+        settings=replace(case.job.settings, data=images.data, base=base.address),
+        base=base.record,
         versions={"hubscan": __version__, "python": platform.python_version()}
         | {name: metadata.version(name) for name in libraries},
-        notes=(*(source.notes if source else ()), *images.notes),
+        notes=(*(source.notes if source else ()), *images.notes, *base.notes),
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from hubscan.api.base import open_base
 from hubscan.api.case import Case
 from hubscan.api.check.judge import judge
 from hubscan.api.check.other_weights import with_other_weights
@@ -29,13 +30,17 @@ def check(
     `(images, labels)` with images as float NCHW in [0, 1]. Without it the scan uses the dataset
     that the model's card names, or else runs without images.
 
-    The options are those of `hubscan check`. These describe a live module, and override what it
-    knows of itself: an image `processor`, the normalisation `mean` and `std`, `input_size` as a
+    `base` is the pretrained model that `model` was fine-tuned from, in any form that `model` takes,
+    or "none". Without it the scan uses the Hub model that the card or the config names.
+
+    The other options are those of `hubscan check`. These describe a live module, and override what
+    it knows of itself: an image `processor`, the normalisation `mean` and `std`, `input_size` as a
     side, (height, width) or (channels, height, width), and the class names as `labels`.
     """
     job = make_job(data, **options)
     with undisturbed():
         subject = open_model(model, job)
         images = open_images(subject, job)
-        case = Case(subject, images, job)
+        base = open_base(subject, job)
+        case = Case(subject, images, base, job)
         return with_other_weights(judge(case), case)

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from hubscan.api.base import open_base
 from hubscan.api.case import Case
 from hubscan.api.check.judge import judge
 from hubscan.api.check.other_weights import with_other_weights
@@ -67,7 +68,8 @@ def purify(
         if images.reference is None:
             notes = "".join(f" {note}" for note in images.notes[1:])
             raise DataError(f"Purifying needs clean images to train on. Pass --data.{notes}")
-        return _check_and_repair(Case(subject, images, job), plan, named, team, destination)
+        case = Case(subject, images, open_base(subject, job), job)
+        return _check_and_repair(case, plan, named, team, destination)
 
 
 def _check_and_repair(

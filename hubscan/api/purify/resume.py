@@ -35,7 +35,8 @@ def fingerprint(case: Case, plan: Plan, named: list[int]) -> str:
     assert reference is not None
     names = [name for name in SETTINGS if source and name in source.files]
     settings = [sha256(source.folder / name) for name in names] if source else []
-    options = asdict(replace(job.settings, device="")), asdict(plan), named
+    base = case.base.record and case.base.record.weights
+    options = asdict(replace(job.settings, device="", base=None)), asdict(plan), named, base
     digest = hashlib.sha256(repr((FORMAT, __version__, subject.hashes, settings, options)).encode())
     for pixels in reference.batches(64):
         digest.update(pixels.contiguous().numpy().data)

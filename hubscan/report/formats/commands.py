@@ -14,7 +14,7 @@ IN_PYTHON = "hubscan.purify(model, data)"
 
 
 def repeat_command(report: ScanRecord) -> str | None:
-    """None where the model or the images were objects in memory."""
+    """None where the model, its base or the images were objects in memory."""
     return _command("check", report, report.model.commit)
 
 
@@ -37,7 +37,9 @@ def next_steps(report: ScanRecord) -> list[tuple[str, str | None]]:
 
 def _with_images(report: ScanRecord) -> tuple[str, str]:
     advice = "To get a verdict, scan again with a few hundred images like those the model is for"
-    if command := _command("check", report, report.model.revision, data=IMAGES):
+    found_again = report.base is not None and report.base.named_by != "caller"
+    base = None if found_again else report.settings.base
+    if command := _command("check", report, report.model.revision, data=IMAGES, base=base):
         forms = f"{IMAGES} is a folder of them, or a Hub dataset id"
         return f"{advice}. {forms}. Run{where(report)}:", command
     return f"{advice}:", "hubscan.check(model, data)"
@@ -51,6 +53,7 @@ def where(report: ScanRecord) -> str:
 def _command(name: str, report: ScanRecord, revision: str | None, **changes: Any) -> str | None:
     model, settings = report.model, replace(report.settings, **changes)
     live = any(file.path == LIVE_WEIGHTS for file in model.weights)
+    live = live or (report.base is not None and report.settings.base is None)
     if live or (report.data is not None and settings.data is None):
         return None
     words = ["hubscan", name, f"./{model.name}" if model.name.startswith("-") else model.name]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from hubscan.report.records import Purification, ScanRecord, WeightFile
+from hubscan.report.records import BaseFile, BaseRecord, Purification, ScanRecord, WeightFile
 from hubscan.report.wording import listed, percent, searched
 
 Row = tuple[str, ...]
@@ -27,6 +27,8 @@ def facts(report: ScanRecord, *, brief: bool = False) -> list[Row]:
     if model.unscanned:
         paths = [file.path for file in model.unscanned]
         rows.append(("Not scanned", listed(paths, 6 if brief else len(paths))))
+    if report.base:
+        rows.append(("Base", _base(report.base, brief)))
     rows += [("Images", _images(report)), ("Searched", searched(report))]
     if not brief:
         rows += [
@@ -41,6 +43,12 @@ def facts(report: ScanRecord, *, brief: bool = False) -> list[Row]:
 
 def _pairs(values: dict) -> str:
     return ", ".join(f"{key} {value}" for key, value in values.items() if value is not None)
+
+
+def _base(base: BaseRecord, brief: bool) -> str:
+    commit = f" at commit {base.commit[: SHORT_HASH if brief else None]}" if base.commit else ""
+    origin = "" if base.named_by == "caller" else f", named by the {base.named_by}"
+    return f"{base.name}{commit} (SHA-256 {_hashes(base.weights, brief)}){origin}"
 
 
 def _images(report: ScanRecord) -> str:
@@ -74,7 +82,7 @@ def before_and_after(record: Purification, *, brief: bool = False) -> list[Row]:
     ]
 
 
-def _hashes(files: Sequence[WeightFile], brief: bool) -> str:
+def _hashes(files: Sequence[WeightFile | BaseFile], brief: bool) -> str:
     if brief and files:
         return files[0].sha256[:SHORT_HASH] + (f" +{len(files) - 1}" if files[1:] else "")
     return ", ".join(file.sha256 for file in files)

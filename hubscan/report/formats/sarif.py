@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -42,10 +43,15 @@ def sarif(reports: Sequence[ScanRecord], failures: Sequence[Failure] = ()) -> di
         "tool": {"driver": driver},
         "invocations": [invocation],
         "results": [result for report in reports for result in _results(report)],
-        "properties": {"models": [{"name": r.model.name, "verdict": r.verdict} for r in reports]},
+        "properties": {"models": list(map(_model, reports))},
     }
     schema = "https://json.schemastore.org/sarif-2.1.0.json"
     return {"$schema": schema, "version": "2.1.0", "runs": [run]}
+
+
+def _model(report: ScanRecord) -> dict[str, Any]:
+    base = {"base": asdict(report.base)} if report.base else {}
+    return {"name": report.model.name, "verdict": report.verdict, **base}
 
 
 def _rule(name: str) -> dict[str, Any]:

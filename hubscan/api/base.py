@@ -1,0 +1,159 @@
+"""The pretrained base of the model under scan: the caller's, the one that it names, or none."""
+
+import os
+import posixpath
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import nn
+
+from hubscan.api.job import Job
+from hubscan.api.subject import Subject, file_hashes, module_hashes
+from hubscan.errors import HubError, HubscanError, ModelError, UsageError
+from hubscan.hub import lineage
+from hubscan.hub.client import Unreachable
+from hubscan.hub.model_source import ModelSource
+from hubscan.hub.source import survey
+from hubscan.models import live
+from hubscan.models.base import is_same_model, rebased
+from hubscan.models.classifier import Classifier
+from hubscan.models.failures import type_of
+from hubscan.models.load import default_weights
+from hubscan.report.records import NO_BASE, BaseFile, BaseRecord, NamedBy
+
+NOT_FETCHED = "could not be fetched"
+# A base may hold a text tower or a head of 21,000 classes. A card must not fill the disk with more.
+LARGEST_HINT_FACTOR, LARGEST_HINT_EXTRA = 4, 2**28
+
+Weights = ModelSource | nn.Module
+
+
+@dataclass(frozen=True, eq=False)
+class Base:
+    """`classifier` is the subject with the backbone of `weights`. Without a base, both are None.
+
+    `address` is what `--base` would have to be for the same scan.
+    """
+
+    address: str | None = None
+    weights: Weights | None = None
+    record: BaseRecord | None = None
+    classifier: Classifier | None = None
+    notes: tuple[str, ...] = ()
+
+    def refitted(self, subject: Subject) -> "Base":
+        """The same base for other weights, which need not descend from it."""
+        if self.weights is None or self.record is None:
+            return self
+        try:
+            return replace(self, classifier=_fitted(subject, self.weights, self.record.name))
+        except ModelError as error:
+            return Base(
+                self.address, notes=(f"These weights were scanned without a base. {error}",)
+            )
+
+
+class OwnBase(ModelError):
+    """The base is the scanned model again, and would vouch for any backdoor in it."""
+
+
+def open_base(subject: Subject, job: Job) -> Base:
+    """A base that the caller gave must load and fit. The model's own word is only a hint."""
+    if not job.wants_base:
+        return Base(job.settings.base)
+    if job.base is not None:
+        return _opened(subject, fetch_named(job), "caller")
+    notes = []
+    for hint in _hints(subject):
+        try:
+            found = _opened(subject, _fetch_hinted(hint, subject, job), hint.place)
+        except OwnBase:
+            continue
+        except HubscanError as error:
+            what = NOT_FETCHED if isinstance(error, HubError) else "cannot be used"
+            notes.append(f"The base that the {hint.place} names, {hint.name}, {what}: {error}")
+            if isinstance(error, Unreachable):
+                break
+        else:
+            return replace(found, notes=tuple(notes))
+    if not notes:
+        return Base()
+    return Base(NO_BASE, notes=(*notes, "The scan ran without a base. --base MODEL names one."))
+
+
+def fetch_named(job: Job) -> Weights:
+    if isinstance(job.base, nn.Module):
+        return job.base
+    if not isinstance(job.base, str | os.PathLike):
+        raise UsageError(
+            f'The base is {type_of(job.base)}. Pass a Hub id, a path, a torch.nn.Module or "none".'
+        )
+    try:
+        return _fetch(job.base, job.token)
+    except HubscanError as error:
+        error.args = (f"The base cannot be used: {error}",)
+        raise
+
+
+def address_of(source: ModelSource) -> str:
+    """A Hub model's address holds its commit."""
+    if source.repo_id is None:
+        return source.name
+    pinned = f"{source.repo_id}@{source.commit}"
+    path = posixpath.join(source.subfolder, source.weights_file or "").rstrip("/")
+    return f"hf://{pinned}/{path}" if path else pinned
+
+
+def _hints(subject: Subject) -> list[lineage.Hint]:
+    if subject.source:
+        return lineage.base_hints(subject.source)
+    assert subject.live is not None
+    module: Any = live.unwrapped(subject.live)
+    adapters = getattr(module, "peft_config", None)
+    holders = [*(adapters.values() if isinstance(adapters, dict) else ()), module]
+    holders.insert(-1, getattr(module, "config", None))
+    configs = (getattr(holder, "__dict__", {}) for holder in holders)
+    hints = (hint for config in configs for hint in lineage.config_hints(config))
+    # The module was loaded on this machine, so a name that exists here was a path.
+    return lineage.usable(hint for hint in hints if not os.path.exists(hint.name))
+
+
+def _fetch_hinted(hint: lineage.Hint, subject: Subject, job: Job) -> ModelSource:
+    own = sum(4 * parameter.numel() for parameter in subject.classifier.module.parameters())
+    return _fetch(hint.address, job.token, LARGEST_HINT_FACTOR * own + LARGEST_HINT_EXTRA)
+
+
+def _fetch(model: Any, token: str | None, most_bytes: int | None = None) -> ModelSource:
+    """Downloads only the weights that a stock loader picks."""
+    source, snapshot = survey(model, None, token)
+    names = list(map(source.in_repo, default_weights(source)))
+    if snapshot:
+        size = sum(snapshot.sizes.get(name, 0) for name in names)
+        if most_bytes is not None and size > most_bytes:
+            raise ModelError(f"Its weights take {size / 1e6:,.0f} MB, far more than the model's.")
+        snapshot.fetch(names)
+    return source
+
+
+def _opened(subject: Subject, weights: Weights, named_by: NamedBy) -> Base:
+    if isinstance(weights, nn.Module):
+        name, address, commit = type(live.unwrapped(weights)).__name__, None, None
+    else:
+        name, address, commit = weights.name, address_of(weights), weights.commit
+    classifier = _fitted(subject, weights, name)
+    hashes = (
+        module_hashes(weights)
+        if isinstance(weights, nn.Module)
+        else file_hashes(weights, default_weights(weights))
+    )
+    files = tuple(BaseFile(*item) for item in hashes.items())
+    return Base(address, weights, BaseRecord(name, named_by, files, commit), classifier)
+
+
+def _fitted(subject: Subject, weights: Weights, name: str) -> Classifier:
+    if is_same_model(subject.classifier, weights):
+        raise OwnBase(
+            f"The base {name} holds the scanned weights themselves. Name the model as it was "
+            "before the fine-tuning, or pass --base none."
+        )
+    return rebased(subject.classifier, weights)

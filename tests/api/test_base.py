@@ -1,0 +1,215 @@
+"""Where the base comes from and where it goes. tests/models covers how it is fitted."""
+
+import copy
+import hashlib
+import json
+import shlex
+from pathlib import Path
+
+import pytest
+import torch
+
+import hubscan
+from hubscan.api.check import judge
+from hubscan.detect.scan import detect
+from hubscan.hub.lineage import base_hints
+from hubscan.hub.source import survey
+from hubscan.repair import reconstruct
+from hubscan.report.formats.commands import repeat_command
+from hubscan.report.formats.render import FORMATS, render
+from hubscan.report.records import Settings
+from tests.support import tiny_models as tiny
+from tests.support.cli import one_error, run
+from tests.support.pictures import png, write
+
+PIXELS = torch.rand(60, 3, 32, 32, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.fixture(autouse=True)
+def bases(monkeypatch, tmp_path):
+    """The base that each scan hands to the detector. The z rule stands in for the long search."""
+    seen = []
+
+    def spy(classifier, reference, options, base):
+        seen.append(base)
+        return detect(classifier, reference, Settings(method="latent", alpha=-2.99))
+
+    monkeypatch.setattr(judge, "detect", spy)
+    monkeypatch.chdir(tmp_path)
+    return seen
+
+
+@pytest.fixture
+def pretrained():
+    return tiny.transformers_model(num_classes=7)
+
+
+@pytest.fixture
+def tuned(pretrained):
+    model = tiny.transformers_model(seed=1)
+    model.vit.load_state_dict(pretrained.vit.state_dict())
+    with tiny.seeded(2):
+        for parameter in model.vit.parameters():
+            parameter.data += 1e-3 * torch.randn_like(parameter)
+    return model
+
+
+@pytest.fixture
+def folders(pretrained, tuned):
+    tiny.save_transformers("base", pretrained)
+    tiny.save_transformers("tuned", tuned)
+    write(Path("images"), {f"{number}.png": png(number) for number in range(60)})
+
+
+def card(base):
+    Path("tuned/README.md").write_text(f"---\nbase_model: {base}\n---\n")
+
+
+def has_backbone(classifier, model):
+    pairs = zip(classifier.module.vit.parameters(), model.vit.parameters(), strict=True)
+    return all(torch.equal(*pair) for pair in pairs)
+
+
+def test_the_cards_base_is_pinned_hashed_shown_and_repeated(hub, folders, pretrained, bases):
+    repo = hub.add_model("acme/base", Path("base"))
+    repo.commit({"pytorch_model.bin": b"never needed"})
+    digest = hashlib.sha256(Path("base/model.safetensors").read_bytes()).hexdigest()
+    card("acme/base")
+    report = hubscan.check("tuned", "images")
+    assert has_backbone(bases[0], pretrained) and "pytorch_model.bin" not in hub.downloads
+    assert (report.base.name, report.base.named_by) == ("acme/base", "card")
+    assert [(file.path, file.sha256) for file in report.base.weights] == [
+        ("model.safetensors", digest)
+    ]
+    assert hubscan.Report.from_dict(report.to_dict()).base == report.base
+    for format in FORMATS:
+        shown = render([report], format)
+        assert all(part in shown for part in ("acme/base", report.base.commit[:12], digest[:12]))
+    repo.commit({"model.safetensors": b"moved on"})
+    again = json.loads(run(*shlex.split(repeat_command(report))[1:], "--format=json").stdout)
+    assert again["base"] == report.to_dict()["base"] | {"named_by": "caller"}
+
+
+@pytest.mark.parametrize(
+    ("config", "names"),
+    [
+        ({"_name_or_path": "acme/base"}, ["acme/base"]),
+        ({"pretrained_cfg": {"hf_hub_id": "acme/base", "tag": "a1"}}, ["acme/base"]),
+        ({"architecture": "resnet18", "pretrained_cfg": {"tag": "a1"}}, ["timm/resnet18.a1"]),
+        ({"architecture": "resnet18", "pretrained_cfg": "broken"}, []),
+        *(({"_name_or_path": name}, []) for name in ("/a/b", "./a", "../a", "a/checkpoint-5", 3)),
+        ({"_name_or_path": "ACME/tuned"}, []),
+    ],
+)
+def test_what_a_config_names(hub, config, names):
+    hub.add_model("acme/tuned", {"config.json": json.dumps(config).encode()})
+    assert [hint.name for hint in base_hints(survey("acme/tuned")[0])] == names
+
+
+def test_the_card_comes_before_the_adapter_and_the_config(folders):
+    card("[acme/one, /etc, acme/one]")
+    Path("tuned/adapter_config.json").write_text('{"base_model_name_or_path": "acme/two"}')
+    tiny.edit_json(Path("tuned/config.json"), _name_or_path="acme/three")
+    source = survey("tuned")[0]
+    assert [hint.name for hint in base_hints(source)] == ["acme/one", "acme/two", "acme/three"]
+
+
+def test_a_live_model_names_its_base_or_is_given_one(hub, folders, pretrained, tuned, bases):
+    hub.add_model("acme/base", Path("base"))
+    tuned.config._name_or_path = "acme/base"
+    options = {"processor": tiny.image_processor()}
+    assert hubscan.check(tuned, PIXELS, **options).base.named_by == "config"
+    report = hubscan.check("tuned", "images", base=pretrained)
+    assert report.base.weights[0].path == "state_dict" and repeat_command(report) is None
+    assert [has_backbone(base, pretrained) for base in bases] == [True, True]
+
+
+def test_a_live_timm_model_is_not_its_own_base(hub):
+    model = tiny.timm_model()
+    hub.add_model(model.pretrained_cfg["hf_hub_id"], tiny.save_timm("saved", model))
+    report = hubscan.check(model, PIXELS)
+    assert (report.base, report.notes) == (None, ()) and "model.safetensors" in hub.downloads
+    model.fc.weight.data *= -1
+    assert hubscan.check(model, PIXELS).base.name == model.pretrained_cfg["hf_hub_id"]
+
+
+@pytest.mark.parametrize("fault", ["missing", "down", "offline", "unrelated", "huge", "local"])
+def test_a_hint_that_fails_is_a_note(hub, folders, bases, monkeypatch, fault):
+    card("acme/base")
+    if fault == "unrelated":
+        tiny.save_transformers("base", seed=5)
+    if fault == "huge":
+        monkeypatch.setattr("hubscan.api.base.LARGEST_HINT_EXTRA", 0)
+        Path("base/model.safetensors").write_bytes(bytes(10**6))
+    if fault == "local":
+        Path("acme").mkdir()
+        Path("base").rename("acme/base")
+    elif fault != "missing":
+        hub.add_model("acme/base", Path("base"))
+    with {"down": hub.down, "offline": hub.offline}.get(fault, torch.no_grad)():
+        report = hubscan.check("tuned", "images")
+    assert (report.base, bases) == (None, [None])
+    assert "The base that the card names, acme/base," in report.notes[0]
+    assert repeat_command(report).endswith("--base none")
+    assert ("model.safetensors" in hub.downloads) == (fault == "unrelated")
+
+
+@pytest.mark.parametrize(
+    ("base", "cause"),
+    [
+        ("acme/missing", "The base cannot be used: acme/missing was not found"),
+        ("images", "The base cannot be used: images holds no PyTorch weights"),
+        ("unrelated", "unrelated is not this model's base"),
+        ("tuned", "holds the scanned weights themselves"),
+        ("rounded", "holds the scanned weights themselves"),
+    ],
+)
+def test_a_named_base_that_fails_is_an_error(hub, folders, tuned, base, cause):
+    tiny.save_transformers("unrelated", seed=5)
+    tiny.save_transformers("rounded", copy.deepcopy(tuned), dtype=torch.bfloat16)
+    assert cause in one_error(run("check", "tuned", "--data", "images", "--base", base))
+
+
+@pytest.mark.parametrize("options", [{"base": "none"}, {"method": "latent", "base": "acme/other"}])
+def test_no_request_is_made_for_a_base_that_is_not_wanted(hub, folders, bases, options):
+    card("acme/base")
+    report = hubscan.check("tuned", "images", **options)
+    assert (report.base, bases, hub.requests) == (None, [None], [])
+
+
+def test_a_base_from_the_settings_reaches_the_card_without_this_machines_path(folders, tmp_path):
+    Path("hubscan.toml").write_text(f"base = '{tmp_path / 'base'}'\ndata = 'images'")
+    run("check", "tuned", "--write-card")
+    written = Path("tuned/README.md").read_text() + Path("tuned/hubscan-report.json").read_text()
+    assert "| Base | base (SHA-256" in written and str(tmp_path) not in written
+    run("check", "tuned", "--write-card", "--base", "base")
+    assert "--data ../images --base ../base" in Path("tuned/README.md").read_text()
+
+
+def test_other_weights_that_do_not_fit_are_scanned_without_the_base(folders, bases):
+    tiny.save_transformers("tuned/other", seed=5)
+    report = hubscan.check("tuned", "images", base="base")
+    assert [base is not None for base in bases] == [True, False]
+    assert len(report.model.weights) == 2
+
+
+def test_purify_checks_before_and_after_with_the_same_base(folders, pretrained, bases, monkeypatch):
+    monkeypatch.setattr(reconstruct, "STEPS", 2)
+    monkeypatch.setattr("hubscan.api.purify.rounds.backdoor_remains", lambda _: False)
+    result = hubscan.purify("tuned", "images", base="base", target=1, effort="quick", output="new")
+    assert result.before.base == result.after.base and result.after.base.name == "base"
+    assert [has_backbone(base, pretrained) for base in bases] == [True, True]
+
+
+def test_an_audit_scans_again_when_the_base_changes(hub, folders, bases):
+    def scans(**options):
+        bases.clear()
+        hubscan.audit("tuned", "images", output="audit", **options)
+        return [base is not None for base in bases]
+
+    card("acme/base")
+    assert (scans(), scans()) == ([False], [])
+    hub.add_model("acme/base", Path("base"))
+    hub.fail("acme/base/resolve/.*safetensors", 403, times=1)
+    assert (scans(), scans(), scans()) == ([False], [True], [])
+    assert (scans(base="base"), scans(base="base")) == ([True], [])
