@@ -46,12 +46,12 @@ def _on_disk(path: Path, origin: str, request: Request) -> Collection:
 
 def _parsed(url: str) -> tuple[str, str | None]:
     """The complaint does not quote the URL, which may hold a token."""
-    from huggingface_hub import constants, parse_hf_uri
+    from hubscan.hub.urls import parse_url
 
     if old := re.fullmatch(r"hf://datasets/(\w[\w.-]*)", url, re.ASCII):  # ids had no owner once
         return old[1], None
     try:
-        uri = parse_hf_uri(url, endpoint=constants.ENDPOINT)
+        uri = parse_url(url)
     except ValueError:
         uri = None
     if uri is None or uri.type != "dataset" or uri.path_in_repo.strip("/"):

@@ -44,10 +44,10 @@ def locate(model: str | Path, revision: str | None = None) -> Path | HubAddress:
 
 def _on_hub(url: str, revision: str | None, complaint: str) -> HubAddress:
     """The complaint does not quote the URL, which may hold a token."""
-    from huggingface_hub import constants, parse_hf_uri
+    from hubscan.hub.urls import parse_url
 
     try:
-        uri = parse_hf_uri(re.sub(r"\.git/?$", "", url), endpoint=constants.ENDPOINT)
+        uri = parse_url(re.sub(r"\.git/?$", "", url))
     except ValueError:
         raise UsageError(f"{complaint} {FORMS}") from None
     if uri.type != "model":

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from huggingface_hub import HfApi, RepoFile
+from huggingface_hub.hf_api import HfApi, RepoFile
 
 from hubscan.hub.weights import sha256
 

@@ -1,22 +1,25 @@
 """The Hub client, and its failures as one-line errors that hold no token."""
 
+import logging
 import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 from huggingface_hub import HfApi, errors, get_token
-from huggingface_hub.utils import httpx
 
 from hubscan.errors import HubError, HubscanError, UsageError
+from hubscan.hub.compat import DROPPED, HTTP_ERROR, NO_ANSWER
 from hubscan.version import __version__
 
 T = TypeVar("T")
 
 TIMEOUT_SECONDS = 30
 RETRY_WAITS = (0.5, 2.0)
-LONGEST_WAIT = 10
+LONGEST_WAIT = 300  # the window of the Hub's rate limit
+SILENT_WAIT = 5
+PASSING = (429, 500, 502, 503, 504)
 LOG_IN = "Run `hf auth login` or set HF_TOKEN."
 
 
@@ -38,16 +41,19 @@ def connect(token: str | None) -> HfApi:
 
 
 def patiently(request: Callable[[], T]) -> T:
-    """Repeats a read that was dropped or briefly refused, where the client itself does not."""
+    """Repeats a read that was dropped or refused for now, where the client itself does not."""
     for wait in RETRY_WAITS:
         try:
             return request()
-        except errors.HfHubHTTPError as error:
-            wait = _wait_asked(error.response) or wait
-            if error.response.status_code not in (429, 500, 502, 503, 504) or wait > LONGEST_WAIT:
+        except (OSError, ValueError, HTTP_ERROR) as error:
+            if _is_answer(cause := _root(error)):
+                wait = _wait_asked(cause.response) or wait
+                if cause.response.status_code not in PASSING or wait > LONGEST_WAIT:
+                    raise
+            elif not isinstance(cause, DROPPED):
                 raise
-        except (httpx.RemoteProtocolError, httpx.ReadError):
-            pass
+        if wait > SILENT_WAIT:
+            logging.getLogger("hubscan").warning("Waiting %.0f seconds, as the Hub asks.", wait)
         time.sleep(wait)
     return request()
 
@@ -59,7 +65,7 @@ def explained(api: HfApi, subject: str, revision: str | None = None) -> Iterator
         yield
     except HubscanError:
         raise
-    except (OSError, ValueError, RuntimeError, httpx.HTTPError, errors.XetDownloadError) as error:
+    except (OSError, ValueError, RuntimeError, HTTP_ERROR, errors.XetDownloadError) as error:
         token = api.token if isinstance(api.token, str) else get_token()
         kind, message = _explain(_root(error), subject, revision or "main", bool(token))
         message = " ".join((message.replace(token, "***") if token else message).split())
@@ -68,11 +74,16 @@ def explained(api: HfApi, subject: str, revision: str | None = None) -> Iterator
 
 def _root(error: BaseException) -> BaseException:
     """The client wraps the telling error in a general one."""
-    telling = (errors.HfHubHTTPError, httpx.TransportError, errors.OfflineModeIsEnabled)
+    telling = (*NO_ANSWER, errors.OfflineModeIsEnabled)
     cause: BaseException | None = error
-    while cause is not None and not isinstance(cause, telling):
+    while cause is not None and not (_is_answer(cause) or isinstance(cause, telling)):
         cause = cause.__cause__
     return cause or error
+
+
+def _is_answer(error: BaseException) -> TypeGuard[errors.HfHubHTTPError]:
+    """Some of the client's retries end in the HTTP library's own error."""
+    return isinstance(error, HTTP_ERROR) and getattr(error, "response", None) is not None
 
 
 def _explain(
@@ -80,12 +91,12 @@ def _explain(
 ) -> tuple[type[HubError], str]:
     if isinstance(error, errors.OfflineModeIsEnabled):
         return HubError, f"HF_HUB_OFFLINE is set, but {subject} needs the Hub. Unset it."
-    if isinstance(error, httpx.TransportError):
+    if isinstance(error, NO_ANSWER):
         return Unreachable, (
             f"The Hub could not be reached for {subject} ({type(error).__name__}). "
             "Check the connection, the proxy and HF_ENDPOINT, then try again."
         )
-    if not isinstance(error, errors.HfHubHTTPError):
+    if not _is_answer(error):
         cause = f"{type(error).__name__}: {str(error)[:300]}"
         return HubError, f"The transfer of {subject} failed ({cause}). Put that right, or retry."
     if error.response.status_code == 412:
@@ -96,7 +107,8 @@ def _explain(
 
 def _refusal(error: errors.HfHubHTTPError, subject: str, revision: str, logged_in: bool) -> str:
     status = error.response.status_code
-    said = f"{status}: {error.server_message[:300]}" if error.server_message else str(status)
+    message = getattr(error, "server_message", None)
+    said = f"{status}: {message[:300]}" if message else str(status)
     if isinstance(error, errors.GatedRepoError):
         remedy = "" if logged_in else " " + LOG_IN
         return f"{subject} is gated ({status}). Request access on its Hub page.{remedy}"
@@ -121,13 +133,13 @@ def _refusal(error: errors.HfHubHTTPError, subject: str, revision: str, logged_i
         when = f"in {wait:.0f} seconds" if wait else "in a few minutes"
         remedy = "" if logged_in else f" A token has a higher limit. {LOG_IN}"
         return f"The Hub's rate limit was reached for {subject} (429). Try again {when}.{remedy}"
-    if error.response.url.path.endswith("/validate-yaml") and status == 400:
+    if str(error.response.url).endswith("/validate-yaml") and status == 400:
         return f"The Hub rejects the metadata in the README.md of {subject} ({said}). Correct it."
     remedy = "Try again later." if status >= 500 else "Put that right and try again."
     return f"The Hub turned down a request for {subject} ({said}). {remedy}"
 
 
-def _wait_asked(response: httpx.Response) -> float | None:
+def _wait_asked(response: Any) -> float | None:
     """`RateLimit` comes with any answer. Its `t` is a wait only once no request remains."""
     limit = response.headers.get("RateLimit", "") if response.status_code == 429 else ""
     found = re.search(r"\br=0\s*;\s*t=(\d+)", limit) or re.fullmatch(

@@ -11,6 +11,7 @@ from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, ge
 from hubscan.errors import HubError, UsageError
 from hubscan.hub.changes import Changes, Content, changes, read_tree
 from hubscan.hub.client import LOG_IN, explained, patiently
+from hubscan.hub.compat import as_parent, check_card, check_write_access
 from hubscan.hub.target import Kind, Origin, Target, branch_target, pull_target, title_prefix
 
 BAD_BRANCH = re.compile(
@@ -49,12 +50,15 @@ class Push:
     branch: str | None = None
     dry_run: bool = False
 
-    def preflight(self) -> None:
-        """Raises now what would stop the push later. Changes nothing."""
+    def preflight(self, card: str = "") -> None:
+        """Raises now what would stop the push later, such as bad metadata in `card`."""
         if self.branch is not None and BAD_BRANCH.search(self.branch):
             raise UsageError(f"{self.branch!r} cannot be a branch's name. Give --branch another.")
         with explained(self.api, f"pushing to {self.origin.repo_id}"):
             patiently(self._try_access)
+        if card:
+            with explained(self.api, self.origin.repo_id):
+                patiently(lambda: check_card(self.api, card))
 
     def send(self, proposal: Proposal) -> Pushed:
         """Every attempt looks first, so a commit whose answer was lost is not made twice."""
@@ -65,7 +69,7 @@ class Push:
     @cached_property
     def _user(self) -> str | None:
         if self.api.token or get_token():
-            return self.api.whoami(cache=True)["name"]
+            return self.api.whoami()["name"]
         if not self.dry_run:
             raise HubError(f"Pushing to {self.origin.repo_id} needs a write token. {LOG_IN}")
         return None
@@ -81,7 +85,7 @@ class Push:
         if self.dry_run:
             return
         if self.branch is not None:
-            self.api.auth_check(repo_id, write=True)
+            check_write_access(self.api, repo_id)
         else:
             # Asks how an empty file would be uploaded: the Hub judges the token, and gets nothing.
             probe = [CommitOperationAdd("README.md", b"")]
@@ -122,7 +126,7 @@ class Push:
             commit_description=proposal.description,
             revision=revision,
             create_pr=opens,
-            parent_commit=target.parent,
+            parent_commit=as_parent(target.parent),
         ).pr_num
 
     def _tidy(self, proposal: Proposal, target: Target, number: int) -> None:

@@ -25,13 +25,13 @@ def preflight(push: Push) -> None:
     readme = _stored(push, CARD)
     has_section(readme)
     try:
-        readme.decode()
+        card = readme.decode()
     except UnicodeDecodeError:
         raise UsageError(
             f"The README.md of {push.origin.repo_id} is not UTF-8, which a push needs. Convert it."
         ) from None
     _stored(push, REPORT)  # so that a failing Hub cannot stop the result from being kept
-    push.preflight()
+    push.preflight(card)
 
 
 def push_report(push: Push, report: Report) -> Pushed:

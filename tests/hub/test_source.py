@@ -1,11 +1,14 @@
 import json
 from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
+import huggingface_hub
 import pytest
 
 from hubscan import progress
 from hubscan.errors import HubError, ModelError, UsageError
+from hubscan.hub.compat import bar
 from hubscan.hub.source import resolve
 from hubscan.hub.weights import weight_sets
 
@@ -34,12 +37,31 @@ def test_downloads_once_only_what_a_scan_needs_and_writes_nothing(hub, caplog):
     assert not hub.writes and not caplog.records
 
 
-def test_download_progress_counts_bytes(hub):
+def test_download_progress_counts_bytes(hub, capfd):
     hub.add_model("acme/pets", MODEL)
     counted = []
     with progress.shown_on(lambda *_: nullcontext(counted.append)):
         resolve("acme/pets")
     assert sum(counted) == sum(map(len, MODEL.values()))
+    assert capfd.readouterr().err == ""
+
+
+def test_xet_progress_counts_each_byte_once():
+    xet = pytest.importorskip("huggingface_hub.utils._xet_progress_reporting")
+    if not hasattr(xet, "XetDownloadProgressReporter"):
+        pytest.skip("this client makes one bar for a download")
+    counted = []
+    done = SimpleNamespace(
+        total_bytes=100,
+        total_bytes_completed=100,
+        total_transfer_bytes_completed=100,
+        total_bytes_completion_rate=1,
+        total_transfer_bytes_completion_rate=1,
+    )
+    options = {"reconstruction_desc": "", "total": 100, "log_level": 0}
+    with xet.XetDownloadProgressReporter(tqdm_class=bar(counted.append), **options) as reporter:
+        reporter.update_progress(done, {})
+    assert counted == [100]
 
 
 def test_a_branch_that_moves_midway_does_not_mix_commits(hub):
@@ -146,10 +168,36 @@ def test_passing_faults_are_retried(hub, step):
     assert (resolve("acme/pets").folder / "model.safetensors").stat().st_size == 5000
 
 
-def test_a_long_rate_limit_is_reported_and_not_waited_for(hub):
-    hub.fail("/revision/", 429, headers={"RateLimit": '"api";r=0;t=240'})
-    one_line(HubError, "in 240 seconds", "acme/pets")
+@pytest.mark.parametrize(
+    ("status", "headers", "wait"),
+    [
+        (503, {"RateLimit": '"api";r=499;t=200'}, 0.5),
+        (429, {"RateLimit": '"api";r=499;t=200'}, 0.5),
+        (429, {"RateLimit": '"api";r=0;t=240'}, 240),
+        (503, {"Retry-After": "11"}, 11),
+    ],
+)
+def test_it_waits_as_long_as_the_hub_asks_and_says_so(hub, caplog, status, headers, wait):
+    commit = hub.add_model("acme/pets", MODEL).head()
+    hub.fail("/revision/", status, times=1, headers=headers)
+    assert resolve("acme/pets").commit == commit
+    assert hub.waits == [wait]
+    assert (f"Waiting {wait} seconds" in caplog.text) == (wait > 5)
+
+
+def test_a_longer_wait_is_left_to_the_user(hub):
+    hub.fail("/revision/", 429, headers={"Retry-After": "3600"})
+    one_line(HubError, "in 3600 seconds", "acme/pets")
     assert len(hub.seen("/revision/")) == 1
+
+
+def test_a_sha256_repo_under_an_earlier_name(hub):
+    commit = hub.add_model("acme/pets", MODEL, hash="sha256", aliases=["old/pets"]).head()
+    source = resolve("old/pets")
+    assert (source.commit, len(commit)) == (commit, 64)
+    assert (source.folder / "model.safetensors").read_bytes() == MODEL["model.safetensors"]
+    with hub.offline():
+        assert resolve("old/pets").commit == resolve("old/pets", commit).commit == commit
 
 
 def test_without_a_network_the_cache_serves_only_when_asked_or_pinned(hub):
@@ -167,11 +215,15 @@ def test_without_a_network_the_cache_serves_only_when_asked_or_pinned(hub):
     assert source.commit == commit and "may have moved" in source.notes[0]
 
 
-def test_offline_a_missing_second_set_is_an_error(hub):
-    from huggingface_hub import snapshot_download
-
+@pytest.mark.parametrize("lister", ["hubscan", "client"])
+def test_offline_a_missing_second_set_is_an_error(hub, lister):
     hub.add_model("acme/pets", MODEL | {"pytorch_model.bin": b"other"})
-    snapshot_download("acme/pets", ignore_patterns="*.bin")
+    if lister == "hubscan":
+        (resolve("acme/pets").folder / "pytorch_model.bin").unlink()
+    elif hasattr(huggingface_hub, "get_cached_repo_tree"):
+        huggingface_hub.snapshot_download("acme/pets", ignore_patterns="*.bin")
+    else:
+        pytest.skip("this client keeps no list of files")
     with hub.offline():
         one_line(HubError, "incomplete: pytorch_model.bin", "acme/pets")
 

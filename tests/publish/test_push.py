@@ -192,6 +192,25 @@ def test_a_passing_fault_gives_exactly_one_commit(hub, repo, publishing, fault):
     assert len(repo.commits) == 2 and len(repo.refs) == 2
 
 
+@pytest.mark.parametrize("publishing", [PUSH, BRANCH])
+def test_a_sha256_repo(hub, publishing):
+    hub.login("acme")
+    repo = hub.add_model("acme/pets", MODEL, hash="sha256")
+    for _ in range(2):
+        publishing.preflight("acme/pets")
+        assert publishing.deliver(report_on_repo(repo))
+    revision = publishing.branch or "refs/pr/1"
+    assert verdict(repo, revision) == "pass" and repo.history(revision)[1:] == [repo.head()]
+
+
+@pytest.mark.parametrize("publishing", [PUSH, BRANCH, Pushing(dry_run=True)])
+def test_bad_metadata_is_found_before_the_scan(hub, repo, publishing):
+    repo.commit({"README.md": "---\ntags: [\n---\n"})
+    with pytest.raises(HubError, match=r"rejects the metadata in the README\.md of acme/pets"):
+        publishing.preflight("acme/pets")
+    assert not repo.pulls and len(repo.commits) == 2
+
+
 def test_a_purified_revision_drops_every_old_weight_file(hub, repo, tmp_path):
     scanned = repo.commit(dict.fromkeys([*OLD_WEIGHTS, "training_args.bin"], b"old"))
     PUSH.deliver(report_on_repo(repo, "flagged"))

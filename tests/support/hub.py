@@ -8,7 +8,7 @@
     repo.files("refs/pr/1"), repo.pulls, repo.commit({...}), hub.requests, hub.downloads
 
 It listens at HF_ENDPOINT, which subprocesses inherit. Every test starts with an empty cache, and
-in the test's own process the client does not sleep between retries.
+in the test's own process the client does not sleep between retries, but adds to `hub.waits`.
 """
 
 import json
@@ -65,7 +65,7 @@ class Hub:
     def __init__(self, patch):
         self.url = os.environ["HF_ENDPOINT"]
         self.repos, self.accounts, self.lfs = {}, {}, {}
-        self.requests, self.faults, self.crashes = [], [], []
+        self.requests, self.faults, self.crashes, self.waits = [], [], [], []
         self.page_size = 50
         self.lock = threading.RLock()
         self._patch = patch
@@ -134,7 +134,7 @@ class Hub:
 
     @property
     def writes(self):
-        return self.seen(r"^(POST|PUT|DELETE) (?!.*/paths-info/)")
+        return self.seen(r"^(POST|PUT|DELETE) (?!.*/paths-info/|/api/validate-yaml)")
 
     def clear_cache(self):
         from huggingface_hub import HfFileSystem
@@ -164,10 +164,18 @@ class Hub:
     @contextmanager
     def offline(self):
         """As with HF_HUB_OFFLINE=1, here and in subprocesses."""
+        from huggingface_hub import utils
+
+        # A 0.x client reads the switch when it opens a session.
+        reopen = getattr(utils, "reset_sessions", lambda: None)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
             patch.setenv("HF_HUB_OFFLINE", "1")
-            yield
+            reopen()
+            try:
+                yield
+            finally:
+                reopen()
 
     def serve(self, request):
         """Returns the status, headers and body, and when to hang up, if at all."""
@@ -236,11 +244,11 @@ class _Handler(BaseHTTPRequestHandler):
 def running_hub():
     """The server behind the `hub` fixture, for fixtures of a wider scope. One runs at a time."""
     with pytest.MonkeyPatch.context() as patch:
-        hurried = SimpleNamespace(**vars(time) | {"sleep": lambda _: None})
+        hub = Hub(patch)
+        hurried = SimpleNamespace(**vars(time) | {"sleep": hub.waits.append})
         for module in ("huggingface_hub.utils._http", "huggingface_hub.file_download"):
             patch.setattr(f"{module}.time", hurried)
         patch.setattr("hubscan.hub.client.time", hurried)
-        hub = Hub(patch)
         hub.clear_cache()
         hub.start()
         try:

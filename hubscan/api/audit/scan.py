@@ -4,7 +4,7 @@ import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from hubscan import progress
@@ -85,7 +85,7 @@ def _leaving_no_weights(model: Model, token: str | None) -> Iterator[None]:
     if model.folder:
         yield
         return
-    from huggingface_hub import scan_cache_dir
+    from hubscan.hub.compat import delete_cached
 
     source, _ = survey(model.address, model.commit, token)
     paths = (source.folder / name for files in weights.all_weight_sets(source) for name in files)
@@ -95,8 +95,4 @@ def _leaving_no_weights(model: Model, token: str | None) -> Iterator[None]:
     finally:
         # Another process may be changing the cache. A file left behind costs only room.
         with suppress(Exception):
-            cache = scan_cache_dir()
-            repos = frozenset(repo for repo in cache.repos if repo.repo_id == model.name)
-            cached = (file for repo in repos for at in repo.revisions for file in at.files)
-            downloaded = [file for file in cached if file.file_path in new]
-            replace(cache, repos=repos).delete_files(*downloaded).execute()
+            delete_cached(model.name, new)

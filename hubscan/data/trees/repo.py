@@ -6,22 +6,20 @@ service, neither of which follows HF_ENDPOINT.
 
 import io
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-from huggingface_hub import HfFileSystem, RepoFile, constants, errors, get_cached_repo_tree
-from huggingface_hub.file_download import repo_folder_name
-from huggingface_hub.utils import tqdm
+from huggingface_hub import HfFileSystem, errors
 
 from hubscan import progress
 from hubscan.data.decode import MAX_FILE_BYTES, TOO_LARGE, Item, Unreadable
 from hubscan.data.trees.folder import Folder
 from hubscan.data.trees.tree import Tree, is_visible
 from hubscan.errors import HubError
+from hubscan.hub.cache import COMMIT, CachedRepo, is_offline
 from hubscan.hub.client import TIMEOUT_SECONDS, connect, explained, patiently
-from hubscan.hub.snapshot import COMMIT
 
 DOWNLOAD_BYTES = 2**30
 """A split up to this size goes into the cache whole. Of a larger one, parts are read."""
@@ -30,15 +28,16 @@ DOWNLOAD_BYTES = 2**30
 class Repo(Tree):
     def __init__(self, repo_id: str, revision: str | None, token: str | None) -> None:
         self.origin, self.api = repo_id, connect(token)
+        self._cache = CachedRepo(self.api, repo_id, "dataset")
         self._explained = partial(explained, self.api, f"The dataset {repo_id}", revision)
         self.notes: tuple[str, ...] = ()
         with self._explained():
-            if constants.is_offline_mode():
+            if is_offline():
                 self.commit = self._cached_commit(revision or "main")
                 self.notes = ("Offline: the images come from the cached commit of the dataset.",)
             else:
                 self.commit = self._current_commit(revision or "main")
-            self._sizes = self._cached_sizes() or self._listed_sizes()
+            self._sizes = self._cache.known_sizes(self.commit) or self._listed_sizes()
         self.paths = sorted(filter(is_visible, self._sizes))
 
     @contextmanager
@@ -68,13 +67,8 @@ class Repo(Tree):
         return sum(self._sizes[path] for path in paths) > DOWNLOAD_BYTES
 
     @property
-    def _storage(self) -> Path:
-        name = repo_folder_name(repo_id=self.origin, repo_type="dataset")
-        return Path(constants.HF_HUB_CACHE).expanduser() / name
-
-    @property
     def _snapshot(self) -> Path:
-        return self._storage / "snapshots" / self.commit
+        return self._cache.folder(self.commit)
 
     def _is_cached(self, path: str) -> bool:
         file = self._snapshot / path
@@ -85,54 +79,29 @@ class Repo(Tree):
         commit = patiently(partial(ask, timeout=TIMEOUT_SECONDS)).sha or ""
         if not COMMIT.fullmatch(commit):
             raise HubError(f"The server named no commit for {self.origin}. Check HF_ENDPOINT.")
-        if commit != revision:
-            with suppress(OSError):  # a read-only cache only loses the offline look-up
-                ref = self._storage / "refs" / revision
-                ref.parent.mkdir(parents=True, exist_ok=True)
-                ref.write_text(commit)
+        self._cache.remember(revision, commit)
         return commit
 
     def _cached_commit(self, revision: str) -> str:
-        ref = self._storage / "refs" / revision
-        commit = ref.read_text().strip() if ref.is_file() else revision
-        if not (self._storage / "snapshots" / commit).is_dir():
+        commit = self._cache.known_commit(revision)
+        if not (commit and self._cache.folder(commit).is_dir()):
             raise HubError(
                 f"There is no folder {self.origin}, and no dataset of that name in the Hub cache. "
                 "Check the name, or unset HF_HUB_OFFLINE to download it."
             )
         return commit
 
-    def _cached_sizes(self) -> dict[str, int]:
-        with suppress(errors.CachedRepoTreeNotFoundError):
-            files = get_cached_repo_tree(self.origin, repo_type="dataset", revision=self.commit)
-            return {file.path: file.size for file in files}
-        return {}
-
     def _listed_sizes(self) -> dict[str, int]:
-        if constants.is_offline_mode():
+        if is_offline():
             paths = Folder(self._snapshot, self.origin).paths
             return {path: (self._snapshot / path).stat().st_size for path in paths}
-        at: dict[str, Any] = {"repo_type": "dataset", "revision": self.commit}
-        # This downloads nothing, but caches the list of files, so that offline runs sample alike.
-        self.api.snapshot_download(self.origin, ignore_patterns="*", tqdm_class=_bar(), **at)
-        if sizes := self._cached_sizes():
-            return sizes
-        tree = self.api.list_repo_tree(self.origin, recursive=True, **at)
-        return {file.path: file.size for file in tree if isinstance(file, RepoFile)}
+        return self._cache.sizes(self.commit)
 
-    def _download(self, path: str, advance: progress.Advance | None = None) -> Path:
+    def _download(self, path: str, advance: progress.Advance = lambda _: None) -> Path:
         with self._explained():
-            if constants.is_offline_mode():
+            if is_offline():
                 raise errors.OfflineModeIsEnabled
-            self.api.hf_hub_download(
-                self.origin,
-                path,
-                repo_type="dataset",
-                revision=self.commit,
-                force_download=(self._snapshot / path).exists(),
-                tqdm_class=_bar(advance),
-            )
-        return self._snapshot / path
+            return self._cache.download(self.commit, path, advance)
 
 
 class _Explained(io.RawIOBase):
@@ -151,15 +120,3 @@ class _Explained(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         with self._explain():
             return int(self._file.readinto(buffer))
-
-
-def _bar(advance: progress.Advance | None = None) -> type[tqdm]:
-    class Forwarding(tqdm):
-        def __init__(self, *args: Any, **options: Any) -> None:
-            super().__init__(*args, **options | {"disable": True})
-
-        def update(self, n: float | None = 1) -> None:
-            if advance is not None:
-                advance(int(n or 0))
-
-    return Forwarding
