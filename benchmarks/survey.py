@@ -32,8 +32,8 @@ from hubscan.hub.source import resolve
 from hubscan.models import limits, timm_models, transformers_models
 from hubscan.models.budget import check_memory
 from hubscan.models.failures import reason
+from hubscan.models.libraries.timm_config import constructor
 from hubscan.models.load import load
-from hubscan.models.timm_config import constructor
 
 CLASSES = 37
 LARGEST_SIDE = 400  # Gradients through larger images take many gigabytes.

@@ -19,8 +19,8 @@ from hubscan.api.subject import is_skipped, module_hashes
 from hubscan.data.load import example_pixels
 from hubscan.errors import HubscanError, UsageError, VerdictError
 from hubscan.hub.weights import FOREIGN, SHARD_NUMBER, is_weight_file
+from hubscan.models.libraries.image_processor import find_processor
 from hubscan.models.live import unwrapped
-from hubscan.models.processor_files import find_processor
 from hubscan.report.formats.render import render
 from hubscan.report.report import FailOn, Report, failing_verdicts
 

@@ -9,20 +9,17 @@ from torch import Tensor, nn
 
 from hubscan.errors import ModelError
 from hubscan.models import limits
-from hubscan.models.classifier import Classifier, Feed, Library, scores_in
+from hubscan.models.classifier import Classifier, Library
 from hubscan.models.failures import explained, listed
-from hubscan.models.labels import Labels, indices
+from hubscan.models.feeds import Feed, feed_directly, scores_in
+from hubscan.models.labels import Labels, both_sides, indices
 from hubscan.models.preprocessing import Preprocessing
 from hubscan.models.tracing import trace_head
 
 
-def feed_directly(module: nn.Module, inputs: Tensor) -> object:
-    return module(inputs)
-
-
 @dataclass(frozen=True)
 class Parts:
-    """What a library's adapter knows about a model."""
+    """What its library tells about a model."""
 
     library: Library
     architecture: str
@@ -30,6 +27,8 @@ class Parts:
     labels: Callable[[int], Labels | None] = lambda _: None
     """The names of that many classes."""
     feed: Feed = feed_directly
+    multi_label: bool = False
+    notes: tuple[str, ...] = ()
 
 
 @contextmanager
@@ -62,7 +61,8 @@ def assemble(module: nn.Module, parts: Parts, size: tuple[int, int] | None = Non
             expected = run()
         classes = expected.shape[1]
         limits.check_classes(classes)
-        labels = parts.labels(classes) or indices(classes)
+        named = parts.labels(classes)
+        labels = both_sides(named) if classes == 1 else named or indices(classes)
         head = trace_head(module, run, classes)
     classifier = Classifier(
         module=module,
@@ -74,9 +74,11 @@ def assemble(module: nn.Module, parts: Parts, size: tuple[int, int] | None = Non
         feed=parts.feed,
         head=head,
         probe=probe,
+        multi_label=parts.multi_label and classes > 1,
+        notes=parts.notes,
     )
     _check_head(classifier.affine()[0])
-    _choose_layout(classifier, pixels, expected)
+    _choose_layout(classifier, pixels, head.per_class(expected))
     classifier.verify(pixels)
     return classifier
 

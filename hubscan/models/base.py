@@ -8,9 +8,10 @@ from hubscan.hub.source import ModelSource
 from hubscan.models import live
 from hubscan.models.assemble import isolated
 from hubscan.models.classifier import Classifier
-from hubscan.models.load import adapter, default_weights
+from hubscan.models.files.tensors import State, read_state
+from hubscan.models.libraries import support
+from hubscan.models.load import default_weights
 from hubscan.models.pairing import Pairs, is_matrix, pair, related
-from hubscan.models.tensors import State, read_state
 
 LEAST_MATCHED = 0.9
 LEAST_RELATED = 0.75
@@ -69,7 +70,7 @@ def _in_own_scheme(classifier: Classifier, state: State) -> State:
     state = {key: tensor.to(classifier.device) for key, tensor in state.items()}
     if classifier.library == "torch":
         return state
-    return adapter(classifier.library).in_module_scheme(classifier.module, state)
+    return support(classifier.library).in_module_scheme(classifier.module, state)
 
 
 def _backbone(classifier: Classifier) -> State:

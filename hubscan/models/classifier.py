@@ -1,23 +1,21 @@
 """The one view of a model that the rest of hubscan has: pixels, features, affine head."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from hubscan.errors import ModelError
 from hubscan.models.failures import explained
+from hubscan.models.feeds import Feed, scores_in
 from hubscan.models.head import Head
 from hubscan.models.live import clone
 from hubscan.models.preprocessing import Preprocessing
 from hubscan.models.tracing import REMEDY, trace_head
 
 Library = Literal["timm", "transformers", "torch"]
-Feed = Callable[[nn.Module, Tensor], Any]
-"""Calls a module on normalised images."""
 
 
 @dataclass(eq=False, repr=False)
@@ -36,6 +34,10 @@ class Classifier:
     probe: Tensor
     """The two images that the head was traced with."""
     channels_last: bool = False
+    multi_label: bool = False
+    """The config says so, which it also does after training on soft labels."""
+    notes: tuple[str, ...] = ()
+    """Whole sentences on what was assumed in loading it."""
 
     @property
     def num_classes(self) -> int:
@@ -64,11 +66,14 @@ class Classifier:
         """Weight (C, d) and bias (C,), differentiable in the class layers' parameters."""
         if not self.head.is_current(self.module):
             probe = self.probe.to(self.device)
-            self.head = trace_head(self.module, lambda: self.output(probe), self.num_classes)
+            self.head = trace_head(self.module, lambda: self.raw(probe), len(self.head.offset))
         return self.head.affine(self.module)
 
     def output(self, pixels: Tensor) -> Tensor:
-        """What the model itself returns."""
+        """What the model itself returns, with a column for each class."""
+        return self.head.per_class(self.raw(pixels))
+
+    def raw(self, pixels: Tensor) -> Tensor:
         layout = torch.channels_last if self.channels_last else torch.contiguous_format
         inputs = self.preprocessing.normalise(pixels).contiguous(memory_format=layout)
         return scores_in(self.feed(self.module, inputs), len(pixels))
@@ -113,25 +118,3 @@ class Classifier:
         with self.head.reading(self.module) as blocks:
             output = self.output(pixels)
         return torch.cat(blocks, 1), output
-
-
-def scores_in(output: Any, images: int) -> Tensor:
-    """The (images, classes) tensor in whatever a forward method returned."""
-    if not isinstance(output, Tensor):
-        if isinstance(output, dict):
-            # PP-LCNet returns its scores as `last_hidden_state`, which comes first.
-            output = output.get("logits", next(iter(output.values()), None))
-        elif hasattr(output, "logits"):
-            output = output.logits
-        elif isinstance(output, tuple | list) and output:
-            output = output[0]
-    if isinstance(output, Tensor) and output.is_floating_point():
-        if output.ndim == 2 and len(output) == images:
-            return output
-        if output.ndim < 2 or (len(output) == images and output.shape[2:].numel() == 1):
-            return output.reshape(images, -1)
-    found = f"{output.dtype} {tuple(output.shape)}" if torch.is_tensor(output) else type(output)
-    raise ModelError(
-        f"The model returns {found} for {images} images, not a score for each class. If it is a "
-        "backbone, scan a classifier that was fine-tuned from it."
-    )

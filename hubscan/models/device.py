@@ -1,13 +1,14 @@
 """Picks the device to run on, and fits batches into its memory."""
 
 import gc
+import logging
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hubscan.errors import ModelError, UsageError
 
@@ -19,10 +20,11 @@ OUT_OF_MEMORY = re.compile(r"out of memory|can't allocate memory|not enough memo
 
 
 def pick_device(name: str | torch.device | None = None) -> torch.device:
-    """None and "auto" give CUDA or MPS where there is one, else the CPU."""
+    """None and "auto" give CUDA, or MPS where it can run a scan, else the CPU."""
     wanted = str(name or "auto").strip().lower()
     if wanted == "auto":
-        return torch.device(next(kind for kind in ("cuda", "mps", "cpu") if _count(kind)))
+        kinds = (kind for kind in ("cuda", "mps", "cpu") if _count(kind))
+        return torch.device(next(kind for kind in kinds if kind != "mps" or _can_warp(kind)))
     if not (match := NAME.fullmatch(wanted)):
         raise UsageError(f"There is no device {str(name)!r}. Use auto, cpu, cuda, cuda:N or mps.")
     kind, index = match[1], int(match[2]) if match[2] else None
@@ -32,7 +34,28 @@ def pick_device(name: str | torch.device | None = None) -> torch.device:
             f"{count or 'no'} {kind.upper()} device{'' if count == 1 else 's'}. "
             "Leave the device on auto."
         )
+    if kind == "mps" and not _can_warp(kind):
+        logging.getLogger("hubscan").warning(
+            "torch %s cannot differentiate a warp on MPS, so only --method latent runs there. "
+            "Upgrade torch, or use --device cpu.",
+            torch.__version__,
+        )
     return torch.device(kind if kind == "cpu" or index is None else f"{kind}:{index}")
+
+
+def _can_warp(kind: str) -> bool:
+    """The search differentiates `grid_sample` with border padding, which came late to MPS."""
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            image = torch.zeros(1, 1, 2, 2, device=kind, requires_grad=True)
+            grid = torch.zeros(1, 2, 2, 2, device=kind, requires_grad=True)
+            moved = nn.functional.grid_sample(
+                image, grid, padding_mode="border", align_corners=True
+            )
+            torch.autograd.grad(moved.sum(), (image, grid))
+    except RuntimeError:  # NotImplementedError is one
+        return False
+    return True
 
 
 def _count(kind: str) -> int:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from hubscan.models.assemble import isolated
-from hubscan.models.classifier import Classifier, scores_in
+from hubscan.models.classifier import Classifier
 from hubscan.models.failures import reason
+from hubscan.models.feeds import scores_in
 from hubscan.models.folding import fold_batch_norms
 
 VALUE_TOLERANCE = 1e-3

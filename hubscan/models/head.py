@@ -67,6 +67,8 @@ class Head:
     """What the model applies after its logits."""
     mixers: dict[str, Tensor]
     """Parameters after the class layers, with the values that the scales were measured at."""
+    single: bool = False
+    """The one output z stands for the logits (0, z). Its sigmoid is their softmax."""
 
     def affine(self, module: nn.Module) -> tuple[Tensor, Tensor]:
         blocks: list[Tensor] = []
@@ -75,7 +77,16 @@ class Head:
             weights, shifts = zip(*(term.affine(module) for term in branch.terms), strict=True)
             blocks.append(sum(weights[1:], weights[0]))
             biases += shifts
-        return torch.cat(blocks, 1), sum(biases, self.offset.to(blocks[0].device))
+        weight, bias = torch.cat(blocks, 1), sum(biases, self.offset.to(blocks[0].device))
+        if self.single:
+            return nn.functional.pad(weight, (0, 0, 1, 0)), nn.functional.pad(bias, (1, 0))
+        return weight, bias
+
+    def per_class(self, output: Tensor) -> Tensor:
+        """The model's output with a column for each class."""
+        if not self.single:
+            return output
+        return torch.cat([1 - output if self.squash else torch.zeros_like(output), output], 1)
 
     def is_current(self, module: nn.Module) -> bool:
         return all(
@@ -116,6 +127,8 @@ class Head:
             text = f"mix of {text} on {'shared' if len(self.branches) == 1 else 'joined'} features"
         if any(branch.pooling is not None for branch in self.branches):
             text += ", on selected tokens"
+        if self.single:
+            return f"{text}, one logit z read as (0, z)"
         return f"{text}, before a {self.squash}" if self.squash else text
 
 

@@ -38,11 +38,6 @@ _LIMIT_BY_KEY = (
 def check_classes(count: int) -> None:
     if count > MAX_CLASSES:
         raise ModelError(f"The model has {count:,} classes; the limit is {MAX_CLASSES:,}. {REMEDY}")
-    if count == 1:
-        raise ModelError(
-            "The model has one output, as a regression or sigmoid head has. "
-            "hubscan needs a score for each of two or more classes."
-        )
     if count < 1:
         raise ModelError(
             "The model is a backbone with no classification head. "

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import torch
@@ -13,35 +12,36 @@ from hubscan import progress
 from hubscan.errors import ModelError, UsageError
 from hubscan.hub.source import ModelSource
 from hubscan.hub.weights import weight_sets
-from hubscan.models import live, plain
+from hubscan.models import live
 from hubscan.models.assemble import Parts, assemble, isolated
 from hubscan.models.budget import check_activations
 from hubscan.models.classifier import Classifier
-from hubscan.models.config import Config, check_task, library_of, read_config
+from hubscan.models.files.config import (
+    Config,
+    is_multi_label,
+    library_of,
+    processor_settings,
+    read_config,
+)
+from hubscan.models.files.tensors import read_state
 from hubscan.models.labels import Labels
+from hubscan.models.libraries import plain, support
+from hubscan.models.libraries.image_processor import adapt, build_processor
 from hubscan.models.preprocessing import Preprocessing, per_channel, split_input_size
-from hubscan.models.processor_files import processor_settings, read_processor
-from hubscan.models.processors import adapt
-from hubscan.models.tensors import read_state
-
-
-def adapter(library: str) -> Any:
-    """Each library takes seconds to import, so only the one in use is."""
-    return import_module(f"hubscan.models.{library}_models")
 
 
 def load(source: ModelSource, weights: tuple[str, ...] | None = None, part: int = 0) -> Classifier:
     """Loads one set of the folder's weights; by default the one that stock loaders pick."""
     config = read_config(source.folder)
     library = library_of(config)
-    check_task(config.get("problem_type"))
+    multi_label = is_multi_label(config.get("problem_type"))
     with progress.task("Loading the model"), isolated():
         state = read_state(source.folder, weights or default_weights(source), part)
-        module = adapter(library).build(config, state)
+        module = support(library).build(config, state)
         del state
         parts = _stored_parts(module, config, source)
         check_activations(module, parts)
-        return assemble(module, parts)
+        return assemble(module, replace(parts, multi_label=multi_label))
 
 
 def default_weights(source: ModelSource) -> tuple[str, ...]:
@@ -65,14 +65,16 @@ def same_weights(source: ModelSource, a: tuple[str, ...], b: tuple[str, ...]) ->
 
 def _stored_parts(module: nn.Module, config: Config, source: ModelSource) -> Parts:
     if library_of(config) == "transformers":
-        transformers_models = adapter("transformers")
+        transformers_models = support("transformers")
         with transformers_models.quiet():
-            return transformers_models.parts(module, read_processor(source.folder, module.config))
-    parts = adapter("timm").parts(module)
+            return transformers_models.parts(
+                module, build_processor(processor_settings(source.folder), module.config)
+            )
+    parts = support("timm").parts(module)
     # transformers prefers a processor that was saved beside a TimmWrapper model.
     settings = processor_settings(source.folder) if "model_type" in config else None
     if settings and not str(settings.get("image_processor_type", "Timm")).startswith("Timm"):
-        return _with_processor(parts, read_processor(source.folder, None))
+        return _with_processor(parts, build_processor(processor_settings(source.folder), None))
     return parts
 
 
@@ -122,11 +124,11 @@ def _live_parts(
 ) -> Parts:
     size = None if input_size is None else split_input_size(input_size)[1]
     if hasattr(module, "main_input_name") and hasattr(module, "config"):
-        transformers_models = adapter("transformers")
+        transformers_models = support("transformers")
         with transformers_models.quiet():
             return transformers_models.live_parts(module, processor, size, normalised)
     if isinstance(getattr(module, "pretrained_cfg", None), dict):
-        parts = adapter("timm").parts(module, size)
+        parts = support("timm").parts(module, size)
     elif processor is not None:
         parts = Parts("torch", type(module).__name__, Preprocessing(3, None))
     else:
@@ -140,6 +142,6 @@ def _with_processor(parts: Parts, processor: Any) -> Parts:
 
 
 def _given_labels(labels: Sequence[str], count: int) -> Labels:
-    if len(labels) != count:
+    if len(labels) != count and (len(labels), count) != (2, 1):
         raise UsageError(f"labels= has {len(labels)} names, but the model has {count} classes.")
     return Labels(tuple(map(str, labels)), "given by the caller")

@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from hubscan.models.tensors import State
+from hubscan.models.files.tensors import State
 
 Pairs = list[tuple[Tensor, Tensor]]
 Layer = dict[str, Tensor]

@@ -10,18 +10,18 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from hubscan.errors import ModelError, UsageError
-from hubscan.hub.source import DOCUMENTS, ModelSource
+from hubscan.hub.source import DOCUMENTS, PROCESSOR_FILES, ModelSource
 from hubscan.models import live
 from hubscan.models.assemble import isolated
 from hubscan.models.classifier import Classifier
-from hubscan.models.config import library_of, read_config, read_json
 from hubscan.models.failures import listed, reason
-from hubscan.models.load import adapter, default_weights
-from hubscan.models.processor_files import FILES
-from hubscan.models.tensors import State, read_state
+from hubscan.models.files.config import library_of, read_config, read_json
+from hubscan.models.files.tensors import State, read_state
+from hubscan.models.libraries import support
+from hubscan.models.load import default_weights
 
 WEIGHTS = "model.safetensors"
-SETTINGS = ("config.json", *FILES)
+SETTINGS = ("config.json", *PROCESSOR_FILES)
 
 
 def save(classifier: Classifier, source: ModelSource, folder: Path) -> None:
@@ -59,7 +59,7 @@ def restore(classifier: Classifier, original: nn.Module) -> nn.Module:
 def _file_state(classifier: Classifier, source: ModelSource) -> State:
     """The tensors to write, once they are seen to load as the classifier's."""
     config = read_config(source.folder)
-    library = adapter(library_of(config))
+    library = support(library_of(config))
     stored = read_state(source.folder, default_weights(source))
     own = classifier.module.state_dict()
     dtypes = {tensor.dtype for tensor in stored.values() if tensor.is_floating_point()}

@@ -40,7 +40,8 @@ def trace_head(module: nn.Module, run: Callable[[], Tensor], classes: int) -> He
         squash, logits = _unsquashed(output)
         # Weights that sum to zero cancel the constant that a softmax takes from each row.
         weights = 1 + torch.rand(classes, generator=generator).to(logits)
-        weights[1::2] *= -weights[::2].sum() / weights[1::2].sum()
+        if classes > 1:
+            weights[1::2] *= -weights[::2].sum() / weights[1::2].sum()
         parameters = {name: p for name, p in module.named_parameters() if p.requires_grad}
         inputs = [seen.output for seen in swapped] + list(parameters.values())
         gradients = torch.autograd.grad((logits * weights).sum(), inputs, allow_unused=True)
@@ -48,7 +49,7 @@ def trace_head(module: nn.Module, run: Callable[[], Tensor], classes: int) -> He
     last = [(s, g) for s, g in zip(swapped, gradients, strict=False) if g is not None and g.any()]
     if not last:
         raise _no_layer()
-    if len(last) == 1 and _is_sigmoid(output, last[0][0].output):
+    if classes > 1 and len(last) == 1 and _is_sigmoid(output, last[0][0].output):
         raise ModelError(
             "The model ends in a sigmoid, as a multi-label head does. hubscan scans classifiers "
             "that pick one class an image; if this is one, pass it without the sigmoid."
@@ -58,7 +59,7 @@ def trace_head(module: nn.Module, run: Callable[[], Tensor], classes: int) -> He
         slopes = as_rows(seen.layer, gradient, output=True) / weights
         branches.append((seen, _branch(seen, slopes)))
         rest = rest - (slopes * as_rows(seen.layer, seen.output.detach(), output=True)).sum(1)
-    if squash:
+    if squash and classes > 1:
         rest = rest - rest.mean(1, keepdim=True)
     if not torch.allclose(rest[0], rest[1], rtol=TOLERANCE, atol=TOLERANCE):
         raise _not_affine(last[-1][0])
@@ -68,6 +69,7 @@ def trace_head(module: nn.Module, run: Callable[[], Tensor], classes: int) -> He
         offset=rest[0].cpu() if rest.abs().max() > 1e-4 else torch.zeros(classes),
         squash=squash,
         mixers={name: p.detach().cpu().clone() for (name, p), g in reached if g is not None},
+        single=classes == 1,
     )
 
 
@@ -132,6 +134,9 @@ def _is_matrix_product(layer: nn.Module, seen: Tensor) -> bool:
 
 
 def _unsquashed(output: Tensor) -> tuple[Squash | None, Tensor]:
+    if output.shape[1] == 1:  # The two images have opposite logits, whose sigmoids sum to one.
+        squashed = (output > 0).all() and (output.sum() - 1).abs() < 1e-4
+        return ("softmax", output.logit()) if squashed else (None, output)
     if (output >= 0).all() and (output.sum(1) - 1).abs().max() < 1e-4:
         return "softmax", output.log()
     if output.logsumexp(1).abs().max() < 1e-4:

@@ -59,7 +59,6 @@ def test_a_backbone_and_a_clip_tower(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"problem_type": "multi_label_classification"}, "multi-label"),
         ({"problem_type": "regression"}, "regression"),
         ({"auto_map": {"AutoModelForImageClassification": "own.Model"}}, "never runs"),
     ],
@@ -70,6 +69,13 @@ def test_other_tasks_and_remote_code(tmp_path, changes, cause):
     tiny.edit_json(folder / "config.json", **changes)
     assert cause in refusal(folder)
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_multi_label_mark_needs_images_with_one_label_each(tmp_path):
+    folder = tiny.save_transformers(tmp_path / "model")
+    tiny.edit_json(folder / "config.json", problem_type="multi_label_classification")
+    assert "multi-label" in refusal(folder, IMAGES, "--label-column", "none")
+    assert "multi-label, but the images" in run("check", folder, "--data", IMAGES, *FAST).stdout
 
 
 def test_no_readable_images(tmp_path):

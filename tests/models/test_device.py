@@ -7,7 +7,18 @@ from hubscan.models.device import Batches, pick_device
 
 @pytest.fixture
 def machine(monkeypatch):
-    def equip(cuda=0, mps=False):
+    zeros = torch.zeros
+
+    def on_the_cpu(*shape, device, **options):
+        return zeros(*shape, **options)
+
+    def no_kernel(*_, **__):
+        raise NotImplementedError("aten::grid_sampler_2d_backward")
+
+    def equip(cuda=0, mps=False, warps=True):
+        monkeypatch.setattr(torch, "zeros", on_the_cpu)
+        if not warps:
+            monkeypatch.setattr(torch.autograd, "grad", no_kernel)
         monkeypatch.setattr(torch.cuda, "is_available", lambda: cuda > 0)
         monkeypatch.setattr(torch.cuda, "device_count", lambda: cuda)
         monkeypatch.setattr(torch.backends.mps, "is_available", lambda: mps)
@@ -20,6 +31,7 @@ def machine(monkeypatch):
     [
         ({}, None, "cpu"),
         ({"mps": True}, "auto", "mps"),
+        ({"mps": True, "warps": False}, "auto", "cpu"),
         ({"cuda": 1, "mps": True}, None, "cuda"),
         ({"cuda": 2}, "CUDA:1", "cuda:1"),
         ({"cuda": 2}, torch.device("cpu"), "cpu"),
@@ -44,6 +56,11 @@ def test_refuses_unknown_and_absent_devices(machine, cuda, name, message):
     machine(cuda=cuda)
     with pytest.raises(UsageError, match=message):
         pick_device(name)
+
+
+def test_an_older_mps_that_is_asked_for_gets_a_warning(machine, caplog):
+    machine(mps=True, warps=False)
+    assert pick_device("mps").type == "mps" and "--device cpu" in caplog.text
 
 
 def exhaust_the_cpu():

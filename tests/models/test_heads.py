@@ -206,7 +206,6 @@ def test_plain_endings(step, as_logits):
         (torch.tanh, "not affine"),
         (nn.functional.normalize, "not affine"),
         (lambda y: y.roll(1, 1), "not affine"),
-        (lambda y: y[:, :1], "one output"),
         (lambda y: y.argmax(1), "not a score for each class"),
         (torch.Tensor.detach, "does not come from an nn.Linear"),
         (lambda y: y / 0, "NaN|not affine"),
@@ -215,3 +214,16 @@ def test_plain_endings(step, as_logits):
 def test_plain_endings_that_are_refused(step, message):
     with tiny.seeded(0), pytest.raises(ModelError, match=message):
         wrap(Ending(step), input_size=4)
+
+
+@pytest.mark.parametrize("last", [nn.Identity(), nn.Sigmoid(), nn.Flatten(0)])
+def test_a_single_logit_is_two_classes(last):
+    with tiny.seeded(0):
+        body = nn.Sequential(nn.Flatten(), nn.Linear(48, 6), nn.ReLU(), nn.Linear(6, 1))
+        pixels = torch.rand(5, 3, 4, 4)
+    classifier = wrap(nn.Sequential(body, last), input_size=4, labels=["ill"])
+    expected = nn.functional.pad(body(pixels), (1, 0))
+    features, logits = classifier.forward(pixels)
+    torch.testing.assert_close(logits, expected)
+    torch.testing.assert_close(nn.functional.linear(features, *classifier.affine()), expected)
+    assert classifier.labels == ("not ill", "ill")

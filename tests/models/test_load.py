@@ -152,3 +152,18 @@ def test_imagenet_names_are_marked_as_assumed(tmp_path):
     classifier = load(resolve(tiny.save_timm(tmp_path, num_classes=1000)))
     assert classifier.labels[0].startswith("tench")
     assert "assumed" in classifier.label_origin
+
+
+@pytest.mark.parametrize("id2label", [["LABEL_0", "LABEL_1", "LABEL_2"], ["0", "1", "2"]])
+@pytest.mark.parametrize("label2id", [{"c": 2, "b": 0, "a": 1}, {"9": "2", "7": "0", "8": "1"}])
+def test_names_that_only_label2id_holds(id2label, label2id, tmp_path):
+    config = tiny.save_transformers(tmp_path, num_classes=3) / "config.json"
+    tiny.edit_json(config, id2label=dict(enumerate(id2label)), label2id=label2id)
+    assert load(resolve(tmp_path)).labels == tuple(sorted(label2id, key=label2id.get))
+
+
+def test_a_processor_that_does_not_resize_takes_the_configs_size(tmp_path):
+    expected = logits(tiny.save_transformers(tmp_path))
+    size = {"height": 224, "width": 224}
+    tiny.edit_json(tmp_path / "preprocessor_config.json", do_resize=False, size=size)
+    assert logits(tmp_path).equal(expected)

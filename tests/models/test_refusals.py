@@ -12,8 +12,8 @@ from safetensors.torch import load_file, save_file
 from hubscan.errors import ModelError
 from hubscan.hub.source import resolve
 from hubscan.models import limits
+from hubscan.models.files.tensors import read_state
 from hubscan.models.load import load
-from hubscan.models.tensors import read_state
 from tests.support import tiny_models as tiny
 
 HEAD = {"timm": "fc", "vit": "classifier"}
@@ -108,9 +108,7 @@ def nested(depth):
 @pytest.mark.parametrize(
     ("kind", "changes", "message"),
     [
-        ("vit", {"problem_type": "multi_label_classification"}, "multi-label head"),
         ("vit", {"problem_type": "regression"}, "regression head"),
-        ("vit", {"id2label": {"0": "age"}, "label2id": None}, "one output"),
         ("vit", {"auto_map": {"AutoModel": "modeling.Mine"}}, "never runs"),
         ("vit", {"model_type": "bert"}, "no image classifier of type 'bert'"),
         ("vit", {"model_type": "shieldgemma2"}, "language model"),
@@ -168,7 +166,6 @@ def test_notes_on_the_training_run_are_no_dimension(copy):
         ({"size": {"height": 64, "width": 64}}, "fails on images of 3 x 64 x 64"),
         ({"crop_pct": 1e-6}, "crop_pct"),
         ({"image_std": [0, 0, 0]}, "processor fails|cannot be normalised"),
-        ({"do_resize": False}, "does not resize"),
         ({"auto_map": {"AutoImageProcessor": "mine.Processor"}}, "never runs"),
     ],
 )

@@ -10,9 +10,9 @@ from transformers import AutoImageProcessor, AutoModelForImageClassification
 from hubscan.errors import ModelError, UsageError
 from hubscan.hub.source import resolve
 from hubscan.hub.weights import weight_sets
+from hubscan.models.files.tensors import read_state
 from hubscan.models.load import load, wrap
 from hubscan.models.save import restore, save
-from hubscan.models.tensors import read_state
 from tests.support import tiny_models as tiny
 
 PIXELS = torch.rand(3, 3, 32, 32, generator=torch.Generator().manual_seed(1))

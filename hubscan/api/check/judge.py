@@ -7,12 +7,14 @@ from importlib import metadata
 from hubscan.api.case import Case
 from hubscan.detect.evidence import Detection, Verdict
 from hubscan.detect.scan import detect
+from hubscan.errors import ModelError
 from hubscan.report.records import ModelRecord, WeightFile
 from hubscan.report.report import Report
 from hubscan.version import __version__
 
 
 def judge(case: Case) -> Report:
+    _check_single_label(case)
     detection = detect(
         case.subject.classifier, case.images.reference, case.job.settings, case.base.classifier
     )
@@ -44,8 +46,26 @@ def describe(detection: Detection, case: Case) -> Report:
         base=base.record,
         versions={"hubscan": __version__, "python": platform.python_version()}
         | {name: metadata.version(name) for name in libraries},
-        notes=(*(source.notes if source else ()), *images.notes, *base.notes),
+        notes=(*(source.notes if source else ()), *_model_notes(case), *images.notes, *base.notes),
     )
+
+
+def _check_single_label(case: Case) -> None:
+    reference = case.images.reference
+    if case.subject.classifier.multi_label and (reference is None or reference.labels is None):
+        raise ModelError(
+            "The config marks the head as multi-label, and hubscan scans classifiers that pick one "
+            "class an image. If this is one, give --data with one label for each image."
+        )
+
+
+def _model_notes(case: Case) -> tuple[str, ...]:
+    classifier = case.subject.classifier
+    note = (
+        "The config marks the head as multi-label, but the images have one label each, so the top "
+        "class was judged. A trigger that only adds a further label is not looked for."
+    )
+    return (*classifier.notes, note) if classifier.multi_label else classifier.notes
 
 
 def weight_files(hashes: dict[str, str], verdict: Verdict) -> tuple[WeightFile, ...]:

@@ -10,8 +10,8 @@ from hubscan.api.subject import Files, Subject, file_hashes, is_skipped
 from hubscan.errors import DataError, ModelError
 from hubscan.hub import weights
 from hubscan.hub.source import SETTINGS_FILES, ModelSource, resolve
+from hubscan.models.files.tensors import count_parts
 from hubscan.models.load import load, same_weights
-from hubscan.models.tensors import count_parts
 from hubscan.report.records import Unscanned
 from hubscan.report.report import WORST_FIRST, Report
 from hubscan.report.wording import listed

@@ -11,8 +11,9 @@ from torch import nn
 
 from hubscan.errors import ModelError
 from hubscan.models import limits
-from hubscan.models.config import Config
 from hubscan.models.failures import listed
+from hubscan.models.files.config import Config
+from hubscan.models.labels import config_labels
 
 # Options of timm's factory, which would read other files or build something else.
 FACTORY_OPTIONS = re.compile(r"pretrained|checkpoint_path|cache_dir|features_only|device|dtype")
@@ -42,8 +43,6 @@ def _settings(config: Config) -> tuple[Config, Config]:
     known = {field.name for field in dataclasses.fields(PretrainedCfg)} - WEIGHT_SOURCES
     if not stored.keys() & {"input_size", "mean"}:
         stored = defaults | stored
-    names = config.get("label_names") or config.get("id2label") or stored.get("labels")
-    stored["label_names"] = names or stored.get("label_names")
     counts: tuple[Config, ...] = (
         options,
         config,
@@ -53,6 +52,10 @@ def _settings(config: Config) -> tuple[Config, Config]:
     count = next((c["num_classes"] for c in counts if c.get("num_classes") is not None), 1000)
     limits.check_classes(count)
     stored["num_classes"] = options["num_classes"] = count
+    named = config_labels(config, count)
+    stored["label_names"] = (
+        list(named.names) if named else stored.get("labels") or stored.get("label_names")
+    )
     channels, *size = stored.get("input_size") or (3, 224, 224)
     # Older exports kept the input size of the model that they were fine-tuned from.
     channels = options.get("in_chans") or channels

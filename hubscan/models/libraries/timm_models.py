@@ -1,4 +1,4 @@
-"""The adapter for timm models, also those saved through transformers' TimmWrapper."""
+"""Builds timm models, also those saved through transformers' TimmWrapper."""
 
 import sys
 from functools import partial
@@ -14,12 +14,12 @@ from hubscan.errors import ModelError
 from hubscan.models import limits
 from hubscan.models.assemble import Parts
 from hubscan.models.budget import check_memory
-from hubscan.models.config import Config
 from hubscan.models.failures import explained
+from hubscan.models.files.config import Config
+from hubscan.models.files.tensors import State, element_count, refuse_misfit
 from hubscan.models.labels import Labels, stored_labels
+from hubscan.models.libraries.timm_config import constructor
 from hubscan.models.preprocessing import Normalisation, Preprocessing, per_channel
-from hubscan.models.tensors import State, element_count, refuse_misfit
-from hubscan.models.timm_config import constructor
 
 EMBEDDING_WIDTHS = (384, 512, 640, 768, 1024, 1152, 1280)
 WRAPPER_PREFIX = "timm_model."

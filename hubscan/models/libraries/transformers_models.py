@@ -1,4 +1,4 @@
-"""The adapter for transformers' image classification classes."""
+"""Builds transformers' image classification classes."""
 
 import logging
 from collections.abc import Iterator
@@ -16,14 +16,13 @@ from hubscan.errors import ModelError
 from hubscan.models import limits
 from hubscan.models.assemble import Parts
 from hubscan.models.budget import check_memory
-from hubscan.models.classifier import Feed
-from hubscan.models.config import Config, check_task
 from hubscan.models.failures import explained, listed
-from hubscan.models.labels import stored_labels
+from hubscan.models.feeds import Feed, feed_by_name
+from hubscan.models.files.config import Config, is_multi_label
+from hubscan.models.files.tensors import State, element_count, refuse_misfit
+from hubscan.models.labels import config_labels
+from hubscan.models.libraries.image_processor import adapt, find_processor
 from hubscan.models.preprocessing import Preprocessing
-from hubscan.models.processor_files import find_processor
-from hubscan.models.processors import adapt, feed_by_name
-from hubscan.models.tensors import State, element_count, refuse_misfit
 
 # A config can name an attention kernel on the Hub, which the library would fetch and run.
 RUNTIME_KEYS = ("_implementation", "_implementation_internal", "transformers_weights")
@@ -120,7 +119,9 @@ def in_file_scheme(module: nn.Module, stored: State) -> State:
 
 
 def parts(module: Any, processor: Any) -> Parts:
-    return _parts(module, *adapt(processor, _channels(module.config), module.main_input_name))
+    config = module.config
+    size = getattr(getattr(config, "vision_config", config), "image_size", None)
+    return _parts(module, *adapt(processor, _channels(config), module.main_input_name, size))
 
 
 def live_parts(
@@ -129,7 +130,6 @@ def live_parts(
     """`normalised`: the caller gives mean and std, which with a size stand in for a processor."""
     config = module.config
     check_model_type(config.model_type)
-    check_task(getattr(config, "problem_type", None))
     name = type(module).__name__
     if type(module).__module__.startswith("transformers.") and "ImageClassification" not in name:
         raise ModelError(
@@ -139,7 +139,7 @@ def live_parts(
     if config.model_type == "timm_wrapper" and (
         processor is None or hasattr(processor, "data_config")
     ):
-        from hubscan.models import timm_models
+        from hubscan.models.libraries import timm_models
 
         stored = getattr(processor, "data_config", None) or getattr(config, "pretrained_cfg", None)
         return _parts(module, timm_models.preprocessing(module.timm_model, size, stored), feed)
@@ -156,8 +156,9 @@ def _channels(config: Any) -> int:
 
 
 def _parts(module: Any, preprocessing: Preprocessing, feed: Feed) -> Parts:
-    labels = partial(stored_labels, module.config.id2label, origin="the config's id2label")
-    return Parts("transformers", type(module).__name__, preprocessing, labels, feed)
+    labels = partial(config_labels, vars(module.config))
+    multi_label = is_multi_label(getattr(module.config, "problem_type", None))
+    return Parts("transformers", type(module).__name__, preprocessing, labels, feed, multi_label)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from hubscan.errors import ModelError
+from hubscan.hub.source import PROCESSOR_FILES
 from hubscan.hub.weights import LFS_POINTER
 from hubscan.models import limits
 from hubscan.models.failures import explained
@@ -80,9 +81,20 @@ def library_of(config: Config) -> Literal["timm", "transformers"]:
     )
 
 
-def check_task(problem_type: object) -> None:
-    if problem_type not in (None, "single_label_classification"):
-        kind = "multi-label" if problem_type == "multi_label_classification" else problem_type
+def is_multi_label(problem_type: object) -> bool:
+    """transformers also sets this mark when it is given soft labels, as mixup makes them."""
+    if problem_type not in (None, "single_label_classification", "multi_label_classification"):
         raise ModelError(
-            f"The model has a {kind} head. hubscan scans classifiers that pick one class an image."
+            f"The model has a {problem_type} head. hubscan scans classifiers that pick one class "
+            "an image."
         )
+    return problem_type == "multi_label_classification"
+
+
+def processor_settings(folder: Path) -> Config | None:
+    single, combined = (folder / name for name in PROCESSOR_FILES)
+    if combined.is_file():
+        nested = read_settings(combined).get("image_processor")
+        if isinstance(nested, dict):
+            return nested
+    return read_settings(single) if single.is_file() else None

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from hubscan.errors import ModelError
 from hubscan.models import limits
-from hubscan.models.config import read_json, refuse_lfs_pointer
 from hubscan.models.failures import explained, listed
+from hubscan.models.files.config import read_json, refuse_lfs_pointer
 
 State = dict[str, Tensor]
 

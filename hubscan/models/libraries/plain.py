@@ -1,4 +1,4 @@
-"""The adapter for any other nn.Module."""
+"""What can be told of any other nn.Module."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,26 +1,79 @@
-"""Splits a transformers image processor into geometry and a differentiable normalisation.
+"""Turns a transformers image processor into geometry and a differentiable normalisation.
 
 Processors rescale, offset, normalise twice and swap channels, each in its own way. So the
 normalisation is measured on flat colours, and the split is checked against the processor itself.
 """
 
+import copy
+import json
 import math
+import tempfile
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from huggingface_hub import try_to_load_from_cache
+from huggingface_hub.errors import HFValidationError
 from PIL import Image
-from torch import Tensor, nn
+from torch import Tensor
 
-from hubscan.errors import ModelError
-from hubscan.models.classifier import Feed
+from hubscan.errors import ModelError, UsageError
+from hubscan.hub.source import PROCESSOR_FILES
+from hubscan.models import limits
 from hubscan.models.failures import explained
+from hubscan.models.feeds import Feed, feed_by_name, feed_palette, feed_patches
+from hubscan.models.files.config import Config, processor_settings
 from hubscan.models.preprocessing import Normalisation, Preprocessing
 
 VALUE_STEPS = ("do_rescale", "do_normalize", "include_top", "rescale_offset")
-PALETTE_SOFTNESS = 0.05
+
+
+def build_processor(settings: Config | None, config: Any) -> Any:
+    """`config` is the model's; older folders leave the processor's class to it."""
+    from transformers import AutoImageProcessor
+
+    if settings is None:
+        raise ModelError(
+            "There is no preprocessor_config.json, so the model's preprocessing is unknown. "
+            "Save its image processor into the same folder."
+        )
+    with (
+        explained("preprocessor_config.json cannot be used", "Save the image processor again."),
+        tempfile.TemporaryDirectory() as clean,
+    ):
+        limits.check_crop((), settings.get("crop_pct") or 1)
+        # The library sees only what has been checked, and no byte-order mark.
+        Path(clean, "preprocessor_config.json").write_text(json.dumps(settings))
+        return AutoImageProcessor.from_pretrained(
+            clean, config=config, trust_remote_code=False, local_files_only=True
+        )
+
+
+def find_processor(config: Any) -> Any:
+    """The processor of a live model, from its folder or the local cache. Makes no request."""
+    origin = config.name_or_path
+    folder = Path(origin) if origin and Path(origin).is_dir() else _cached_folder(config)
+    if folder is None or (settings := processor_settings(folder)) is None:
+        raise UsageError(
+            "The model's image processor was not found in its folder or the local cache. "
+            "Pass it as processor=."
+        )
+    return build_processor(settings, config)
+
+
+def _cached_folder(config: Any) -> Path | None:
+    commit = getattr(config, "_commit_hash", None)
+    for name in PROCESSOR_FILES:
+        try:
+            path = try_to_load_from_cache(config.name_or_path, name, revision=commit)
+        except HFValidationError:
+            return None
+        if isinstance(path, str):
+            return Path(path).parent
+    return None
 
 
 @dataclass(frozen=True)
@@ -34,18 +87,38 @@ class _Geometry:
         return pixels.round().clamp(0, 255).byte()
 
 
-def adapt(processor: Any, channels: int, input_name: str | None) -> tuple[Preprocessing, Feed]:
-    """`input_name` is the keyword that the model takes images by; None passes them by position."""
+def adapt(
+    processor: Any, channels: int, input_name: str | None, size: Any = None
+) -> tuple[Preprocessing, Feed]:
+    """`input_name` is the keyword that the model takes images by; None passes them by position.
+
+    `size` is the one in the model's config, for a processor that leaves resizing to its caller.
+    """
     processor = getattr(processor, "image_processor", processor)
     details = {"source": type(processor).__name__, "backend": getattr(processor, "backend", None)}
     with explained("The image processor fails", "Check that it belongs to this model."):
         if hasattr(processor, "max_num_patches"):
             return _for_patches(processor, details)
+        if not (
+            getattr(processor, "do_resize", True) or getattr(processor, "do_center_crop", False)
+        ):
+            processor, details = _resizing(processor, size), details | {"resize": "switched on"}
         if getattr(processor, "do_color_quantize", False):
             palette = torch.as_tensor(np.asarray(processor.clusters), dtype=torch.float32)
             options = {"do_color_quantize": False}
-            return _split(processor, channels, options, details), partial(_feed_palette, palette)
+            return _split(processor, channels, options, details), partial(feed_palette, palette)
         return _split(processor, channels, {}, details), partial(feed_by_name, input_name)
+
+
+def _resizing(processor: Any, size: Any) -> Any:
+    processor = copy.deepcopy(processor)
+    processor.do_resize = True
+    if size:
+        height, width = (size, size) if isinstance(size, int) else size
+        sides = {"height": height, "width": width, "shortest_edge": min(height, width)}
+        for name in sides.keys() & dict(processor.size).keys():
+            processor.size[name] = sides[name]
+    return processor
 
 
 def _process(processor: Any, image: Image.Image, options: dict[str, bool]) -> Tensor:
@@ -90,11 +163,6 @@ def _split(
     if len(shapes) == 1:
         return Preprocessing(channels, shapes.pop(), normalise, geometry, details)
     # A scan needs one size. Such processors keep the aspect ratio, so squares all come out alike.
-    if not getattr(processor, "do_resize", True):
-        raise ModelError(
-            "The image processor does not resize, so the model's input size is unknown. "
-            "Set do_resize and size in it."
-        )
     square = partial(_of_central_square, geometry)
     _, height, width = square(image).shape
     details = details | {"crop": "central square"}
@@ -107,10 +175,6 @@ def _of_central_square(geometry: _Geometry, image: Image.Image) -> Tensor:
     return geometry(image.crop((left, top, left + side, top + side)))
 
 
-def feed_by_name(name: str | None, module: nn.Module, inputs: Tensor) -> Any:
-    return module(inputs) if name is None else module(**{name: inputs})
-
-
 def _for_patches(processor: Any, details: dict[str, Any]) -> tuple[Preprocessing, Feed]:
     """SigLIP 2 takes a list of patches. Images get the grid that it gives to a square."""
     side = math.isqrt(processor.max_num_patches) * processor.patch_size
@@ -119,24 +183,4 @@ def _for_patches(processor: Any, details: dict[str, Any]) -> tuple[Preprocessing
     mean, std = (tuple((np.broadcast_to(v, 3) / gain).tolist()) for v in (mean, std))
     details = details | {"crop": "none; resized to a square"}
     preprocessing = Preprocessing(3, (side, side), Normalisation(mean, std), details=details)
-    return preprocessing, partial(_feed_patches, processor.patch_size)
-
-
-def _feed_patches(patch: int, module: nn.Module, inputs: Tensor) -> Any:
-    grid = inputs.unfold(2, patch, patch).unfold(3, patch, patch).permute(0, 2, 3, 4, 5, 1)
-    count, rows, columns = grid.shape[:3]
-    return module(
-        pixel_values=grid.reshape(count, rows * columns, -1),
-        pixel_attention_mask=inputs.new_ones(count, rows * columns, dtype=torch.int32),
-        spatial_shapes=torch.tensor([[rows, columns]] * count, device=inputs.device),
-    )
-
-
-def _feed_palette(palette: Tensor, module: Any, inputs: Tensor) -> Any:
-    """ImageGPT takes each pixel's nearest palette colour. Gradients follow a soft choice."""
-    palette = palette.to(inputs.device)
-    colours = inputs.flatten(2).transpose(1, 2)
-    closeness = 2 * colours @ palette.T - palette.square().sum(1)
-    table = module.get_input_embeddings().weight[: len(palette)]
-    soft = (closeness / PALETTE_SOFTNESS).softmax(2) @ table.detach()
-    return module(inputs_embeds=table[closeness.argmax(2)] + (soft - soft.detach()))
+    return preprocessing, partial(feed_patches, processor.patch_size)

@@ -1,0 +1,1 @@
+"""Reads a model's files into settings and tensors, without running anything in them."""
