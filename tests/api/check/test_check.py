@@ -140,3 +140,10 @@ def test_alpha_without_the_latent_method_is_warned_about(caplog):
     assert not caplog.text
     make_job(alpha=-2.5)
     assert "alpha has no effect" in caplog.text
+
+
+def test_a_verb_refuses_the_keywords_of_another():
+    with pytest.raises(TypeError, match=r"check\(\) got an unexpected keyword argument 'epochs'"):
+        hubscan.check(BACKDOORED, epochs=1)
+    with pytest.raises(TypeError, match="'revision'"):
+        hubscan.audit("acme", output="audit", revision="main")

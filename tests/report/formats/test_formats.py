@@ -169,3 +169,17 @@ def test_the_plot_marks_the_target_at_any_class_count(classes):
 def test_a_failed_purification_does_not_look_like_a_pass(format, start):
     assert start in render([purified(make_report(), "Accuracy fell.")], format)
     assert start not in render([purified(make_report())], format)
+
+
+def test_the_head_is_shown_without_backticks():
+    report = make_report()
+    report = replace(report, model=replace(report.model, head="Linear `fc`"))
+    assert "<td>Linear fc</td>" in render([report], "html")
+
+
+@pytest.mark.parametrize("format", ["text", "markdown"])
+def test_a_scan_without_images_says_what_it_checked_and_what_to_run(format):
+    report = make_report("inconclusive", data=None, data_free=True, settings=Settings())
+    shown = render([report], format)
+    assert "The weights alone were checked" in shown
+    assert f"hubscan check {report.model.name} --data IMAGES\n" in shown
