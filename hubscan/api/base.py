@@ -119,6 +119,7 @@ def _hints(subject: Subject) -> list[lineage.Hint]:
 
 
 def _fetch_hinted(hint: lineage.Hint, subject: Subject, job: Job) -> ModelSource:
+    hint.knock(job.token)
     own = sum(4 * parameter.numel() for parameter in subject.classifier.module.parameters())
     return _fetch(hint.address, job.token, LARGEST_HINT_FACTOR * own + LARGEST_HINT_EXTRA)
 

@@ -14,7 +14,7 @@ DATASET_ID = re.compile(r"(\w[\w.-]{0,95}/)?\w[\w.-]{0,95}", re.ASCII)
 # Trainer writes the name of the loader that read the files, and people write a placeholder.
 NO_DATASET = re.compile(
     r"(\w+?[-_]?folder|arrow|parquet|csv|json|text|pandas|sql|hdf5|web|generator|default|dataset"
-    r"|custom|local|private|own|my|unknown|other|none|self[-_]\w+)([-_]?data(set)?)?",
+    r"|custom|private|own|my|unknown|other|none|self[-_]\w+)([-_]?data(set)?)?",
     re.IGNORECASE,
 )
 MOST_DATASETS = 3

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from hubscan.hub.cache import is_offline
+from hubscan.hub.client import connect, explained
 from hubscan.hub.model_source import ModelSource
 from hubscan.hub.source import read_card_names
 from hubscan.hub.weights import peek
@@ -13,6 +15,7 @@ MODEL_ID = re.compile(r"\w[\w.-]{0,95}/\w[\w.-]{0,95}(@\w[\w.-]{0,95})?", re.ASC
 # Trainer's own folders, as in `out/checkpoint-500`, are spelled like a Hub id.
 CHECKPOINT = re.compile(r".*/checkpoint-\d+")
 MOST_HINTS = 3
+PATIENCE_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,13 @@ class Hint:
     def address(self) -> str:
         """Always on the Hub: a stranger's card must not make hubscan read a local folder."""
         return f"hf://models/{self.name}"
+
+    def knock(self, token: str | None) -> None:
+        """Raises HubError unless the Hub answers at once. A hint is not worth the usual waits."""
+        if not is_offline():
+            api, repo_id = connect(token), self.name.partition("@")[0]
+            with explained(api, repo_id):
+                api.model_info(repo_id, expand=["sha"], timeout=PATIENCE_SECONDS)
 
 
 def base_hints(source: ModelSource) -> list[Hint]:

@@ -154,6 +154,12 @@ def test_a_hint_that_fails_is_a_note(hub, folders, bases, monkeypatch, fault):
     assert ("model.safetensors" in hub.downloads) == (fault == "unrelated")
 
 
+def test_a_busy_hub_is_asked_about_a_hint_only_once(hub, folders):
+    card("[acme/one, acme/two]")
+    hub.fail("acme", 503)
+    assert hubscan.check("tuned", "images").base is None and len(hub.requests) == 1
+
+
 @pytest.mark.parametrize(
     ("base", "cause"),
     [

@@ -1,4 +1,4 @@
-"""Lists the public interface, one promise a line. `python -m` prints it for a release's folder."""
+"""Lists the public interface, one promise a line. Run it to make a release's interface.txt."""
 
 import dataclasses
 import inspect
@@ -47,7 +47,9 @@ def _arguments(name, function):
 
 
 def _commands():
-    for name, command in main.commands.items():
+    context = click.Context(main)
+    for name in main.list_commands(context):
+        command = main.get_command(context, name)
         yield f"command {name}"
         for parameter in command.params:
             flags = [*parameter.opts, *parameter.secondary_opts]

@@ -71,10 +71,8 @@ def test_a_card_verifies_and_its_section_is_replaced_in_place():
 
 def test_the_settings_and_their_accept_list_apply():
     result = run("check", "model")
-    report, stored = (
-        json.loads(result.stdout),
-        json.loads(Path("model/hubscan-report.json").read_bytes()),
-    )
+    (file,) = Path().glob("audit/reports/*.json")
+    report, stored = json.loads(result.stdout), json.loads(file.read_bytes())
     assert stored["settings"].items() <= report["settings"].items()
     assert (result.exit_code, report["verdict"]) == (0, "flagged")
     assert report["acceptance"]["reason"] == "Reviewed: the weights are random."
