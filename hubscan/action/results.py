@@ -33,7 +33,9 @@ def hand_over(
     folder = new_folder()
     for output, format in FILES.items() if reports else ():
         file = folder / f"report.{format}"
-        file.write_bytes(render(reports, format, failures=failures, one_per_line=True).encode())
+        # GitHub ignores SARIF's suppressions, and would keep an accepted finding open.
+        shown = [report for report in reports if format != "sarif" or not report.acceptance]
+        file.write_bytes(render(shown, format, failures=failures, one_per_line=True).encode())
         set_outputs(**{output: file})
     set_outputs(
         verdict="error" if failures else reports[0].verdict,

@@ -1,6 +1,8 @@
 """Runs one step. Whatever goes wrong in it gives the verdict `error`, and exit code 2."""
 
+import io
 import os
+import sys
 from importlib import import_module
 
 from hubscan.action.runner import annotate, given, set_outputs, summarise
@@ -11,6 +13,10 @@ STOPPED = "## Backdoor scan\n\n**Error:** the step `{}` stopped. Its annotation 
 
 def run(step: str) -> int:
     """Each step is the function of its name in the module of its name."""
+    # The runner reads its log as UTF-8. On Windows, Python writes to a pipe in the ANSI code page.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding="utf-8", errors="backslashreplace")
     if token := given("hf-token"):
         os.environ["HF_TOKEN"] = token
     try:

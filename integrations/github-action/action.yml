@@ -80,9 +80,10 @@ runs:
     - id: plan
       name: Find the checkpoints
       shell: bash
-      run: '"$PYTHON" -E "$GITHUB_ACTION_PATH/run.py" plan'
+      run: source "$GITHUB_ACTION_PATH/run.sh" plan
       env:
         PYTHON: ${{ inputs.python || steps.setup.outputs.python-path }}
+        SETUP_PYTHON: ${{ steps.setup.outputs.python-path }}
         INPUT_MODELS: ${{ inputs.models }}
         INPUT_EXCLUDE: ${{ inputs.exclude }}
         INPUT_GITHUB_TOKEN: ${{ inputs.github-token }}
@@ -91,7 +92,7 @@ runs:
 
     - id: restore
       if: steps.plan.outputs.venv != ''
-      uses: actions/cache/restore@0057852bfaa89a56745cba8c7296529d2fc39830 # v4.3.0
+      uses: actions/cache/restore@cdf6c1fa76f9f475f3d7449005a359c84ca0f306 # v5.0.3
       with:
         path: ${{ steps.plan.outputs.venv }}
         key: ${{ steps.plan.outputs.key }}
@@ -100,15 +101,16 @@ runs:
       name: Install hubscan
       if: steps.plan.outputs.venv != ''
       shell: bash
-      run: '"$PYTHON" -E "$GITHUB_ACTION_PATH/run.py" install'
+      run: source "$GITHUB_ACTION_PATH/run.sh" install
       env:
         PYTHON: ${{ steps.setup.outputs.python-path }}
+        SETUP_PYTHON: ${{ steps.setup.outputs.python-path }}
         INPUT_TORCH_INDEX_URL: ${{ inputs.torch-index-url }}
 
     # Saved now, because actions/cache alone saves nothing when a flagged model fails the job.
     - id: save
       if: steps.plan.outputs.venv != '' && steps.restore.outputs.cache-hit != 'true'
-      uses: actions/cache/save@0057852bfaa89a56745cba8c7296529d2fc39830 # v4.3.0
+      uses: actions/cache/save@cdf6c1fa76f9f475f3d7449005a359c84ca0f306 # v5.0.3
       with:
         path: ${{ steps.plan.outputs.venv }}
         key: ${{ steps.plan.outputs.key }}
@@ -117,9 +119,10 @@ runs:
       name: Scan
       if: steps.plan.outputs.work != ''
       shell: bash
-      run: '"$PYTHON" -E "$GITHUB_ACTION_PATH/run.py" scan'
+      run: source "$GITHUB_ACTION_PATH/run.sh" scan
       env:
         PYTHON: ${{ steps.plan.outputs.python }}
+        SETUP_PYTHON: ${{ steps.setup.outputs.python-path }}
         HUBSCAN_WORK: ${{ steps.plan.outputs.work }}
         INPUT_DATA: ${{ inputs.data }}
         INPUT_BASE: ${{ inputs.base }}
@@ -138,9 +141,10 @@ runs:
       name: Purify
       if: inputs.purify == 'true' && steps.scan.outputs.report != ''
       shell: bash
-      run: '"$PYTHON" -E "$GITHUB_ACTION_PATH/run.py" purify'
+      run: source "$GITHUB_ACTION_PATH/run.sh" purify
       env:
         PYTHON: ${{ steps.plan.outputs.python }}
+        SETUP_PYTHON: ${{ steps.setup.outputs.python-path }}
         HUBSCAN_REPORT: ${{ steps.scan.outputs.report }}
         HUBSCAN_PULL_REQUESTS: ${{ steps.scan.outputs.pull-requests }}
         INPUT_DATA: ${{ inputs.data }}

@@ -15,6 +15,7 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 60
     permissions:
+      actions: read # for the SARIF upload, in a private repository
       contents: read
       security-events: write # for the SARIF upload
     steps:

@@ -37,7 +37,8 @@ jobs:
       - name: Install the Hub client
         run: pipx install "huggingface_hub>=2.8,<3"
 
+      # Deletes the repo's other files, or old weights would stay beside the new card, unscanned.
       - name: Upload
-        run: hf upload "$HUB_REPO" "$MODEL" .
+        run: hf upload "$HUB_REPO" "$MODEL" . --delete "*"
         env:
           HF_TOKEN: ${{ secrets.HF_TOKEN }}

@@ -1,7 +1,9 @@
 """Runs the steps of action.yml as GitHub's runner would, in a temporary git repository.
 
 `run:` steps go through bash with the runner's environment files. Of the `uses:` steps,
-setup-python yields this Python without its packages, and the cache is a folder.
+setup-python yields this Python without its packages, and the cache is a folder. It takes the
+hardest case of each kind: another user owns the checkout and Python needs LD_LIBRARY_PATH, as in a
+container job, and steps that run in this process write to a pipe in cp1252, as on Windows.
 """
 
 import json
@@ -33,6 +35,11 @@ ISOLATION = {
     "GITHUB_SERVER_URL": "",
     "GITHUB_WORKFLOW_REF": "",
 }
+SETUP_PYTHON = """#!/bin/sh
+case ":$LD_LIBRARY_PATH:" in *":${0%/bin/*}/lib:"*) exec "$REAL" "$@";; esac
+echo "python: error while loading shared libraries: libpython3.11.so.1.0" >&2
+exit 127
+"""
 
 
 def git(folder, *arguments):
@@ -141,6 +148,7 @@ def run_action(workspace, inputs=(), event=None, *, until=None, bash=True, actio
         run.context[f"inputs.{key}"] = str(inputs.get(key, default))
     job = os.environ | ISOLATION | {"GITHUB_EVENT_NAME": name, "RUNNER_TEMP": str(temp)}
     job |= {"GITHUB_EVENT_PATH": str(temp / "event.json"), "GITHUB_ACTION_PATH": str(action)}
+    job |= {"RUNNER_OS": "Linux"} | _as_another_user(workspace, temp)
     for step in DEFINITION["runs"]["steps"]:
         if evaluate(step.get("if", "'always'"), run.context):
             run.ran.append(step["id"])
@@ -154,9 +162,21 @@ def run_action(workspace, inputs=(), event=None, *, until=None, bash=True, actio
     return run
 
 
+def _as_another_user(workspace, temp):
+    """Git's own switch for this covers every repository, so those on the server are exempted."""
+    servers = (workspace.parent / name for name in ("origin", "origin/.git", "inner/.git"))
+    (temp / "gitconfig").write_text("".join(f"[safe]\ndirectory = {path}\n" for path in servers))
+    return {"GIT_TEST_ASSUME_DIFFERENT_OWNER": "1", "GIT_CONFIG_GLOBAL": str(temp / "gitconfig")}
+
+
 def _use(step, context, cache):
     if step["uses"].startswith("actions/setup-python@"):
-        return {"python-path": sys._base_executable}
+        (python := cache.with_name("tools") / "bin/python").parent.mkdir(
+            parents=True, exist_ok=True
+        )
+        python.write_text(SETUP_PYTHON.replace("$REAL", sys._base_executable))
+        python.chmod(0o755)
+        return {"python-path": str(python)}
     path, key = (filled(step["with"][name], context) for name in ("path", "key"))
     if step["uses"].startswith("actions/cache/save@"):
         shutil.copytree(path, cache / key, symlinks=True)
@@ -173,14 +193,14 @@ def _run(step, run, workspace, job, bash):
         file.write_text("")
     env = job | {name: filled(value, run.context) for name, value in step["env"].items()}
     env |= {"GITHUB_OUTPUT": str(output), "GITHUB_STEP_SUMMARY": str(summary)}
-    if bash or "run.py" not in step["run"]:
+    if bash or "run.sh" not in step["run"]:
         command = ["bash", "--noprofile", "--norc", "-eo", "pipefail", "-c", step["run"]]
         done = subprocess.run(
             command, cwd=workspace, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
         )
         run.code, log = done.returncode, done.stdout
     else:
-        stream = TextIOWrapper(BytesIO(), "utf-8", write_through=True)
+        stream = TextIOWrapper(BytesIO(), "cp1252", write_through=True)
         patched = mock.patch.dict(os.environ, env)
         with patched, chdir(workspace), redirect_stdout(stream), redirect_stderr(stream):
             run.code = steps.run(step["run"].split()[-1])

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 import yaml
-from huggingface_hub.cli.extensions import ExtensionManifest
 
+from hubscan.hub.weights import is_weight_file
 from hubscan.report.formats.render import render
 from tests.integrations.runner import ACTION, filled, run_action
 from tests.support.cli import CLEAN, IMAGES, run
@@ -30,12 +30,13 @@ def shell(tmp_path):
 
 
 def test_hf_runs_the_console_script_and_passes_on_its_exit_code(hub, shell, tmp_path):
+    extensions = pytest.importorskip("huggingface_hub.cli.extensions")
     scripts = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]
     module, function = scripts["hf-hubscan"].split(":")
     script = tmp_path / "hf-hubscan"
     script.write_text(f"#!{sys.executable}\nfrom {module} import {function}\n{function}()\n")
     script.chmod(0o755)
-    ExtensionManifest(
+    extensions.ExtensionManifest(
         "acme", "hf-hubscan", "acme/hf-hubscan", "hubscan", str(script), "python", datetime.now(UTC)
     ).save(tmp_path / ".local/share/hf/extensions/hf-hubscan")
     stale = render([report_on_folder(write(tmp_path / "pets", MODEL))], "json").encode()
@@ -58,7 +59,9 @@ def test_scan_then_upload_publishes_a_model_whose_report_verifies(origin, hub, s
     workspace = origin.checkout()
     result = run_action(workspace, inputs, ("workflow_dispatch", {}), bash=False)
     assert result.code == 0, result.log
+    repo = hub.add_model("acme/pets", {"pytorch_model.bin": b"old", "onnx/model.onnx": b"old"})
     done = shell(upload["run"], workspace, **variables, HF_TOKEN=hub.token("acme"))
     assert done.returncode == 0, done.stderr
-    assert b"**Pass:**" in hub.repo("acme/pets").files()["README.md"]
+    assert b"**Pass:**" in repo.files()["README.md"]
+    assert list(filter(is_weight_file, repo.files())) == ["model.safetensors"]
     assert run("verify", "acme/pets").exit_code == 0

@@ -76,6 +76,15 @@ def test_an_accepted_finding_lets_the_job_through_and_is_not_purified(origin):
     result = scan(origin.checkout(), DATA | {"config": "ci.toml", "purify": "true"})
     assert (result.code, result.outputs["verdict"]) == (0, "flagged"), result.log
     assert "Ours." in result.summary and not result.outputs["purified"]
+    sarif = Sarif.model_validate_json(Path(result.outputs["sarif"]).read_text(), strict=True)
+    assert sarif.runs[0].results == [] and len(reports(result)) == 1
+
+
+def test_a_name_outside_the_code_page_reaches_the_log(origin):
+    origin.commit(FLAGGING | {"猫": CLEAN})
+    result = scan(origin.checkout())
+    assert (result.code, result.outputs["verdict"]) == (1, "flagged"), result.log
+    assert result.commands[0].startswith("::error title=hubscan,file=猫/model.safetensors::")
 
 
 def test_weights_that_cannot_be_scanned_fail_the_job_beside_a_pass(origin):

@@ -79,8 +79,10 @@ def _results(report: ScanRecord) -> Iterator[dict[str, Any]]:
 def _result(
     report: ScanRecord, rule: str, target: int | None, sentences: list[str]
 ) -> dict[str, Any]:
-    # A dismissed alert stays dismissed for these weights only.
+    # A dismissed alert stays dismissed for these weights only. GitHub matches alerts by
+    # primaryLocationLineHash alone, and by default takes it from the start of the file.
     identity = f"{rule} {target} {sorted(file.sha256 for file in report.model.weights)}"
+    digest = hashlib.sha256(identity.encode()).hexdigest()
     place = {
         "artifactLocation": {"uri": quote(anchor(report), errors="surrogateescape")},
         "region": {"startLine": 1, "startColumn": 1, "endLine": 1, "endColumn": 2},
@@ -90,7 +92,10 @@ def _result(
         "level": RULES[rule][0],
         "message": _message(" ".join([f"{report.model.name}:", *sentences, *report.reasons])),
         "locations": [{"physicalLocation": place}],
-        "partialFingerprints": {"weights/v1": hashlib.sha256(identity.encode()).hexdigest()},
+        "partialFingerprints": {
+            "primaryLocationLineHash": f"{digest[:32]}:1",
+            "weights/v1": digest,
+        },
         "properties": {"model": report.model.name, "target": target},
     }
     if report.acceptance:

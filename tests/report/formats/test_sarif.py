@@ -58,12 +58,13 @@ def test_a_hub_model_is_pinned_to_the_workflow(tmp_path, monkeypatch):
     assert place(make_report("flagged")) == ".github/workflows/scan.yml"
 
 
-def test_new_weights_raise_a_new_alert():
+def test_new_weights_or_another_target_raise_a_new_alert():
     old = make_report("flagged")
     weights = (WeightFile("model.safetensors", "cd" * 32, "flagged"),)
     new = replace(old, model=replace(old.model, weights=weights))
-    first, again, second = (r["partialFingerprints"] for r in run_of(old, old, new)["results"])
-    assert first == again != second
+    results = run_of(old, old, new, make_report("flagged", targets=(4,)))["results"]
+    first, again, *others = (r["partialFingerprints"]["primaryLocationLineHash"] for r in results)
+    assert first == again and len({first, *others}) == 3
 
 
 def test_an_accepted_finding_is_suppressed_and_labels_make_no_links():
