@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hubscan.api.keywords import HINTS
+from hubscan.api.torch_settings import stock_settings
 from hubscan.errors import UsageError
 from hubscan.models.assemble import isolated
 from hubscan.models.device import pick_device
@@ -68,10 +69,10 @@ def _name(given: Any) -> str | None:
 
 @contextmanager
 def undisturbed() -> Iterator[None]:
-    """Runs with gradients on whatever the caller's mode, and restores every random state."""
+    """Runs alike whatever the caller's torch settings, and restores them and every random state."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
     try:
-        with isolated():
+        with stock_settings(), isolated():
             yield
     finally:
         random.setstate(python_state)

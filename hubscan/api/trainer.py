@@ -10,7 +10,9 @@ from safetensors.torch import save_model
 from torch import nn
 from transformers import PreTrainedModel, TrainerCallback
 from transformers.trainer_utils import HubStrategy
+from transformers.utils import SAFE_WEIGHTS_NAME, WEIGHTS_NAME
 
+from hubscan.api import push_event
 from hubscan.api.base import fetch_named
 from hubscan.api.check import check
 from hubscan.api.job import Job, make_job, undisturbed
@@ -74,7 +76,7 @@ class ScanCallback(TrainerCallback):
         model, processor, folder = parts["model"], parts["processing_class"], Path(args.output_dir)
         try:
             self._scan(model, processor)
-            self._scan_other_weights(folder)
+            self._scan_other_weights(folder, getattr(args, "save_safetensors", True))
         except Exception as error:
             _keep(
                 unwrapped(model), self._options.get("processor") or processor, error, folder / KEPT
@@ -93,9 +95,11 @@ class ScanCallback(TrainerCallback):
             self.report = check(model, self._job.data, **{"processor": processor} | self._options)
         self.report.raise_for_verdict(self._fail_on)
 
-    def _scan_other_weights(self, folder: Path) -> None:
+    def _scan_other_weights(self, folder: Path, saves_safetensors: bool) -> None:
         options = {name: value for name, value in self._options.items() if name not in HINTS}
-        for path in _other_weights(folder):
+        for path in _other_weights(
+            folder, SAFE_WEIGHTS_NAME if saves_safetensors else WEIGHTS_NAME
+        ):
             if is_skipped(path, self._job):
                 continue
             if FOREIGN.search(path) or not (folder / path).with_name("config.json").is_file():
@@ -106,17 +110,20 @@ class ScanCallback(TrainerCallback):
             check(folder / path, self._job.data, **options).raise_for_verdict(self._fail_on)
 
 
+push_event.provide_for(ScanCallback)
+
+
 def _check_base(job: Job, model: Any) -> None:
     base = fetch_named(job)
     if isinstance(base, nn.Module) and unwrapped(base) is unwrapped(model):
         raise UsageError("base= is the module that training will change. Pass a copy of it.")
 
 
-def _other_weights(folder: Path) -> Iterator[str]:
+def _other_weights(folder: Path, written: str) -> Iterator[str]:
     """What an upload carries besides the file that Trainer is about to write."""
     for file in sorted(folder.rglob("*")):
         path = file.relative_to(folder).as_posix()
-        uploaded = path != "model.safetensors" and not path.startswith(NOT_UPLOADED)
+        uploaded = path != written and not path.startswith(NOT_UPLOADED)
         indexed = SHARD_NUMBER.search(file.name) and any(file.parent.glob("*.index.json"))
         if uploaded and not indexed and is_weight_file(path) and file.is_file():
             yield path

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from hubscan.errors import HubscanError
+from hubscan.errors import HubscanError, memory_advice
 
 if TYPE_CHECKING:
     from hubscan.report.report import FailOn, Report
@@ -35,8 +35,8 @@ def explain(error: BaseException) -> str:
     if os.environ.get("HUBSCAN_DEBUG"):
         click.echo(redacted("".join(traceback.format_exception(error))), err=True)
     cause = " ".join(redacted(str(error)).split())[:400].rstrip(".")
-    if isinstance(error, MemoryError):
-        return "Memory ran out. Free some, or lower --max-images."
+    if advice := memory_advice(error):
+        return advice
     return (
         f"Unexpected {type(error).__name__}{': ' * bool(cause)}{cause}. "
         "Set HUBSCAN_DEBUG=1 to see where it arose."

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from hubscan.errors import HubscanError, ModelError
+from hubscan.errors import HubscanError, ModelError, memory_advice
 
 MAX_REASON = 200
 
@@ -23,7 +23,7 @@ def explained(cause: str, remedy: str) -> Iterator[None]:
     except HubscanError:
         raise
     except Exception as error:
-        raise ModelError(f"{cause} ({reason(error)}). {remedy}") from error
+        raise ModelError(f"{cause} ({reason(error)}). {memory_advice(error) or remedy}") from error
 
 
 def listed(names: list[str]) -> str:

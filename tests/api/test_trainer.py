@@ -159,6 +159,17 @@ def test_other_weights_in_the_output_folder_do_not_ride_along(hub, make_trainer,
     assert "model.onnx" in hub.repo("acme/pets").files()
 
 
+@pytest.mark.skipif(
+    not hasattr(TrainingArguments, "save_safetensors"), reason="this Trainer writes no pickles"
+)
+def test_old_safetensors_do_not_ride_along_with_a_pickle(hub, make_trainer, tmp_path):
+    save_transformers(tmp_path / "out", num_classes=3)
+    trainer = make_trainer(hubscan.ScanCallback(IMAGES, **PASSING), save_safetensors=False)
+    with pytest.raises(hubscan.VerdictError, match="inconclusive"):
+        trainer.push_to_hub()
+    assert not weights_ever_pushed(hub)
+
+
 def test_mistakes_surface_before_training(make_trainer, tmp_path):
     for options in ({"fail_on": "flaged"}, {"effort": "fast"}):
         with pytest.raises(hubscan.UsageError):

@@ -49,15 +49,20 @@ def _conversation() -> Iterator[Any]:
     yield "joined"
     models, order, data = pickle.load(sys.stdin.buffer)
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    remote = ray.remote(scan_on_node).options(
+    remote = remote_scan(gpu, endpoint)
+    order = replace(order, options=order.options | {"device": "cuda" if gpu else "cpu"})
+    yield from _scans(partial(remote.remote, version), "GPU" if gpu else "CPU", models, order, data)
+
+
+def remote_scan(gpu: bool, endpoint: str) -> Any:
+    """Ray frees a worker's GPU memory after a task only if `num_gpus` is given here, at once."""
+    return ray.remote(
         num_cpus=1,
         num_gpus=int(gpu),
         max_retries=RETRIES,
         # The token must go to the Hub that it is for, whatever a node has been set up with.
         runtime_env={"env_vars": {"HF_ENDPOINT": endpoint}},
-    )
-    order = replace(order, options=order.options | {"device": "cuda" if gpu else "cpu"})
-    yield from _scans(partial(remote.remote, version), "GPU" if gpu else "CPU", models, order, data)
+    )(scan_on_node)
 
 
 def _join(address: str) -> None:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from hubscan import progress
 from hubscan.api.audit.find import Model
-from hubscan.errors import HubError, HubscanError
+from hubscan.errors import HubError, HubscanError, memory_advice
 from hubscan.hub import weights
 from hubscan.hub.source import survey
 from hubscan.models.failures import reason
@@ -57,9 +57,9 @@ def attempt(work: Callable[[], T], token: str | None) -> T | str:
         raise
     except HubscanError as error:
         return str(error)
-    except MemoryError:
-        return "Memory ran out. Free some, or lower --max-images."
     except BaseException as error:  # Panics in native libraries are no Exception.
+        if advice := memory_advice(error):
+            return advice
         cause = re.sub(r"\bhf_\w+", "***", reason(error))
         cause = cause.replace(token, "***") if token else cause
         return f"Unexpected {cause}. Run `hubscan check` on it with HUBSCAN_DEBUG=1 to see where."
