@@ -110,8 +110,8 @@ def _hints(subject: Subject) -> list[lineage.Hint]:
     assert subject.live is not None
     module: Any = live.unwrapped(subject.live)
     adapters = getattr(module, "peft_config", None)
-    holders = [*(adapters.values() if isinstance(adapters, dict) else ()), module]
-    holders.insert(-1, getattr(module, "config", None))
+    holders = list(adapters.values()) if isinstance(adapters, dict) else []
+    holders += [getattr(module, "config", None), module]  # timm's config is an attribute
     configs = (getattr(holder, "__dict__", {}) for holder in holders)
     hints = (hint for config in configs for hint in lineage.config_hints(config))
     # The module was loaded on this machine, so a name that exists here was a path.

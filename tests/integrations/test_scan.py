@@ -150,3 +150,9 @@ def test_a_model_of_another_task_fails_with_the_way_out(origin):
     result = scan(workspace)
     assert result.code == 2 and "list it in the input exclude" in result.commands[0]
     assert scan(workspace, DATA | {"exclude": "llm"}).outputs["verdict"] == "none"
+
+
+def test_the_base_input_reaches_the_scan(origin):
+    origin.commit(PASSING | {"model": CLEAN})
+    result = scan(origin.checkout(), DATA | {"models": "model", "base": "none"})
+    assert [report["settings"]["base"] for report in reports(result)] == ["none"]

@@ -70,7 +70,7 @@ def run_audit(
         options = options | ({"base": address_of(base)} if base else {})
         folder = stack.enter_context(opened(path))
         ledger = Ledger(os.fspath(target), found, folder, hooks)
-        plan = Plan(job, images, base and _identity(base), folder, ledger)
+        plan = Plan(job, images, _identity(base) if base else None, folder, ledger)
         order = Order(images.address if images else None, options, token)
         try:
             tasks = plan.tasks(found.models)
