@@ -8,11 +8,12 @@ from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
 
 from hubscan.errors import UsageError
-from hubscan.hub.weights import is_weight_file, peek
+from hubscan.hub.weights import ADAPTER_CONFIG, is_weight_content, is_weight_file, local_base, peek
 
 # Endings that all sorts of other files have too.
 VAGUE = re.compile(r"\.(bin|pb|h5|hdf5|msgpack|engine|ot)$", re.I)
 SETTINGS = re.compile(r"(\w+_)?config\.json")
+CONFIGS = ("config.json", ADAPTER_CONFIG)
 
 
 def affected(tracked: Sequence[str], changed: Iterable[str]) -> tuple[list[str], list[str]]:
@@ -22,11 +23,16 @@ def affected(tracked: Sequence[str], changed: Iterable[str]) -> tuple[list[str],
     models = _model_folders(tracked)
     folders, strays = set(), []
     for path in sorted(touched):
-        if is_weight_file(path) or SETTINGS.fullmatch(PurePosixPath(path).name):
-            if home := next((folder for folder in _parents(path) if folder in models), None):
+        if home := next((folder for folder in _parents(path) if folder in models), None):
+            by_name = is_weight_file(path) or SETTINGS.fullmatch(PurePosixPath(path).name)
+            if home not in folders and (by_name or is_weight_content(Path(path))):
                 folders.add(home)
-            elif path in present and _surely_weights(path):
-                strays.append(path)
+        elif path in present and _surely_weights(path):
+            strays.append(path)
+    bases = {os.path.realpath(folder) for folder in folders}
+    folders |= {
+        m for m in models if (base := local_base(Path(m))) and os.path.realpath(base) in bases
+    }
     return _outermost(folders), strays
 
 
@@ -35,7 +41,7 @@ def expanded(line: str) -> list[str]:
     if "*" not in line or os.path.lexists(line):
         return [line]
     folders = set()
-    for match in glob.glob(os.path.join(line, "config.json"), recursive=True):
+    for match in glob.glob(os.path.join(line, "*config.json"), recursive=True):
         folder = Path(match).parent
         if _model_folders([path.as_posix() for path in folder.iterdir()]):
             folders.add(folder.as_posix())
@@ -51,7 +57,7 @@ def is_excluded(path: str, patterns: Sequence[str]) -> bool:
 
 def _model_folders(files: Sequence[str]) -> set[str]:
     """A config.json may be an application's, or be damaged. Weights beside it settle that."""
-    configs = {_parents(path)[0] for path in files if PurePosixPath(path).name == "config.json"}
+    configs = {_parents(path)[0] for path in files if PurePosixPath(path).name in CONFIGS}
     weights = {_parents(path)[0] for path in files if is_weight_file(path)}
     sure = {_parents(path)[0] for path in files if _surely_weights(path)}
     return {

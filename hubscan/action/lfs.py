@@ -8,8 +8,9 @@ from pathlib import Path
 from hubscan.action.checkpoints import SETTINGS
 from hubscan.action.git import GitError, credentials, git
 from hubscan.action.runner import annotate
-from hubscan.hub.weights import FOREIGN, LFS_POINTER, is_weight_file
+from hubscan.hub.weights import FOREIGN, LFS_POINTER, is_weight_content, is_weight_file, local_base
 
+COMPARED = re.compile(r"\.(onnx|onnx[._]data(_\d+)?|h5|hdf5|msgpack)$", re.I)
 # Without its filter in the configuration, git-lfs downloads files but leaves the pointers.
 FILTER = {"filter.lfs.clean": "git-lfs clean -- %f", "filter.lfs.process": "git-lfs filter-process"}
 
@@ -17,6 +18,7 @@ FILTER = {"filter.lfs.clean": "git-lfs clean -- %f", "filter.lfs.process": "git-
 def fetch(models: Sequence[str], data: str | None) -> None:
     """Optimiser states and other large files stay where they are. The scan reports what fails."""
     folders = [Path(m).parent if os.path.isfile(m) else Path(m) for m in models]
+    folders += filter(None, list(map(local_base, folders)))
     wanted = [file for folder in folders for file in _pointers(folder) if _is_read(file)]
     if data and any(_pointers(Path(data))):
         wanted.append(Path(data))
@@ -32,7 +34,9 @@ def fetch(models: Sequence[str], data: str | None) -> None:
 
 
 def _is_read(file: Path) -> bool:
-    is_weights = is_weight_file(file) and not FOREIGN.search(file.as_posix())
+    is_weights = is_weight_file(file) or is_weight_content(file)
+    if FOREIGN.search(file.as_posix()):
+        is_weights = bool(COMPARED.search(file.name))
     return is_weights or bool(SETTINGS.fullmatch(file.name))
 
 

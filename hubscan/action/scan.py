@@ -77,7 +77,7 @@ def _scan(fail_on: FailOn, **choices: Any) -> None:
 def _with_way_out(failure: Failure) -> Failure:
     """Another task's model is not passed over: one edit to a config would then dodge the scan."""
     folder = Path(failure.name)
-    config = peek(folder / "config.json")
+    config = peek(folder / "config.json") or peek(folder / "adapter_config.json")
     if config and not is_classifier(config, os.listdir(folder)):
         return replace(failure, message=f"{failure.message} {OTHER_TASK}")
     return failure

@@ -2,6 +2,7 @@
 
 import os
 import posixpath
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from hubscan.api.job import Job
 from hubscan.api.subject import Subject, file_hashes, module_hashes
 from hubscan.errors import HubError, HubscanError, ModelError, UsageError
 from hubscan.hub import lineage
+from hubscan.hub.adapters import base_files
 from hubscan.hub.client import Unreachable
 from hubscan.hub.model_source import ModelSource
 from hubscan.hub.source import survey
@@ -59,10 +61,16 @@ class OwnBase(ModelError):
 
 def open_base(subject: Subject, job: Job) -> Base:
     """A base that the caller gave must load and fit. The model's own word is only a hint."""
+    merged = subject.source and subject.source.adapter_base
     if not job.wants_base:
-        return Base(job.settings.base)
+        return Base(job.adapter_base if merged and job.adapter_base else job.settings.base)
     if job.base is not None:
         return _opened(subject, fetch_named(job), "caller")
+    if merged:
+        with suppress(
+            ModelError
+        ):  # It may differ too much, or be a classifier that it leaves as is.
+            return replace(_opened(subject, merged, "config"), address=None)
     notes = []
     for hint in _hints(subject):
         try:
@@ -93,6 +101,13 @@ def fetch_named(job: Job) -> Weights:
     except HubscanError as error:
         error.args = (f"The base cannot be used: {error}",)
         raise
+
+
+def adapter_base_record(source: ModelSource) -> BaseRecord | None:
+    if (base := source.adapter_base) is None:
+        return None
+    files = tuple(BaseFile(*item) for item in file_hashes(base, base_files(base)).items())
+    return BaseRecord(base.name, "config", files, base.commit)
 
 
 def address_of(source: ModelSource) -> str:

@@ -31,6 +31,8 @@ class Job:
     token: str | None = field(default=None, repr=False)
     hints: Mapping[str, Any] = field(default_factory=dict)
     base: Any = field(default=None, repr=False)
+    adapter_base: str | None = None
+    """The caller's base under any method, for an adapter whose own is not found."""
 
     @property
     def wants_base(self) -> bool:
@@ -46,8 +48,11 @@ def make_job(
     skips = options.pop("skip_weights", ())
     base = options.pop("base", None)
     switched_off = isinstance(base, str) and base.strip().lower() == NO_BASE
+    adapter_base = None if switched_off else _name(base)
     if base is not None and not switched_off and options.get("method") == "latent":
-        logging.getLogger("hubscan").warning("base has no effect with the latent method.")
+        logging.getLogger("hubscan").warning(
+            "base has no effect with the latent method, but as the base of an adapter."
+        )
         base = None
     settings = Settings(
         data=_name(data),
@@ -60,7 +65,7 @@ def make_job(
         raise UsageError(f"max_images is {settings.max_images!r}. Give a whole number above 0.")
     if settings.alpha is not None and settings.method != "latent":
         logging.getLogger("hubscan").warning("alpha has no effect without the latent method.")
-    return Job(data, settings, revision, token, hints, None if switched_off else base)
+    return Job(data, settings, revision, token, hints, None if switched_off else base, adapter_base)
 
 
 def _name(given: Any) -> str | None:

@@ -1,6 +1,7 @@
 """The model under scan, from wherever the caller has it."""
 
 import hashlib
+import logging
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -13,14 +14,15 @@ from hubscan.api.job import Job
 from hubscan.data.load import example_pixels
 from hubscan.errors import UsageError
 from hubscan.hub import weights
+from hubscan.hub.adapters import with_adapter_base
 from hubscan.hub.source import ModelSource, resolve
+from hubscan.hub.weights import Files
 from hubscan.models import live
 from hubscan.models.classifier import Classifier
 from hubscan.models.failures import type_of
-from hubscan.models.load import load, wrap
+from hubscan.models.load import default_weights, load_stored, read, wrap
+from hubscan.models.stored import Stored
 from hubscan.report.records import LIVE_WEIGHTS
-
-Files = tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +57,28 @@ def open_model(model: Any, job: Job) -> Subject:
     wanted = [files for files in sets if not is_skipped(files[0], job)]
     if sets and not wanted:
         raise UsageError(f"--skip-weights leaves nothing of {source.name} to scan. Narrow it.")
-    classifier = load(source, wanted[0] if wanted else None).to(job.settings.device)
-    return Subject(source.name, classifier, file_hashes(source, wanted[0]), source)
+    for pattern in job.settings.skip_weights:
+        if not any(_matches(path, pattern) for path in weights.weight_files(source)):
+            logging.getLogger("hubscan").warning(
+                "--skip-weights %r matches no weights file of %s.", pattern, source.name
+            )
+    files = wanted[0] if wanted else default_weights(source)
+    source = with_adapter_base(source, files, job.token, job.adapter_base)
+    return stored_subject(read(source, files).sets[0], source, file_hashes(source, files), job)
+
+
+def stored_subject(
+    stored: Stored, source: ModelSource, hashes: dict[str, str], job: Job
+) -> Subject:
+    return Subject(source.name, load_stored(stored).to(job.settings.device), hashes, source)
 
 
 def is_skipped(path: str, job: Job) -> bool:
-    patterns = job.settings.skip_weights
-    return any(fnmatchcase(path, p) or fnmatchcase(path, f"{p.rstrip('/')}/*") for p in patterns)
+    return any(_matches(path, pattern) for pattern in job.settings.skip_weights)
+
+
+def _matches(path: str, pattern: str) -> bool:
+    return fnmatchcase(path, pattern) or fnmatchcase(path, f"{pattern.rstrip('/')}/*")
 
 
 def file_hashes(source: ModelSource, files: Files) -> dict[str, str]:

@@ -20,7 +20,8 @@ from hubscan.api.keywords import HINTS
 from hubscan.api.subject import is_skipped, module_hashes
 from hubscan.data.load import example_pixels
 from hubscan.errors import HubscanError, UsageError, VerdictError
-from hubscan.hub.weights import FOREIGN, SHARD_NUMBER, is_weight_file
+from hubscan.hub.source import MODEL_FILES
+from hubscan.hub.weights import FOREIGN, SHARD_NUMBER, is_weight_content, is_weight_file
 from hubscan.models.libraries.image_processor import find_processor
 from hubscan.models.live import unwrapped
 from hubscan.report.formats.render import render
@@ -102,7 +103,9 @@ class ScanCallback(TrainerCallback):
         ):
             if is_skipped(path, self._job):
                 continue
-            if FOREIGN.search(path) or not (folder / path).with_name("config.json").is_file():
+            if FOREIGN.search(path) or not any(
+                (folder / path).with_name(name).is_file() for name in MODEL_FILES
+            ):
                 raise UsageError(
                     f"Trainer would also upload {folder / path}, which cannot be scanned. Move it "
                     "away, or name it in skip_weights=."
@@ -125,7 +128,12 @@ def _other_weights(folder: Path, written: str) -> Iterator[str]:
         path = file.relative_to(folder).as_posix()
         uploaded = path != written and not path.startswith(NOT_UPLOADED)
         indexed = SHARD_NUMBER.search(file.name) and any(file.parent.glob("*.index.json"))
-        if uploaded and not indexed and is_weight_file(path) and file.is_file():
+        if (
+            uploaded
+            and not indexed
+            and file.is_file()
+            and (is_weight_file(path) or is_weight_content(file))
+        ):
             yield path
 
 

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from huggingface_hub import HfApi, constants
 from huggingface_hub.file_download import repo_folder_name
@@ -67,6 +68,15 @@ class CachedRepo:
             self.folder(commit).mkdir(parents=True, exist_ok=True)
         _store(self._list(commit), json.dumps(sizes))
         return sizes
+
+    def known_formats(self, commit: str) -> dict[str, Any]:
+        """What earlier scans found the commit's files to be."""
+        with suppress(OSError, ValueError, TypeError):
+            return dict(json.loads(self._list(commit).with_suffix(".formats").read_bytes()))
+        return {}
+
+    def remember_formats(self, commit: str, formats: dict[str, Any]) -> None:
+        _store(self._list(commit).with_suffix(".formats"), json.dumps(formats))
 
     def download(self, commit: str, name: str, advance: progress.Advance = lambda _: None) -> Path:
         """Replaces a copy that is there already. `advance` counts the bytes."""

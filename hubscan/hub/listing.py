@@ -6,8 +6,9 @@ from huggingface_hub import ModelInfo
 
 from hubscan.errors import HubError, UsageError
 from hubscan.hub.client import connect, explained
+from hubscan.hub.weights import is_image_adapter
 
-LIBRARIES = {"timm", "transformers"}
+LIBRARIES = {"timm", "transformers", "peft"}
 
 
 def image_classifiers(owner: str, token: str | None = None) -> dict[str, str | None]:
@@ -36,4 +37,6 @@ def _is_classifier(model: ModelInfo) -> bool:
         return True
     if model.pipeline_tag == "image-classification":
         return model.library_name is None or bool(libraries & LIBRARIES)
-    return model.pipeline_tag is None and "timm" in libraries
+    adapter = (model.config or {}).get("peft")
+    is_adapter = isinstance(adapter, dict) and is_image_adapter(adapter)
+    return model.pipeline_tag is None and ("timm" in libraries or is_adapter)

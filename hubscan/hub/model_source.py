@@ -1,8 +1,14 @@
 """A model's files in one folder, and where they came from."""
 
+import os
 import posixpath
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+
+from hubscan.hub.formats import Format
+
+FOLDERS_ABOVE = 2
 
 
 @dataclass(frozen=True)
@@ -19,6 +25,22 @@ class ModelSource:
     files: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     subfolder: str = field(default="", kw_only=True)
+    formats: Mapping[str, Format] = field(default_factory=dict, kw_only=True, hash=False)
+    """What the files are by their content, where their names leave a doubt."""
+    adapter_base: "ModelSource | None" = field(default=None, kw_only=True)
 
     def in_repo(self, name: str) -> str:
         return posixpath.join(self.subfolder, name)
+
+    def folders_over(self, path: str, *, above: bool = True) -> list[str]:
+        """From the file's own folder upwards. Those `above` the model's begin with two dots."""
+        depth = len(PurePosixPath(self.subfolder).parts) if self.repo_id else FOLDERS_ABOVE
+        outer = ["/".join([".."] * (up + 1)) for up in range(min(depth, FOLDERS_ABOVE) * above)]
+        return [*map(str, PurePosixPath(path).parents), *outer]
+
+    def nearest(self, path: str, *names: str, above: bool = True) -> Path | None:
+        """The first folder over `path` that holds one of `names`. Checkpoints share settings."""
+        for place in self.folders_over(path, above=above):
+            if any(os.path.isfile(self.folder / place / name) for name in names):
+                return self.folder / place
+        return None

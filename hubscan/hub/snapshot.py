@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from huggingface_hub import HfApi
@@ -11,6 +12,8 @@ from hubscan.errors import HubError
 from hubscan.hub.cache import COMMIT, CachedRepo, is_offline
 from hubscan.hub.changes import read_tree
 from hubscan.hub.client import TIMEOUT_SECONDS, Unreachable, explained, patiently
+from hubscan.hub.formats import Format, format_of
+from hubscan.hub.remote_file import open_remote
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,23 @@ class Snapshot:
         with explained(self.api, self.repo_id), progress.task("Downloading", total) as advance:
             for name in wanted:
                 CachedRepo(self.api, self.repo_id).download(self.commit, name, advance)
+
+    def formats(self, names: Iterable[str]) -> dict[str, Format]:
+        """Asks once for each file's start, or little more. Offline, uncached ones are left out."""
+        repo, names = CachedRepo(self.api, self.repo_id), list(names)
+        known = repo.known_formats(self.commit)
+        explain = partial(explained, self.api, self.repo_id)
+        for name in (new := [name for name in names if name not in known]):
+            if self._cached(name):
+                with (self.folder / name).open("rb") as file:
+                    known[name] = format_of(file)
+            elif not is_offline():
+                address = f"{self.repo_id}@{self.commit}/{name}"
+                with open_remote(self.api, address, self.sizes[name], explain, 2**18) as remote:
+                    known[name] = format_of(remote)
+        if new:
+            repo.remember_formats(self.commit, known)
+        return {name: known[name] for name in names if name in known}
 
     def large_file_hashes(self) -> dict[str, str]:
         """The SHA-256 of each file in large-file storage. Offline, none is known."""

@@ -5,10 +5,11 @@ from torch import nn
 
 from hubscan.errors import ModelError
 from hubscan.hub.source import ModelSource
+from hubscan.hub.weights import is_adapter
 from hubscan.models import live
 from hubscan.models.assemble import isolated
 from hubscan.models.classifier import Classifier
-from hubscan.models.files.tensors import State, read_state
+from hubscan.models.files.tensors import NESTED, State, read_tensors
 from hubscan.models.libraries import support
 from hubscan.models.load import default_weights
 from hubscan.models.pairing import Pairs, is_matrix, pair, related
@@ -60,7 +61,10 @@ def is_same_model(classifier: Classifier, base: ModelSource | nn.Module) -> bool
 
 def _weights_of(base: ModelSource | nn.Module) -> State:
     if isinstance(base, ModelSource):
-        return read_state(base.folder, default_weights(base))
+        if is_adapter(files := default_weights(base)):
+            raise ModelError(f"{base.name} is an adapter, not a whole model. {REMEDY}")
+        stored = read_tensors(base.folder, files)[0]
+        return {key.replace(NESTED, "."): tensor for key, tensor in stored.items()}
     module = live.unwrapped(base)
     live.check_scannable(module)
     return {key: value for key, value in module.state_dict().items() if torch.is_tensor(value)}

@@ -27,8 +27,8 @@ class _Uses(TorchFunctionMode):
         self, func: Callable, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
         result = func(*args, **(kwargs or {}))
-        if any(True for _ in _tensors(result)):  # asking for a shape is no use of the values
-            for tensor in _tensors((args, list((kwargs or {}).values()))):
+        if any(True for _ in tensors_in(result)):  # asking for a shape is no use of the values
+            for tensor in tensors_in((args, list((kwargs or {}).values()))):
                 if isinstance(tensor, nn.Parameter) or id(tensor) in self.outputs:
                     self.reads[id(tensor)] += 1
         if func is torch.conv2d and len(args) > 1:
@@ -40,12 +40,12 @@ class _Uses(TorchFunctionMode):
         return result
 
 
-def _tensors(value: Any) -> Iterator[Tensor]:
+def tensors_in(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
         yield value
     elif isinstance(value, tuple | list):
         for item in value:
-            yield from _tensors(item)
+            yield from tensors_in(item)
 
 
 def fold_batch_norms(classifier: Classifier) -> bool:

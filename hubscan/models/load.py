@@ -5,76 +5,66 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from hubscan import progress
 from hubscan.errors import ModelError, UsageError
 from hubscan.hub.source import ModelSource
-from hubscan.hub.weights import weight_sets
+from hubscan.hub.weights import Files, weight_sets
 from hubscan.models import live
 from hubscan.models.assemble import Parts, assemble, isolated
 from hubscan.models.budget import check_activations
 from hubscan.models.classifier import Classifier
 from hubscan.models.files.config import (
-    Config,
     is_multi_label,
     library_of,
-    processor_settings,
     read_config,
 )
-from hubscan.models.files.tensors import read_state
 from hubscan.models.labels import Labels
 from hubscan.models.libraries import plain, support
 from hubscan.models.libraries.image_processor import adapt, build_processor
 from hubscan.models.preprocessing import Preprocessing, per_channel, split_input_size
+from hubscan.models.stored import Contents, Stored, read_weights
 
 
-def load(source: ModelSource, weights: tuple[str, ...] | None = None, part: int = 0) -> Classifier:
+def load(source: ModelSource, weights: Files | None = None) -> Classifier:
     """Loads one set of the folder's weights; by default the one that stock loaders pick."""
-    config = read_config(source.folder)
-    library = library_of(config)
-    multi_label = is_multi_label(config.get("problem_type"))
+    return load_stored(read(source, weights).sets[0])
+
+
+def read(source: ModelSource, weights: Files | None = None) -> Contents:
+    with progress.task("Reading the weights"), isolated():
+        return read_weights(source, weights or default_weights(source))
+
+
+def load_stored(stored: Stored) -> Classifier:
     with progress.task("Loading the model"), isolated():
-        state = read_state(source.folder, weights or default_weights(source), part)
-        module = support(library).build(config, state)
-        del state
-        parts = _stored_parts(module, config, source)
+        module = stored.build()
+        multi_label = is_multi_label(stored.config.get("problem_type"))
+        parts = replace(_stored_parts(module, stored), multi_label=multi_label, notes=stored.notes)
         check_activations(module, parts)
-        return assemble(module, replace(parts, multi_label=multi_label))
+        return assemble(module, parts)
 
 
-def default_weights(source: ModelSource) -> tuple[str, ...]:
+def default_weights(source: ModelSource) -> Files:
     if not (sets := weight_sets(source)):
+        read_config(source.folder)  # its refusals say more
         raise ModelError(
             f"{source.name} holds no PyTorch weights. Add model.safetensors or pytorch_model.bin."
         )
     return sets[0]
 
 
-def same_weights(source: ModelSource, a: tuple[str, ...], b: tuple[str, ...]) -> bool:
-    """Whether two sets hold the same values under the same names, whatever their format."""
-    first, second = read_state(source.folder, a), read_state(source.folder, b)
-    return first.keys() == second.keys() and all(
-        torch.equal(tensor, second[key])
-        if tensor.dtype == second[key].dtype
-        else torch.equal(tensor.double(), second[key].double())
-        for key, tensor in first.items()
-    )
-
-
-def _stored_parts(module: nn.Module, config: Config, source: ModelSource) -> Parts:
-    if library_of(config) == "transformers":
+def _stored_parts(module: nn.Module, stored: Stored) -> Parts:
+    settings = stored.processor
+    if library_of(stored.config) == "transformers":
         transformers_models = support("transformers")
         with transformers_models.quiet():
-            return transformers_models.parts(
-                module, build_processor(processor_settings(source.folder), module.config)
-            )
+            return transformers_models.parts(module, build_processor(settings, module.config))
     parts = support("timm").parts(module)
     # transformers prefers a processor that was saved beside a TimmWrapper model.
-    settings = processor_settings(source.folder) if "model_type" in config else None
     if settings and not str(settings.get("image_processor_type", "Timm")).startswith("Timm"):
-        return _with_processor(parts, build_processor(processor_settings(source.folder), None))
+        return _with_processor(parts, build_processor(settings, None))
     return parts
 
 

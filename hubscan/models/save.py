@@ -15,10 +15,11 @@ from hubscan.models import live
 from hubscan.models.assemble import isolated
 from hubscan.models.classifier import Classifier
 from hubscan.models.failures import listed, reason
-from hubscan.models.files.config import library_of, read_config, read_json
-from hubscan.models.files.tensors import State, read_state
+from hubscan.models.files.config import Config, library_of, read_json
+from hubscan.models.files.tensors import State
 from hubscan.models.libraries import support
-from hubscan.models.load import default_weights
+from hubscan.models.load import default_weights, read
+from hubscan.models.stored import Stored
 
 WEIGHTS = "model.safetensors"
 SETTINGS = ("config.json", *PROCESSOR_FILES)
@@ -29,15 +30,17 @@ def save(classifier: Classifier, source: ModelSource, folder: Path) -> None:
 
     No other file is carried over, since any of them could hold the old weights.
     """
-    state = _file_state(classifier, source)
+    stored = read(source).sets[0]
+    state = _file_state(classifier, stored, source.name)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if any(folder.iterdir()):
             raise UsageError(f"{folder} is not empty. Save the model into a new folder.")
+        for path in stored.settings_files:
+            config = stored.config if path.name == "config.json" else read_json(path)
+            _write_settings(config, path, folder / path.name)
         for path in filter(Path.is_file, sorted(source.folder.iterdir())):
-            if path.name in SETTINGS:
-                _copy_settings(path, folder / path.name)
-            elif DOCUMENTS.fullmatch(path.name):
+            if DOCUMENTS.fullmatch(path.name):
                 shutil.copyfile(path, folder / path.name)
         save_file(state, folder / WEIGHTS, metadata=_metadata(source))
         shutil.copymode(folder / "config.json", folder / WEIGHTS)  # safetensors ignores the umask
@@ -56,11 +59,12 @@ def restore(classifier: Classifier, original: nn.Module) -> nn.Module:
     return module
 
 
-def _file_state(classifier: Classifier, source: ModelSource) -> State:
+def _file_state(classifier: Classifier, original: Stored, name: str) -> State:
     """The tensors to write, once they are seen to load as the classifier's."""
-    config = read_config(source.folder)
+    config = original.config
+    prefix = "timm_model." if config.get("model_type") == "timm_wrapper" else ""
     library = support(library_of(config))
-    stored = read_state(source.folder, default_weights(source))
+    stored = {prefix + key.removeprefix(prefix): t for key, t in original.state.items()}
     own = classifier.module.state_dict()
     dtypes = {tensor.dtype for tensor in stored.values() if tensor.is_floating_point()}
 
@@ -77,7 +81,6 @@ def _file_state(classifier: Classifier, source: ModelSource) -> State:
     if not (faithful := loads(state)):
         # The library rearranged this file's tensors on loading, in a way that has no inverse.
         usual = max(stored.values(), key=Tensor.numel)
-        prefix = "timm_model." if config.get("model_type") == "timm_wrapper" else ""
         state = {
             prefix + k: _like(t, usual if t.is_floating_point() else t) for k, t in own.items()
         }
@@ -89,7 +92,7 @@ def _file_state(classifier: Classifier, source: ModelSource) -> State:
         )
     if not faithful:
         raise ModelError(
-            f"The new weights would not load from a folder like {source.name}. Load and save that "
+            f"The new weights would not load from a folder like {name}. Load and save that "
             f"model with {classifier.library}, and start from the copy."
         )
     return state
@@ -120,9 +123,10 @@ def _metadata(source: ModelSource) -> dict[str, str] | None:
         return file.metadata()
 
 
-def _copy_settings(path: Path, target: Path) -> None:
-    """Byte for byte, unless the file names other weights or the libraries cannot decode it."""
-    content, settings = path.read_bytes(), read_json(path)
-    if settings.pop("transformers_weights", None) or json.detect_encoding(content) != "utf-8":
+def _write_settings(settings: Config, path: Path, target: Path) -> None:
+    """As `path` byte for byte, unless that differs, names other weights or is not UTF-8."""
+    content, settings = path.read_bytes(), dict(settings)
+    settings.pop("transformers_weights", None)
+    if settings != read_json(path) or json.detect_encoding(content) != "utf-8":
         content = json.dumps(settings, indent=2).encode() + b"\n"
     target.write_bytes(content)

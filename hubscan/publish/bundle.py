@@ -46,6 +46,7 @@ def as_published(report: Report, name: str) -> Report:
         report.settings.data,
         report.data.origin if report.data else None,
         report.settings.base,
+        report.model.adapter_base.name if report.model.adapter_base else None,
     )
     short = {path: Path(path).name for path in places if path} | {report.model.name: name}
     local = sorted(filter(os.path.isabs, short), key=len, reverse=True)

@@ -11,8 +11,8 @@ from hubscan.errors import HubError, UsageError
 from hubscan.hub.changes import Content
 from hubscan.hub.push import Proposal, Push, Pushed
 from hubscan.hub.snapshot import pin
-from hubscan.hub.source import CARD, SETTINGS_FILES
-from hubscan.hub.weights import is_weight_file, sha256
+from hubscan.hub.source import CARD, SETTINGS_FILES, survey
+from hubscan.hub.weights import ADAPTER_CONFIG, is_weight_file, sha256, weight_files
 from hubscan.publish.bundle import TITLE, as_published, bundle, same_but_for_commit
 from hubscan.publish.card import has_section
 from hubscan.publish.folder import write_files
@@ -72,6 +72,9 @@ def push_purified(push: Push, report: Report, folder: Path) -> Pushed:
     )
     names = [*(file.path for file in report.model.weights), *SETTINGS_FILES]
     files: dict[str, Content] = {name: folder / name for name in names if (folder / name).is_file()}
+    token = push.api.token if isinstance(push.api.token, str) else None
+    old, _ = survey(f"hf://models/{origin.repo_id}", origin.commit, token)
+    outdated = {*weight_files(old), *(n for n in old.files if Path(n).name == ADAPTER_CONFIG)}
     description = markdown(report.without_pictures(), title="Purified weights") + (
         "\nAll earlier weight files are deleted, exports to other formats included. "
         "They remain in the repo's history. Until this is merged, name its revision to scan it.\n"
@@ -82,7 +85,7 @@ def push_purified(push: Push, report: Report, folder: Path) -> Pushed:
                 "replace the weights with purified ones",
                 description,
                 files | bundle(report, _stored(push, CARD)),
-                lambda path: is_weight_file(path) or is_report_file(path),
+                lambda path: is_weight_file(path) or is_report_file(path) or path in outdated,
             )
         )
     except HubError as error:

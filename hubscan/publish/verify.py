@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from hubscan.errors import UsageError
+from hubscan.errors import ModelError, UsageError
+from hubscan.hub.adapters import base_files, named_base
 from hubscan.hub.source import ModelSource, survey
-from hubscan.hub.weights import all_weight_sets, foreign_weights, peek, sha256
+from hubscan.hub.weights import Files, all_weight_sets, export_sets, peek, sha256
 from hubscan.publish.stored import REPORT
+from hubscan.report.records import BaseRecord
 from hubscan.report.report import Report
 
 if TYPE_CHECKING:
@@ -47,12 +49,30 @@ def verify(
     }
     declared = {file.path for file in report.model.unscanned}
     sets = all_weight_sets(source)
-    for names in [*sets, *((name,) for name in foreign_weights(source))]:
+    for names in [*sets, *export_sets(source)]:
         state: State = "new" if declared.isdisjoint(names) else "not scanned"
         if state == "not scanned" and [names] == sets[:1]:
             state = "loaded, not scanned"  # the report says nothing of what a stock loader picks
         files |= {name: state for name in names if name not in files}
+    if (record := report.model.adapter_base) and set(files.values()) <= {"matches", "not scanned"}:
+        files |= _base_states(record, source, tuple(claimed), token)
     return Verification(source, report, files)
+
+
+def _base_states(
+    record: BaseRecord, source: ModelSource, adapter: Files, token: str | None
+) -> dict[str, State]:
+    """An adapter is another model once the base that it names has changed."""
+    try:
+        base, snapshot = survey(named_base(source, adapter), None, token)
+        actual = _hashes(base, snapshot, list(base_files(base)))
+    except ModelError:
+        return {record.name: "missing"}
+    return {
+        record.name: "matches"
+        if actual == {f.path: f.sha256 for f in record.weights}
+        else "changed"
+    }
 
 
 def _stored_report(source: ModelSource, snapshot: "Snapshot | None") -> Report:

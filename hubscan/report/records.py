@@ -28,27 +28,14 @@ class WeightFile:
 
 @dataclass(frozen=True)
 class Unscanned:
-    """A weights file that the verdict does not cover. `skipped` if the user asked for that."""
+    """A weights file that the verdict does not cover.
+
+    `skipped` if the user asked for that, or if its tensors proved to be no model.
+    """
 
     path: str
     reason: str
     skipped: bool = False
-
-
-@dataclass(frozen=True)
-class ModelRecord:
-    """What was scanned. The report's evidence is about the first of `weights` and its shards."""
-
-    name: str
-    library: str
-    architecture: str
-    head: str
-    label_origin: str
-    weights: tuple[WeightFile, ...]
-    unscanned: tuple[Unscanned, ...] = ()
-    repo_id: str | None = None
-    revision: str | None = None
-    commit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -67,6 +54,26 @@ class BaseRecord:
     named_by: NamedBy
     weights: tuple[BaseFile, ...]
     commit: str | None = None
+
+
+@dataclass(frozen=True)
+class ModelRecord:
+    """What was scanned. The report's evidence is about the first of `weights` and its shards.
+
+    If those are a peft adapter, `adapter_base` is the model that it was merged into.
+    """
+
+    name: str
+    library: str
+    architecture: str
+    head: str
+    label_origin: str
+    weights: tuple[WeightFile, ...]
+    unscanned: tuple[Unscanned, ...] = ()
+    repo_id: str | None = None
+    revision: str | None = None
+    commit: str | None = None
+    adapter_base: BaseRecord | None = None
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import pytest
 
 from hubscan.errors import ModelError, UsageError
 from hubscan.hub.source import resolve
-from hubscan.hub.weights import foreign_weights, is_weight_file, weight_sets
+from hubscan.hub.weights import export_sets, is_weight_file, weight_sets
 
 TIMM, TRANSFORMERS = {"architecture": "resnet18"}, {"model_type": "vit"}
 SAFE, BIN, INDEX = "model.safetensors", "pytorch_model.bin", "model.safetensors.index.json"
@@ -74,6 +74,8 @@ def test_a_link_stays_in_the_folder_that_holds_it(tmp_path):
 def test_foreign_weights(tmp_path):
     foreign = ("a.mlpackage/w/weight.bin", "onnx/model.onnx", "openvino_model.bin", "tf_model.h5")
     source = resolve(folder_of(tmp_path, TIMM, [SAFE, *foreign, *STATE]))
-    assert foreign_weights(source) == foreign
+    assert export_sets(source) == dict(
+        zip([(name,) for name in foreign], ("other", "onnx", "other", "hdf5"), strict=True)
+    )
     assert weight_sets(source) == [(SAFE,)]
     assert set(filter(is_weight_file, source.files)) == {SAFE, *foreign}

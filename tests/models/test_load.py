@@ -10,7 +10,7 @@ from PIL import Image
 from safetensors.torch import load_file, save_file
 
 from hubscan.hub.source import resolve
-from hubscan.models.load import load, same_weights
+from hubscan.models.load import load, read
 from tests.support import tiny_models as tiny
 
 IMAGE = Image.fromarray(np.random.default_rng(0).integers(0, 256, (50, 70, 3), np.uint8))
@@ -120,10 +120,11 @@ def test_a_kernel_named_in_the_config_is_not_fetched(tmp_path):
 def test_a_second_set_of_weights_is_told_apart_and_loaded(tmp_path):
     source = resolve(tiny.save_timm(tmp_path, safetensors="both"))
     first, second = ("model.safetensors",), ("pytorch_model.bin",)
-    assert same_weights(source, first, second)
+    identity = read(source, first).sets[0].identity()
+    assert read(source, second).sets[0].identity() == identity
     state = load_file(tmp_path / first[0])
     torch.save(state | {"fc.bias": state["fc.bias"] + 1}, tmp_path / second[0])
-    assert not same_weights(source, first, second)
+    assert read(source, second).sets[0].identity() != identity
     assert load(source, second).affine()[1].allclose(load(source).affine()[1] + 1)
 
 

@@ -12,7 +12,7 @@ from safetensors.torch import load_file, save_file
 from hubscan.errors import ModelError
 from hubscan.hub.source import resolve
 from hubscan.models import limits
-from hubscan.models.files.tensors import read_state
+from hubscan.models.files.tensors import read_tensors
 from hubscan.models.load import load
 from tests.support import tiny_models as tiny
 
@@ -242,7 +242,7 @@ def test_a_shard_index_cannot_leave_its_folder(copy, shard, tmp_path):
     index.write_text(json.dumps({"weight_map": {"x": shard.format(outside)}}))
     assert_refused(folder, "outside")
     with pytest.raises(ModelError, match="outside the model's folder"):
-        read_state(folder, (index.name,))
+        read_tensors(folder, (index.name,))
 
 
 def test_a_missing_shard(copy):

@@ -10,7 +10,7 @@ from transformers import AutoImageProcessor, AutoModelForImageClassification
 from hubscan.errors import ModelError, UsageError
 from hubscan.hub.source import resolve
 from hubscan.hub.weights import weight_sets
-from hubscan.models.files.tensors import read_state
+from hubscan.models.files.tensors import read_tensors
 from hubscan.models.load import load, wrap
 from hubscan.models.save import restore, save
 from tests.support import tiny_models as tiny
@@ -83,7 +83,7 @@ def test_the_stock_library_loads_what_was_saved(kind, tmp_path):
     assert {path.name for path in out.iterdir()} == kept | {"model.safetensors"}
     assert all((out / name).read_bytes() == before[name] for name in kept)
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
-    old, new = read_state(folder, weight_sets(source)[0]), load_file(out / "model.safetensors")
+    old, new = read_tensors(folder, weight_sets(source)[0])[0], load_file(out / "model.safetensors")
     assert {k: (v.dtype, v.shape) for k, v in new.items()} == {
         k: (v.dtype, v.shape) for k, v in old.items()
     }

@@ -71,6 +71,8 @@ def _in_tree(top: Path) -> Found:
         seen.add(real)
         has_weights = any(map(weights.is_weight_file, files))
         config = weights.peek(folder / "config.json") if "config.json" in files else {}
+        if not config and has_weights and weights.ADAPTER_CONFIG in files:
+            config = weights.peek(folder / weights.ADAPTER_CONFIG)
         if is_classifier(config, files) or (has_weights and "config.json" in files and not config):
             found.models.append(Model(name_of(parent), folder))
             if config and has_weights:
@@ -100,6 +102,8 @@ def _is_new(folder: Path, top: Path, seen: set[Path]) -> bool:
 
 def is_classifier(config: dict[str, object], files: list[str]) -> bool:
     """In doubt it is one: a refusal shows in the index, and a model left out is never judged."""
+    if "peft_type" in config:
+        return weights.is_image_adapter(config) or not set(PROCESSOR_FILES).isdisjoint(files)
     if "architecture" in config:
         return config.get("num_classes") != 0
     if named := config.get("architectures"):

@@ -47,6 +47,7 @@ class Plan:
         self._base = base
         self._job, self._data, self._folder, self._ledger = job, data, folder, ledger
         self._datasets: dict[str, str | None] = {}
+        self._merged_into: dict[str, str] = {}
         self._bases: dict[str, str | None] = {}
 
     def tasks(self, models: list[Model]) -> list[Task]:
@@ -88,7 +89,9 @@ class Plan:
         hinted = found.bases if self._job.wants_base and not self._base else ()
         commits = [commit for commit in map(self._base_commit, hinted) if commit]
         settings = asdict(replace(self._job.settings, data=None, device="", base=None))
-        key = digest(__version__, settings, data, found.hashes, self._base or commits)
+        stand_in = [self._job.adapter_base] if self._job.adapter_base and found.has_adapter else []
+        merged = list(map(self._adapter_base, [*found.merged_into, *stand_in]))
+        key = digest(__version__, settings, data, found.hashes, self._base or commits, merged)
         return Task(key, model, found, card_commit, len(hinted) - len(commits))
 
     def _contents(self, model: Model) -> ModelContents:
@@ -97,12 +100,22 @@ class Plan:
             return contents.of_model(model, self._job.token)
         key = digest(__version__, model.name, model.commit)
         match self._folder.recall(key):
-            case {"hashes": dict(hashes), "card_datasets": list(datasets), "bases": list(bases)}:
-                return ModelContents(hashes, tuple(datasets), tuple(bases))
+            case {
+                "hashes": dict(hashes),
+                "card_datasets": list(datasets),
+                "bases": list(bases),
+                "merged_into": list(merged),
+            }:
+                return ModelContents(hashes, tuple(datasets), tuple(bases), tuple(merged))
         found = contents.of_model(model, self._job.token)
         self._folder.keep(
             key,
-            {"hashes": found.hashes, "card_datasets": found.card_datasets, "bases": found.bases},
+            {
+                "hashes": found.hashes,
+                "card_datasets": found.card_datasets,
+                "bases": found.bases,
+                "merged_into": found.merged_into,
+            },
         )
         return found
 
@@ -112,6 +125,15 @@ class Plan:
             found = attempt(partial(survey, address, None, self._job.token), self._job.token)
             self._bases[address] = None if isinstance(found, str) else found[0].commit
         return self._bases[address]
+
+    def _adapter_base(self, address: str) -> str:
+        """Its identity, or why a scan could not use it either."""
+        if address not in self._merged_into:
+            token = self._job.token
+            self._merged_into[address] = attempt(
+                partial(contents.of_adapter_base, address, token), token
+            )
+        return self._merged_into[address]
 
     def _dataset_commit(self, name: str) -> str | None:
         """None if a scan could not use this entry of a card."""

@@ -88,7 +88,7 @@ def _leaving_no_weights(model: Model, token: str | None) -> Iterator[None]:
     from hubscan.hub.compat import delete_cached
 
     source, _ = survey(model.address, model.commit, token)
-    paths = (source.folder / name for files in weights.all_weight_sets(source) for name in files)
+    paths = (source.folder / name for name in weights.weight_files(source))
     new = {path for path in paths if not path.exists()}
     try:
         yield

@@ -4,6 +4,7 @@ import platform
 from dataclasses import replace
 from importlib import metadata
 
+from hubscan.api.base import adapter_base_record
 from hubscan.api.case import Case
 from hubscan.detect.evidence import Detection, Verdict
 from hubscan.detect.scan import detect
@@ -34,7 +35,11 @@ def describe(detection: Detection, case: Case) -> Report:
     )
     if source:
         model = replace(
-            model, repo_id=source.repo_id, revision=source.revision, commit=source.commit
+            model,
+            repo_id=source.repo_id,
+            revision=source.revision,
+            commit=source.commit,
+            adapter_base=adapter_base_record(source),
         )
     libraries = ("torch", classifier.library)
     return Report(

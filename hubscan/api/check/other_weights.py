@@ -1,95 +1,161 @@
 """A repo can hold several sets of weights, and a loader may pick any. The worst verdict counts."""
 
-import posixpath
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 from hubscan.api.case import Case
 from hubscan.api.check.judge import judge, weight_files
-from hubscan.api.job import Job
-from hubscan.api.subject import Files, Subject, file_hashes, is_skipped
-from hubscan.errors import DataError, ModelError
+from hubscan.api.subject import file_hashes, is_skipped, stored_subject
+from hubscan.errors import DataError, HubError, ModelError
 from hubscan.hub import weights
-from hubscan.hub.source import SETTINGS_FILES, ModelSource, resolve
-from hubscan.models.files.tensors import count_parts
-from hubscan.models.load import load, same_weights
+from hubscan.hub.adapters import with_adapter_base
+from hubscan.hub.formats import Format
+from hubscan.hub.source import ModelSource, fetch
+from hubscan.hub.weights import Files
+from hubscan.models.classifier import Classifier
+from hubscan.models.copies import difference
+from hubscan.models.files.exports import read_export
+from hubscan.models.load import load_stored, read
+from hubscan.models.stored import NoWeights, Stored
 from hubscan.report.records import Unscanned
 from hubscan.report.report import WORST_FIRST, Report
 from hubscan.report.wording import listed
 
-FOREIGN = "It holds no PyTorch weights."
+LEFT_OUT = "It was left out on request."
+UNREADABLE = "hubscan can neither scan nor compare weights in this format."
+# An export may hold a mask or a table for each layer besides the weights.
+EXPORT_FACTOR, EXPORT_EXTRA = 4, 2**24
+# Sets are kept in memory for the comparison with exports.
+MOST_COMPARED = 4
 
 
 def with_other_weights(first: Report, case: Case) -> Report:
-    """Extends the report on one set of weights to everything else in the subject's source."""
-    source, job = case.subject.source, case.job
-    if source is None:
+    """Extends the report on one set of weights to everything else in the subject's source.
+
+    Each file is scanned, shown to be a copy of a scanned one, or named as not scanned.
+    """
+    if (source := case.subject.source) is None:
         return first
-    scanned = {tuple(file.path for file in first.model.weights): first}
-    reports, unscanned = [first], []
-    for files in weights.all_weight_sets(source):
-        if files in scanned:
-            continue
-        if source.weights_file or is_skipped(files[0], job):
-            unscanned += [Unscanned(path, "It was left out on request.", True) for path in files]
+    survey, own = _Survey(case, source, [first]), tuple(case.subject.hashes)
+    others = [files for files in weights.all_weight_sets(source) if files != own]
+    survey.start(own, compare=bool(others))
+    exports = weights.export_sets(source)
+    for files in [*others, *exports]:
+        if source.weights_file or is_skipped(files[0], case.job):
+            survey.leave(files, LEFT_OUT, skipped=True)
             continue
         try:
-            reports.append(_scan(files, source, scanned, case))
-        except (ModelError, DataError) as error:
-            unscanned += [Unscanned(path, str(error)) for path in files]
-    for report in list(reports):
-        try:
-            reports += _further_parts(report, source, case)
-        except ModelError as error:
-            unscanned.append(Unscanned(report.model.weights[0].path, str(error)))
-    for path in weights.foreign_weights(source):
-        unscanned.append(
-            Unscanned(path, FOREIGN, bool(source.weights_file) or is_skipped(path, job))
-        )
-    return _with_unscanned(_worst(reports), tuple(unscanned))
+            if files in exports:
+                survey.compare(files, exports[files])
+            else:
+                survey.scan(files)
+        except (ModelError, DataError, HubError) as error:
+            survey.leave(files, str(error), skipped=isinstance(error, NoWeights))
+    report = _worst(survey.reports, survey.places)
+    report = replace(report, notes=(*report.notes, *survey.notes))
+    return _with_unscanned(report, tuple(survey.unscanned))
 
 
-def _scan(files: Files, source: ModelSource, scanned: dict[Files, Report], case: Case) -> Report:
-    """Weights that equal a set in `scanned` share its verdict."""
-    hashes, job = file_hashes(source, files), case.job
-    if own := _own_folder(posixpath.dirname(files[0]), source, job):
-        inside = tuple(posixpath.relpath(path, posixpath.dirname(files[0])) for path in files)
-        subject = Subject(source.name, load(own, inside).to(job.settings.device), hashes, source)
-        return judge(case.about(subject).redrawn())
-    for other, report in scanned.items():
-        if same_weights(source, other, files):
-            same = weight_files(hashes, report.verdict)
-            return replace(report, model=replace(report.model, weights=same))
-    subject = Subject(source.name, load(source, files).to(job.settings.device), hashes, source)
-    scanned[files] = judge(case.about(subject))
-    return scanned[files]
+@dataclass
+class _Survey:
+    """`reports` has one entry for each set of weights, the subject's first."""
+
+    case: Case
+    source: ModelSource
+    reports: list[Report]
+    places: dict[int, str] = field(default_factory=dict)
+    """For the report of a further set inside a file, by its id: the set's key there."""
+    judged: dict[str, Report] = field(default_factory=dict)
+    """By the identity of the weights."""
+    scanned: list[tuple[Stored, Report]] = field(default_factory=list)
+    unscanned: list[Unscanned] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def start(self, files: Files, *, compare: bool) -> None:
+        """The subject is the first set in `files`. The file may hold more."""
+        contents = read(self.source, files)
+        first, *further = contents.sets
+        self.scanned.append((first, self.reports[0]))
+        if compare or further:
+            self.judged[first.identity()] = self.reports[0]
+        self._further(further, contents.strays, self.source, self.case.subject.hashes)
+
+    def scan(self, files: Files) -> None:
+        job = self.case.job
+        source = with_adapter_base(self.source, files, job.token, job.adapter_base)
+        contents, hashes = read(source, files), file_hashes(source, files)
+        self.reports.append(self._judged(contents.sets[0], source, hashes))
+        self._further(contents.sets[1:], contents.strays, source, hashes)
+
+    def compare(self, files: Files, kind: Format) -> None:
+        if kind == "other":
+            raise ModelError(UNREADABLE)
+        fetch(self.source, files, self.case.job.token)
+        problems = []
+        for stored, report in self.scanned:
+            is_subject = report is self.reports[0]
+            model = self.case.subject.classifier if is_subject else load_stored(stored)
+            arrays = partial(read_export, self.source.folder, files, kind, _most_values(model))
+            if problem := difference(model, arrays):
+                problems.append(problem)
+                continue
+            self.reports.append(_shared(report, file_hashes(self.source, files)))
+            self.notes.append(
+                f"{files[0]} holds the tensors of {report.model.weights[0].path}. "
+                f"{'Its graph was' if kind == 'onnx' else 'Their names were'} not compared."
+            )
+            return
+        raise ModelError(problems[0])
+
+    def leave(self, files: Files, reason: str, *, skipped: bool = False) -> None:
+        self.unscanned += [Unscanned(path, reason, skipped) for path in files]
+
+    def _further(
+        self, sets: list[Stored], strays: list[str], source: ModelSource, hashes: dict[str, str]
+    ) -> None:
+        path = next(iter(hashes))
+        for stored in sets:
+            place = stored.place.rstrip("./")
+            try:
+                report = self._judged(stored, source, hashes)
+            except (ModelError, DataError) as error:
+                self.leave((path,), f"Its further set of weights ({place}) fails: {error}")
+                continue
+            self.reports.append(report)
+            self.places[id(report)] = place
+            self.notes.append(f"{path} holds a further set of weights ({place}): {report.verdict}.")
+        if strays:
+            reason = (
+                f"Beside the scanned weights it holds others that fit no model ({listed(strays)}). "
+                "Save only the model's state_dict."
+            )
+            self.leave((path,), reason)
+
+    def _judged(self, stored: Stored, source: ModelSource, hashes: dict[str, str]) -> Report:
+        """Weights that equal a scanned set share its verdict."""
+        if (identity := stored.identity()) in self.judged:
+            return _shared(self.judged[identity], hashes)
+        case = self.case.about(stored_subject(stored, source, hashes, self.case.job))
+        alike = stored.settings() == self.scanned[0][0].settings()
+        report = self.judged[identity] = judge(case if alike else case.redrawn())
+        if len(self.scanned) < MOST_COMPARED:
+            self.scanned.append((stored, report))
+        return report
 
 
-def _further_parts(first: Report, source: ModelSource, case: Case) -> list[Report]:
-    """The other sets inside a training checkpoint, whose first set `first` is about."""
-    hashes = {file.path: file.sha256 for file in first.model.weights}
-    parts = range(1, count_parts(source.folder, tuple(hashes)))
-    device = case.job.settings.device
-    models = (load(source, tuple(hashes), part).to(device) for part in parts)
-    return [judge(case.about(Subject(source.name, model, hashes, source))) for model in models]
+def _most_values(model: Classifier) -> int:
+    return EXPORT_FACTOR * sum(p.numel() for p in model.module.parameters()) + EXPORT_EXTRA
 
 
-def _own_folder(folder: str, source: ModelSource, job: Job) -> ModelSource | None:
-    """The subfolder as a model of its own, if its config or preprocessing differs from the top."""
-    if not folder or f"{folder}/config.json" not in source.files:
-        return None
-    if source.repo_id:
-        address = posixpath.join("hf://", source.repo_id, source.subfolder, folder)
-        own = resolve(address, source.commit, job.token)
-    else:
-        own = resolve(source.folder / folder)
-    names = set(SETTINGS_FILES).intersection(own.files)
-    alike = all(weights.peek(own.folder / n) == weights.peek(source.folder / n) for n in names)
-    return None if alike else own
+def _shared(report: Report, hashes: dict[str, str]) -> Report:
+    files = weight_files(hashes, report.verdict)
+    return replace(report, model=replace(report.model, weights=files))
 
 
-def _worst(reports: list[Report]) -> Report:
+def _worst(reports: list[Report], places: dict[int, str]) -> Report:
     ranked = sorted(reports, key=lambda report: WORST_FIRST.index(report.verdict))
     worst, first = ranked[0], reports[0]
+    place = places.get(id(worst))
     files = {file.path: file for report in ranked[::-1] for file in report.model.weights}
     order = dict.fromkeys(file.path for report in ranked for file in report.model.weights)
     worst = replace(worst, model=replace(worst.model, weights=tuple(map(files.__getitem__, order))))
@@ -97,8 +163,8 @@ def _worst(reports: list[Report]) -> Report:
         return worst
     path, usual = worst.model.weights[0].path, first.model.weights[0].path
     which = (
-        f"a further set of weights inside {path}, which differs from its first"
-        if path == usual
+        f"a further set of weights inside {path} ({place}), which differs from the first"
+        if place is not None
         else f"{path}, whose weights differ from those in {usual}"
     )
     reason = f"This verdict is on {which} ({first.verdict}). A loader may pick either."

@@ -13,12 +13,12 @@ from pathlib import Path
 import torch
 from huggingface_hub import constants
 
+from hubscan.api.base import adapter_base_record
 from hubscan.api.case import Case
 from hubscan.api.check.judge import describe
 from hubscan.detect.evidence import Detection
-from hubscan.hub.weights import sha256
 from hubscan.models.failures import reason
-from hubscan.models.save import SETTINGS
+from hubscan.models.load import read
 from hubscan.repair.plan import Plan
 from hubscan.repair.training import Repair, State
 from hubscan.report.report import Report
@@ -33,8 +33,8 @@ def fingerprint(case: Case, plan: Plan, named: list[int]) -> str:
     subject, job = case.subject, case.job
     source, reference = subject.source, case.images.reference
     assert reference is not None
-    names = [name for name in SETTINGS if source and name in source.files]
-    settings = [sha256(source.folder / name) for name in names] if source else []
+    merged = adapter_base_record(source) if source else None
+    settings = (read(source).sets[0].settings(), merged and merged.weights) if source else None
     base = case.base.record and case.base.record.weights
     options = asdict(replace(job.settings, device="", base=None)), asdict(plan), named, base
     digest = hashlib.sha256(repr((FORMAT, __version__, subject.hashes, settings, options)).encode())

@@ -9,7 +9,7 @@ from hubscan.api.check.judge import judge
 from hubscan.api.purify.destination import Destination
 from hubscan.api.purify.result import as_module
 from hubscan.api.subject import open_model
-from hubscan.hub.weights import is_weight_file
+from hubscan.hub.weights import weight_files
 from hubscan.models.classifier import Classifier
 from hubscan.models.save import save
 from hubscan.repair.holdout import Holdout
@@ -98,8 +98,8 @@ class Verifier:
         if (count := record.held_back_images) < FEW_HELD_BACK:
             yield f"Only {count} images were held back: each one is {100 / count:.1f} points."
         subject = self.case.subject
-        files = subject.source.files if subject.source else ()
-        if others := [f for f in files if is_weight_file(f) and f not in subject.hashes]:
+        files = weight_files(subject.source) if subject.source else ()
+        if others := [f for f in files if f not in subject.hashes]:
             yield f"Neither purified nor copied: {listed(others)}."
 
     @property

@@ -4,14 +4,13 @@ Only the Hub client is used. `datasets` would also call a download counter and a
 service, neither of which follows HF_ENDPOINT.
 """
 
-import io
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
-from huggingface_hub import HfFileSystem, errors
+from huggingface_hub import errors
 
 from hubscan import progress
 from hubscan.data.decode import MAX_FILE_BYTES, TOO_LARGE, Item, Unreadable
@@ -20,6 +19,7 @@ from hubscan.data.trees.tree import Tree, is_visible
 from hubscan.errors import HubError
 from hubscan.hub.cache import COMMIT, CachedRepo, is_offline
 from hubscan.hub.client import TIMEOUT_SECONDS, connect, explained, patiently
+from hubscan.hub.remote_file import open_remote
 
 DOWNLOAD_BYTES = 2**30
 """A split up to this size goes into the cache whole. Of a larger one, parts are read."""
@@ -49,14 +49,9 @@ class Repo(Tree):
             with (self._snapshot / path).open("rb") as file:
                 yield file
         else:
-            with self._explained():
-                remote = HfFileSystem(token=self.api.token).open(
-                    f"datasets/{self.origin}@{self.commit}/{path}",
-                    cache_type="none",
-                    size=self._sizes[path],
-                )
-            with remote:
-                yield io.BufferedReader(_Explained(remote, self._explained), 2**12)
+            address = f"datasets/{self.origin}@{self.commit}/{path}"
+            with open_remote(self.api, address, self._sizes[path], self._explained, 2**12) as part:
+                yield part
 
     def item(self, path: str) -> Item:
         if self._sizes[path] > MAX_FILE_BYTES:
@@ -102,21 +97,3 @@ class Repo(Tree):
             if is_offline():
                 raise errors.OfflineModeIsEnabled
             return self._cache.download(self.commit, path, advance)
-
-
-class _Explained(io.RawIOBase):
-    """Names the Hub's refusals before a parser can take them for damage in the file."""
-
-    def __init__(self, file: Any, explain: Callable[[], AbstractContextManager[None]]) -> None:
-        self._file, self._explain = file, explain
-        self.seek, self.tell = file.seek, file.tell  # type: ignore[method-assign]
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        with self._explain():
-            return int(self._file.readinto(buffer))

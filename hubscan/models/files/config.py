@@ -61,8 +61,6 @@ def read_config(folder: Path) -> Config:
             "This is an OpenCLIP model, which gives embeddings and has no classes. "
             "Scan a classifier that was fine-tuned from it."
         )
-    if (folder / "adapter_config.json").is_file():
-        raise ModelError("This is an adapter, not a whole model. Merge it into its base and save.")
     raise ModelError(
         "There is no config.json in the model's folder. Save the model with timm or transformers, "
         "or pass the live module to hubscan.check()."

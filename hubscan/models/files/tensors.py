@@ -1,14 +1,11 @@
 """Reads a set of weight files into tensors, without running anything in them."""
 
-import argparse
 import os
-import pickle
-import warnings
-import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import count
 from pathlib import Path, PureWindowsPath
+from typing import Any
 
-import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
@@ -16,36 +13,30 @@ from hubscan.errors import ModelError
 from hubscan.models import limits
 from hubscan.models.failures import explained, listed
 from hubscan.models.files.config import read_json, refuse_lfs_pointer
+from hubscan.models.files.pickles import Inert, unpickle
 
 State = dict[str, Tensor]
 
-# Where training checkpoints keep their weights, in timm's order of preference.
-CHECKPOINT_KEYS = ("state_dict_ema", "model_ema", "state_dict", "model", "model_state_dict")
-WRAPPER_PREFIXES = ("module.", "_orig_mod.")
-MAX_UNPACKED_RATIO = 20
+NESTED = "/"
+"""Joins the keys of nested dictionaries, where a state dict's own keys have dots."""
+MOST_SETS = 4
+MODULE_PARTS = ("_parameters", "_buffers", "_modules")
 
 
-def read_state(folder: Path, files: tuple[str, ...], part: int = 0) -> State:
-    """The tensors of one file, or of all shards of a set, in the dtype they are stored in.
+def read_tensors(folder: Path, files: tuple[str, ...]) -> tuple[State, list[str]]:
+    """Every tensor in one file or in all shards of a set, in the dtype that it is stored in.
 
-    `part` picks among the sets in a training checkpoint; timm loads the first.
+    Also names the classes of the pickled objects that were not loaded.
     """
     state: State = {}
+    unloaded: list[str] = []
     for name in _without_indexes(folder, files):
-        shard = _read_file(_inside(folder, name))[part]
+        shard, classes = _read_file(_inside(folder, name))
         if repeated := list(shard.keys() & state.keys()):
             raise ModelError(f"Several shards hold {listed(repeated)}. Save the model again.")
         state |= shard
-    while prefix := next((p for p in WRAPPER_PREFIXES if _all_start_with(state, p)), None):
-        state = {key.removeprefix(prefix): tensor for key, tensor in state.items()}
-    return state
-
-
-def count_parts(folder: Path, files: tuple[str, ...]) -> int:
-    """A training checkpoint can hold the averaged weights and the raw ones."""
-    if len(files) > 1 or files[0].endswith(".safetensors"):
-        return 1
-    return len(_read_file(_inside(folder, files[0])))
+        unloaded += classes
+    return state, unloaded
 
 
 def element_count(state: State) -> int:
@@ -54,10 +45,6 @@ def element_count(state: State) -> int:
         min(tensor.numel(), tensor.untyped_storage().nbytes() // tensor.element_size())
         for tensor in state.values()
     )
-
-
-def _all_start_with(state: State, prefix: str) -> bool:
-    return bool(state) and all(key.startswith(prefix) for key in state)
 
 
 def _without_indexes(folder: Path, files: tuple[str, ...]) -> list[str]:
@@ -83,47 +70,58 @@ def _inside(folder: Path, name: str) -> Path:
     return folder / name
 
 
-def _read_file(path: Path) -> list[State]:
+def _read_file(path: Path) -> tuple[State, list[str]]:
     with explained(f"{path.name} is truncated or damaged", "Download or save it again."):
         refuse_lfs_pointer(path)
-        parts = [load_file(path)] if path.suffix == ".safetensors" else _unpickle(path)
-    if not parts[0]:
-        raise ModelError(f"{path.name} holds no weights. Save the model's state_dict.")
-    return parts
+        with path.open("rb") as file:
+            start = file.read(9)
+        if start[8:] == b"{" or not start.startswith((b"PK", b"\x80")):
+            return load_file(path), []
+        content, unloaded = unpickle(path)
+        return _flattened(content, path.name), unloaded
 
 
-def _unpickle(path: Path) -> list[State]:
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            unpacked = sum(entry.file_size for entry in archive.infolist())
-        if unpacked > MAX_UNPACKED_RATIO * path.stat().st_size:
+def _flattened(content: Any, name: str) -> State:
+    """The tensors at any depth, but for an optimiser's."""
+    state: State = {}
+    steps = count()
+
+    def visit(value: Any, key: str, above: tuple[int, ...]) -> None:
+        if len(state) > MOST_SETS * limits.MAX_TENSORS or next(steps) > limits.MAX_PICKLED_VALUES:
             raise ModelError(
-                f"{path.name} unpacks to more than the limit of {MAX_UNPACKED_RATIO} times its "
-                "size. Save the weights as safetensors."
+                f"{name} holds more than the limit of {MOST_SETS * limits.MAX_TENSORS:,} tensors "
+                f"or {limits.MAX_PICKLED_VALUES:,} values. Save only the model's state_dict."
             )
-    try:
-        # timm's training script stores its arguments beside the weights.
-        with torch.serialization.safe_globals([argparse.Namespace]), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            content = torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError as error:
-        raise ModelError(
-            f"{path.name} is damaged, or holds Python objects whose loading could run code. "
-            "Save the weights as safetensors."
-        ) from error
-    if not isinstance(content, Mapping):
-        return [{}]
-    nested = [content[key] for key in CHECKPOINT_KEYS if isinstance(content.get(key), Mapping)]
-    return [_tensors_in(part, path) for part in nested or [content]]
+        if isinstance(value, Inert) and (array := value.array()) is not None:
+            value = array
+        if isinstance(value, Tensor):
+            place = key[:-1]
+            while place in state:  # 0 and "0" are different keys
+                place = f"_{place}"
+            state[place] = value.detach()
+        elif id(value) not in above:
+            for step, child in _children(value):
+                if isinstance(child, Tensor | Mapping | list | tuple | set):
+                    visit(child, key + step, (*above, id(value)))
+
+    visit(content, "", ())
+    return state
 
 
-def _tensors_in(content: Mapping, path: Path) -> State:
-    if len(content) > limits.MAX_TENSORS:
-        raise ModelError(
-            f"{path.name} holds more than the limit of {limits.MAX_TENSORS:,} tensors. "
-            "Save only the model's state_dict."
-        )
-    return {str(key): value.detach() for key, value in content.items() if torch.is_tensor(value)}
+def _children(value: Any) -> Iterator[tuple[str, Any]]:
+    """Each with its key and the separator that follows it."""
+    if not isinstance(value, Mapping):
+        yield from ((f"{index}{NESTED}", child) for index, child in enumerate(value))
+        return
+    fields = {**getattr(value, "__dict__", {}), **value}
+    if all(isinstance(fields.get(part), Mapping) for part in MODULE_PARTS):
+        unsaved = fields.get("_non_persistent_buffers_set", ())
+        for part in MODULE_PARTS:
+            yield from ((f"{k}.", child) for k, child in fields[part].items() if k not in unsaved)
+        return
+    if "param_groups" in fields:
+        fields.pop("state", None)
+    yield from ((f"{key}{NESTED}", child) for key, child in fields.items())
 
 
 def refuse_misfit(missing: list[str], misshapen: list[str], unused: list[str]) -> None:

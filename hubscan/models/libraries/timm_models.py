@@ -25,11 +25,18 @@ EMBEDDING_WIDTHS = (384, 512, 640, 768, 1024, 1152, 1280)
 WRAPPER_PREFIX = "timm_model."
 # Inception's side head serves training only, and timm leaves it out on loading.
 TRAINING_ONLY = "AuxLogits."
+UNBUILDABLE = "timm cannot build the model from config.json", "Check the config."
+
+
+def skeleton(config: Config, stored_elements: int) -> nn.Module:
+    """The model on the meta device, for its names and shapes."""
+    with explained(*UNBUILDABLE):
+        return check_memory(constructor(config), stored_elements)
 
 
 def build(config: Config, state: State) -> nn.Module:
     """The model that `config` describes, with every one of its weights taken from `state`."""
-    with explained("timm cannot build the model from config.json", "Check the config."):
+    with explained(*UNBUILDABLE):
         create = constructor(config)
         check_memory(create, element_count(state))
         module = create()
@@ -75,6 +82,10 @@ def in_file_scheme(module: nn.Module, stored: State) -> State:
     return {
         key: own[name] for key in stored if (name := key.removeprefix(WRAPPER_PREFIX)) in own
     } | renamed
+
+
+def as_saved(module: nn.Module) -> State:
+    return module.state_dict()
 
 
 def parts(module: Any, size: tuple[int, int] | None = None) -> Parts:

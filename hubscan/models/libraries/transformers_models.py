@@ -41,8 +41,8 @@ def check_model_type(model_type: str) -> None:
         )
 
 
-def build(config: Config, state: State) -> nn.Module:
-    """The model that `config` describes, with every one of its weights taken from `state`."""
+def _candidates(config: Config) -> tuple[str, ...]:
+    """The classes that the config may stand for."""
     model_type = config["model_type"]
     check_model_type(model_type)
     if not (candidates := class_names(model_type)):
@@ -55,17 +55,40 @@ def build(config: Config, state: State) -> nn.Module:
     vision = config.get("vision_config")
     vision = vision if isinstance(vision, dict) else config
     limits.check_patches(vision.get("image_size"), vision.get("patch_size"))
+    declared = _declared(config)
+    named = tuple(name for name in candidates if name in declared)
+    return named or (candidates[:1] if declared else candidates)  # as the library falls back
+
+
+def _declared(config: Config) -> list[str]:
     declared = config.get("architectures")
-    declared = [str(name) for name in declared] if isinstance(declared, list) else []
-    named = [name for name in candidates if name in declared]
-    if declared and not named:
-        candidates = candidates[:1]  # what the library falls back to
-    cause = f"transformers cannot build this {model_type} model"
+    return [str(name) for name in declared] if isinstance(declared, list) else []
+
+
+@contextmanager
+def _building(config: Config) -> Iterator[None]:
+    cause = f"transformers cannot build this {config['model_type']} model"
     with explained(cause, "Check config.json and the installed packages."), quiet():
-        attempts = [_load(name, config, state) for name in named or candidates]
+        yield
+
+
+def skeleton(config: Config, stored_elements: int) -> nn.Module:
+    """The model on the meta device, for its names and shapes."""
+    name = _candidates(config)[0]
+    with _building(config):
+        return check_memory(
+            partial(getattr(transformers, name), _settings(config)), stored_elements
+        )
+
+
+def build(config: Config, state: State) -> nn.Module:
+    """The model that `config` describes, with every one of its weights taken from `state`."""
+    names = _candidates(config)
+    with _building(config):
+        attempts = [_load(name, config, state) for name in names]
     module, report = min(attempts, key=lambda attempt: len(attempt[1]["missing_keys"]))
     unused = list(report["unexpected_keys"])
-    foreign = any(not hasattr(transformers, name) for name in declared)
+    foreign = any(not hasattr(transformers, name) for name in _declared(config))
     misshapen = [key for key, *_ in report["mismatched_keys"]]
     refuse_misfit(list(report["missing_keys"]), misshapen, unused if foreign else [])
     if unused:
@@ -75,8 +98,7 @@ def build(config: Config, state: State) -> nn.Module:
 
 def _load(class_name: str, config: Config, state: State) -> tuple[nn.Module, dict[str, Any]]:
     model_class = getattr(transformers, class_name)
-    settings = transformers.CONFIG_MAPPING[config["model_type"]].from_dict(_portable(config))
-    limits.check_classes(settings.num_labels)
+    settings = _settings(config)
     check_memory(partial(model_class, settings), element_count(state))
     return model_class.from_pretrained(
         None,
@@ -86,6 +108,12 @@ def _load(class_name: str, config: Config, state: State) -> tuple[nn.Module, dic
         ignore_mismatched_sizes=True,
         output_loading_info=True,
     )
+
+
+def _settings(config: Config) -> Any:
+    settings = transformers.CONFIG_MAPPING[config["model_type"]].from_dict(_portable(config))
+    limits.check_classes(settings.num_labels)
+    return settings
 
 
 def _portable(config: Config) -> Config:
@@ -116,6 +144,14 @@ def in_file_scheme(module: nn.Module, stored: State) -> State:
     own = module.state_dict()
     known = own | revert_weight_conversion(module, dict(own))
     return {key: known[key] for key in stored if key in known}
+
+
+def as_saved(module: Any) -> State:
+    """Under the keys that `save_pretrained` writes, which older releases read too."""
+    module._weight_conversions = None  # those of the load, which saw today's names
+    from transformers.core_model_loading import revert_weight_conversion
+
+    return revert_weight_conversion(module, module.state_dict())
 
 
 def parts(module: Any, processor: Any) -> Parts:

@@ -1,6 +1,7 @@
 """The tables that every format shares, as rows of plain text."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from hubscan.report.records import BaseFile, BaseRecord, Purification, ScanRecord, WeightFile
 from hubscan.report.wording import listed, percent, searched
@@ -24,6 +25,8 @@ def facts(report: ScanRecord, *, brief: bool = False) -> list[Row]:
         rows.append(("Weights", f"{file.path} (SHA-256 {file.sha256[:digits]}){verdict}"))
     if more := len(model.weights) - len(shown):
         rows.append(("Weights", f"and {more} more"))
+    if merged := model.adapter_base:
+        rows.append(("Merged into", _base(replace(merged, named_by="caller"), brief)))
     if model.unscanned:
         paths = [file.path for file in model.unscanned]
         rows.append(("Not scanned", listed(paths, 6 if brief else len(paths))))

@@ -1,3 +1,4 @@
+import h5py
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
@@ -46,7 +47,7 @@ def test_a_backdoor_in_the_second_file_flags_the_repo(folder):
     [
         (PASSING, "pass", "No latent shift"),
         (FLAGGED, "flagged", "further set of weights inside last.pth.tar"),
-        ({"fc.bias": torch.ones(10)}, "inconclusive", "weights lack"),
+        ({"fc.bias": torch.ones(10)}, "inconclusive", "fit no model (state_dict/fc.bias)"),
     ],
 )
 def test_both_sets_inside_a_training_checkpoint_count(folder, raw, verdict, reason):
@@ -84,3 +85,38 @@ def test_an_export_does_not_hide_a_finding(folder):
     (folder / "model.onnx").touch()
     report = check(folder)
     assert report.verdict == "flagged" and "model.onnx could not be scanned" in report.notes[-1]
+
+
+def test_weights_in_any_folder_under_any_name_flag_the_repo(folder):
+    (folder / "runs").mkdir()
+    torch.save({"net": FLAGGED, "acc": 0.9}, folder / "runs" / "best")
+    torch.save({f"batch{i}": torch.ones(99, 9) for i in range(9)}, folder / "cache.pt")
+    report = check(folder)
+    assert verdicts(report) == [("runs/best", "flagged"), ("model.safetensors", "pass")]
+    assert [(file.path, file.skipped) for file in report.model.unscanned] == [("cache.pt", True)]
+
+
+def test_only_checkpoint_folders_that_share_a_processor(tmp_path, hub):
+    for step in (9, 10):
+        tiny.transformers_model().save_pretrained(tmp_path / f"checkpoint-{step}")
+    tiny.image_processor().save_pretrained(tmp_path)
+    hub.add_model("acme/run", tmp_path)
+    paths = [path for path, _ in verdicts(check("acme/run"))]
+    assert paths == ["checkpoint-10/model.safetensors", "checkpoint-9/model.safetensors"]
+    assert "came from a folder above" in check(tmp_path / "checkpoint-9").notes[0]
+
+
+@pytest.mark.parametrize(("state", "verdict"), [(PASSING, "pass"), (FLAGGED, "inconclusive")])
+def test_an_export_on_the_hub_passes_only_as_a_copy(folder, hub, state, verdict):
+    with h5py.File(folder / "tf_model.h5", "w") as file:
+        file.update({key: tensor.numpy() for key, tensor in state.items()})
+    hub.add_model("acme/model", folder)
+    report = check("acme/model")
+    assert report.verdict == verdict
+    assert (("tf_model.h5", "pass") in verdicts(report)) == (verdict == "pass")
+    assert ("fc.bias" in report.reasons[0]) == (verdict != "pass")
+
+
+def test_a_pattern_that_skips_nothing_gets_a_warning(folder, caplog):
+    assert check(folder, skip_weights=["chekpoint-*"]).verdict == "pass"
+    assert "'chekpoint-*' matches no weights file" in caplog.text
