@@ -84,7 +84,7 @@ def _parents(path: str) -> list[str]:
 
 
 def _outermost(folders: set[str]) -> list[str]:
-    """A scan covers the weights in subfolders too, but not in hidden ones."""
+    """A scan covers the weights in subfolders too, but not in every hidden one."""
 
     def covered(folder: str) -> bool:
         path = PurePosixPath(folder)

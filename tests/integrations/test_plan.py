@@ -44,6 +44,8 @@ def first(origin):
         (model("a/checkpoint-5") | model("a", b"2"), ["a"]),
         (model("a/.old") | model("a", b"2"), ["a", "a/.old"]),
         (model("."), ["."]),
+        ({"c/adapter_config.json": b"{}", "c/adapter_model.safetensors": b"1"}, ["c"]),
+        ({"a/old/copy": b'@\0\0\0\0\0\0\0{"fc.weight": {}}'}, ["a"]),
         ({"runs/best.pt": b"no config"}, ["runs/best.pt"]),
         ({"a": None}, []),
         ({"a/README.md": b"text", "a/optimizer.pt": b"state"}, []),
@@ -54,6 +56,14 @@ def test_a_push_to_a_shallow_clone_scans_what_it_changed(origin, first, change, 
     origin.commit(change)
     origin.commit({"notes.txt": b"The push has a second commit."})
     assert found(origin.checkout(), push(first)) == expected
+
+
+def test_an_adapter_is_scanned_again_with_its_base(origin):
+    config = b'{"base_model_name_or_path": "a"}'
+    adapter = {"c/adapter_config.json": config, "c/adapter_model.bin": b"1"}
+    before = origin.commit(model("a") | adapter)
+    origin.commit(model("a", b"2"))
+    assert found(origin.checkout(), push(before)) == ["a", "c"]
 
 
 def test_without_a_changed_checkpoint_nothing_is_installed_and_nothing_passes(origin, first):

@@ -5,10 +5,10 @@ metrics, settings and whole modules can be read without importing or calling any
 """
 
 import pickle
-from _compat_pickle import IMPORT_MAPPING
 import sys
 import warnings
 import zipfile
+from _compat_pickle import IMPORT_MAPPING
 from collections import OrderedDict
 from pathlib import Path
 from typing import Any
