@@ -1,5 +1,6 @@
 """Progress and warnings, on standard error."""
 
+import logging
 import sys
 import time
 import warnings
@@ -13,16 +14,25 @@ from hubscan.cli.exits import tell
 LOG_EVERY_SECONDS = 20
 
 
+class _Told(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell("warning", record.getMessage())
+
+
 @contextmanager
 def working() -> Iterator[None]:
     """Shows progress, and keeps whatever a library prints out of the results."""
+    logger = logging.getLogger("hubscan")
     with warnings.catch_warnings(), redirect_stdout(sys.stderr), _display() as display:
         warnings.showwarning = lambda message, *_, **__: tell("warning", str(message))
+        logger.addHandler(handler := _Told(logging.WARNING))
         try:
             with progress.shown_on(display):
                 yield
         except SystemExit as stop:
             raise RuntimeError(f"a library tried to end the process ({stop.code})") from stop
+        finally:
+            logger.removeHandler(handler)
 
 
 @contextmanager
