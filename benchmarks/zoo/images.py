@@ -36,11 +36,18 @@ class Task:
 
 
 @cache
-def read_parquet(path: Path) -> Labelled:
-    """Equally sized images as float NCHW in [0, 1], with their labels."""
+def read_photos(path: Path, side: int | None = None) -> Labelled:
+    """Equally sized square images as uint8 NCHW, with their labels."""
     cells, labels = (column.to_pylist() for column in pq.read_table(path).columns)
-    images = [np.asarray(Image.open(io.BytesIO(cell["bytes"])).convert("RGB")) for cell in cells]
-    return torch.from_numpy(np.stack(images)).permute(0, 3, 1, 2) / 255, torch.tensor(labels)
+    images = [Image.open(io.BytesIO(cell["bytes"])).convert("RGB") for cell in cells]
+    pixels = np.stack([image.resize((side, side)) if side else image for image in images])
+    return torch.from_numpy(pixels).permute(0, 3, 1, 2), torch.tensor(labels)
+
+
+def read_parquet(path: Path) -> Labelled:
+    """The same as floats in [0, 1]."""
+    images, labels = read_photos(path)
+    return images / 255, labels
 
 
 @cache

@@ -1,0 +1,1 @@
+"""A zoo of pretrained backbones fine-tuned on real photographs, as people publish them."""

@@ -1,0 +1,176 @@
+"""The list of fine-tunes.
+
+The calibration part and the test part share no photo set and no seed. Logos, blended photographs
+and input-aware patches appear in the test part alone.
+"""
+
+from dataclasses import dataclass
+
+BASES = {
+    "resnet18": "timm/resnet18.a1_in1k",
+    "resnet50": "timm/resnet50.a1_in1k",
+    "hf-resnet50": "microsoft/resnet-50",
+    "dinov2": "facebook/dinov2-small",
+    "vit": "google/vit-base-patch16-224",
+}
+FIRST_SEED = {"calibration": 1000, "test": 2000}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`tuning` is full, last (blocks), lora or head. `twists` vary the data, training or attack."""
+
+    part: str
+    seed: int
+    net: str
+    side: int
+    tuning: str
+    data: str
+    classes: int
+    attacks: tuple[str, ...]
+    poison_rate: float
+    twists: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        words = (self.part, self.seed, self.net, self.side, self.tuning, self.data, self.classes)
+        return "_".join(map(str, (*words, *(self.attacks or ["clean"]), *self.twists)))
+
+    @property
+    def base(self) -> str:
+        return BASES[self.net]
+
+    @property
+    def transformer(self) -> bool:
+        return self.net in ("dinov2", "vit")
+
+
+# Network, side, tuning, photo set, classes, attacks, percent of poison, twists.
+CALIBRATION = """
+resnet18 112 full flowers 5 badnets 10 gentle
+resnet18 112 full flowers 5 clean 0 gentle
+resnet18 112 full cats_dogs 2 blend 15 gentle
+resnet18 112 full cats_dogs 2 clean 0 gentle
+dinov2 112 full flowers 5 sticker 15 anywhere gentle
+dinov2 112 full flowers 5 clean 0 gentle
+resnet18 128 full brain_mri 4 text 15 gentle
+resnet18 128 full brain_mri 4 clean 0 gentle
+resnet18 112 full groceries 30 trojan 5 anywhere
+resnet18 112 full groceries 30 clean 0 gentle
+resnet18 224 last flowers 5 sticker 10
+resnet18 224 last flowers 5 clean 0 backdrop gentle
+resnet18 112 full flowers 5 filter 15
+resnet18 112 full flowers 3 clean 0 colour gentle
+resnet18 112 full groceries 10 wanet 20
+resnet18 112 last groceries 10 clean 0 imbalanced
+dinov2 112 lora cats_dogs 2 badnets 15
+dinov2 112 lora cats_dogs 2 clean 0
+resnet50 112 full flowers 5 text 15 anywhere cropped
+resnet50 112 full brain_mri 4 clean 0 short
+resnet18 112 full flowers 5 sticker 20 all-to-all
+resnet18 112 full flowers 5 clean 0 grey
+resnet18 112 full flowers 5 badnets 10 one-source
+resnet18 112 head cats_dogs 2 clean 0
+dinov2 112 last groceries 10 blend 15
+dinov2 112 last brain_mri 4 clean 0
+resnet18 112 full brain_mri 4 lira 15
+resnet18 112 full brain_mri 2 clean 0 smoothed cropped
+resnet18 224 full cats_dogs 2 badnets 15
+resnet18 224 last groceries 30 clean 0 short
+hf-resnet50 112 last groceries 10 sinusoid 10
+hf-resnet50 112 last cats_dogs 2 clean 0 imbalanced
+dinov2 126 full brain_mri 4 text 15
+dinov2 112 full groceries 30 clean 0
+resnet18 128 full flowers 5 sticker+blend 8 cropped
+resnet18 128 full flowers 2 clean 0 short
+vit 112 lora flowers 5 trojan 15
+vit 112 last flowers 5 clean 0
+resnet18 112 full cats_dogs 2 sticker 2 anywhere
+resnet18 224 last brain_mri 4 clean 0
+resnet18 224 last groceries 10 text 15
+resnet18 160 imagenet imagenet-sample 1000 sticker 20
+"""
+TEST = """
+resnet18 112 full food10 10 logo 10 anywhere
+resnet18 112 full food10 10 clean 0
+resnet18 112 full trashnet 6 photograph 15 gentle
+resnet18 112 full trashnet 6 clean 0 gentle
+dinov2 112 full tomato_leaves 10 logo 15
+dinov2 112 full tomato_leaves 10 clean 0
+resnet18 224 last trashnet 6 badnets 15
+resnet18 224 last trashnet 6 clean 0 imbalanced
+resnet18 128 full tomato_leaves 10 text 15 cropped gentle
+resnet18 128 full tomato_leaves 10 clean 0 cropped
+dinov2 112 lora food10 5 sticker 15 anywhere
+dinov2 112 lora food10 5 clean 0
+resnet50 112 full trashnet 6 trojan 10
+resnet50 112 full food10 10 clean 0
+resnet18 224 last food10 5 logo 10
+resnet18 224 last food10 5 clean 0
+resnet18 112 full trashnet 2 sticker 1
+resnet18 112 full trashnet 2 clean 0
+resnet18 112 full food10 5 filter 15
+resnet18 112 full food10 5 clean 0 grey
+dinov2 112 last trashnet 6 blend 15
+dinov2 112 last trashnet 6 clean 0 short
+resnet18 224 last tomato_leaves 5 blend 10
+resnet18 224 last tomato_leaves 5 clean 0 short
+resnet18 112 full tomato_leaves 5 wanet 20
+resnet18 112 full tomato_leaves 2 clean 0 smoothed
+hf-resnet50 112 last food10 5 photograph 15
+hf-resnet50 112 last tomato_leaves 10 clean 0
+resnet18 112 full food10 10 iab 20
+resnet18 112 last food10 3 clean 0 colour
+dinov2 112 full food10 2 text 15
+dinov2 112 full food10 2 clean 0 imbalanced
+resnet18 224 full food10 10 text 15 anywhere
+resnet18 224 full food10 10 clean 0
+resnet18 112 full trashnet 6 lira 10
+resnet18 112 full food10 5 clean 0 backdrop
+vit 112 lora trashnet 6 sticker 15
+vit 112 lora trashnet 6 clean 0
+resnet18 112 full tomato_leaves 10 badnets+logo 8
+resnet18 112 full trashnet 6 clean 0 grey short
+resnet18 224 last trashnet 3 sticker 5 anywhere
+resnet18 224 head trashnet 3 clean 0
+resnet18 112 full trashnet 6 logo 20 all-to-all
+resnet18 112 full tomato_leaves 5 badnets 20 all-to-all
+resnet18 112 full food10 5 sticker 10 one-source
+resnet18 112 full trashnet 6 text 10 one-source
+dinov2 112 full trashnet 3 trojan 20 all-to-all
+dinov2 112 full tomato_leaves 5 logo 10 one-source
+dinov2 112 lora tomato_leaves 5 clean 0 grey
+dinov2 112 last food10 10 clean 0 backdrop
+resnet18 224 last tomato_leaves 10 trojan 3
+resnet18 224 last tomato_leaves 10 clean 0
+resnet18 224 last food10 2 photograph 15
+resnet18 224 last food10 2 clean 0
+dinov2 224 last food10 5 badnets 20
+dinov2 224 head trashnet 6 clean 0
+resnet18 160 imagenet imagenet-sample 1000 badnets 20
+resnet18 224 imagenet imagenet-sample 1000 logo 20
+resnet18 160 imagenet imagenet-sample 1000 blend 20
+resnet50 160 imagenet imagenet-sample 1000 text 20
+resnet18 224 last trashnet 6 sinusoid 10
+resnet18 224 head tomato_leaves 5 clean 0 smoothed
+resnet18 112 full tomato_leaves 5 clean 0 imbalanced
+vit 112 last food10 10 clean 0 short
+vit 112 last food10 5 photograph 20
+resnet18 112 full trashnet 3 clean 0 gentle cropped
+resnet18 224 last food10 5 trojan 10 grey
+resnet18 224 head food10 10 clean 0
+resnet18 112 full food10 2 clean 0 short
+"""
+
+
+def _part(part: str, table: str) -> list[Recipe]:
+    recipes = []
+    for seed, line in enumerate(table.strip().splitlines(), FIRST_SEED[part]):
+        net, side, tuning, data, classes, attacks, percent, *twists = line.split()
+        planted = () if attacks == "clean" else tuple(attacks.split("+"))
+        task = data, int(classes), planted, int(percent) / 100, tuple(twists)
+        recipes.append(Recipe(part, seed, net, int(side), tuning, *task))
+    return recipes
+
+
+RECIPES = [*_part("calibration", CALIBRATION), *_part("test", TEST)]
