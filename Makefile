@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+LOWEST := .venv-lowest
 
-.PHONY: install demo test lint schema
+.PHONY: install demo test test-lowest test-install lint schema
 
 install: $(INSTALLED)
 
@@ -19,6 +20,21 @@ demo: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+# Every direct dependency at the floor that pyproject.toml gives it, in an environment of its own.
+$(LOWEST)/.installed: pyproject.toml
+	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)
+	sed -n '/^dependencies/,/^]/s/^ *"\([^>]*\)>=\([^,"]*\).*/\1==\2/p' $< > $(LOWEST)/floors.txt
+	$(if $(TORCH),$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/floors.txt $(TORCH))
+	$(LOWEST)/bin/python -m pip install --quiet --disable-pip-version-check \
+		--requirement $(LOWEST)/floors.txt --editable ".[dev]"
+	touch $@
+
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/python -m pytest --numprocesses 2 --dist loadfile
+
+test-install:
+	PYTHON="$(PYTHON)" TORCH="$(TORCH)" .ci/install
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """Keeps every test on this machine. The switches must be set before the Hub client is imported."""
 
 import atexit
+import json
 import os
 import shutil
 import socket
@@ -18,6 +19,12 @@ if hasattr(socket, "SO_REUSEPORT"):
     RESERVATION.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
 atexit.register(RESERVATION.close)
 HUB_PORT = RESERVATION.getsockname()[1]
+
+# For the tests marked real_hub. An xdist worker inherits it from the process that saw it first.
+OWN_HUB = {"HF_ENDPOINT": "https://huggingface.co", "HF_HUB_OFFLINE": "0"}
+os.environ.setdefault(
+    "HUBSCAN_OWN_HUB", json.dumps({name: os.environ.get(name, v) for name, v in OWN_HUB.items()})
+)
 
 HF_HOME = tempfile.mkdtemp(prefix="hubscan-tests-")
 atexit.register(shutil.rmtree, HF_HOME, ignore_errors=True)

@@ -64,7 +64,16 @@ def check_memory(build: Callable[[], nn.Module], stored_elements: int) -> nn.Mod
         torch.device("meta"),
         _Uninitialised(),
     ):
-        return build()
+        try:
+            return build()
+        except RuntimeError as error:
+            if "meta tensor" not in str(error):
+                raise
+            # RegNet before timm 1.0.30, for one.
+            raise ModelError(
+                "The installed library cannot measure this architecture without building it. "
+                "Upgrade timm and transformers, or pass the live model to hubscan.check()."
+            ) from error
 
 
 def check_activations(module: nn.Module, parts: Parts) -> None:

@@ -56,6 +56,8 @@ def timm_model(architecture="resnet10t", *, num_classes=10, size=32, channels=3,
             architecture, num_classes=num_classes, in_chans=channels, **options
         )
         randomise_heads(model, num_classes)
+    if not hasattr(model, "_model_args"):  # Older releases of timm do not record them.
+        model.given_args = options | {"in_chans": channels, "num_classes": num_classes}
     config = model.pretrained_cfg
     config.update(input_size=(channels, size, size), crop_pct=1.0, num_classes=num_classes)
     config.update(mean=config["mean"][:channels], std=config["std"][:channels])
@@ -70,9 +72,11 @@ def save_timm(folder, model=None, *, labels=None, safetensors=True, **options):
 
     if labels:
         options.setdefault("num_classes", len(labels))
+    model = timm_model(**options) if model is None else model
     save_for_hf(
-        timm_model(**options) if model is None else model,
+        model,
         str(folder),
+        model_args=getattr(model, "given_args", None),
         model_config={"label_names": list(labels)} if labels else None,
         safe_serialization=safetensors,
     )

@@ -139,10 +139,13 @@ def in_module_scheme(module: nn.Module, state: State) -> State:
 
 def in_file_scheme(module: nn.Module, stored: State) -> State:
     """The module's weights under the keys that they have in `stored`; loading renames many."""
-    from transformers.core_model_loading import revert_weight_conversion
-
     own = module.state_dict()
-    known = own | revert_weight_conversion(module, dict(own))
+    try:
+        from transformers.core_model_loading import revert_weight_conversion
+    except ImportError:  # transformers 4
+        known = own | module._fix_state_dict_keys_on_save(own)  # type: ignore[operator]
+    else:
+        known = own | revert_weight_conversion(module, dict(own))
     return {key: known[key] for key in stored if key in known}
 
 
