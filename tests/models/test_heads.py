@@ -1,5 +1,7 @@
 """Every head layout of timm and transformers, rebuilt as one affine map."""
 
+import inspect
+
 import pytest
 import timm
 import torch
@@ -27,7 +29,8 @@ def trained(model):
 
 
 def assert_rebuilds(classifier, own_logits, width):
-    pixels = torch.rand(3, *classifier.probe.shape[1:], generator=torch.Generator().manual_seed(1))
+    shape, generator = (3, *classifier.probe.shape[1:]), torch.Generator().manual_seed(1)
+    pixels = torch.randint(256, shape, generator=generator) / 255
     weight, bias = classifier.affine()
     with torch.no_grad():
         expected = own_logits(pixels)
@@ -58,8 +61,12 @@ TIMM = {
 @pytest.mark.parametrize("layout", TIMM)
 def test_timm(layout):
     name, options, width = TIMM[layout]
+    if not timm.is_model(name):
+        pytest.skip(f"this timm has no {name}")
     with tiny.seeded(0):
         model = trained(timm.create_model(name, num_classes=CLASSES, **options))
+    if "x_dist = self.head_drop(x)\n" in inspect.getsource(type(model)):
+        pytest.skip("this timm feeds one token to both heads")
     size = 240 if "crossvit" in name else 64
     classifier = wrap(model, input_size=size)
     assert_rebuilds(classifier, lambda x: model(classifier.preprocessing.normalise(x)), width)
@@ -76,6 +83,7 @@ def test_a_linear_layer_on_all_tokens_of_which_one_is_kept():
     assert "selected tokens" in classifier.head_description
 
 
+@pytest.mark.skipif(not timm.is_model("efficientvim_m1"), reason="this timm has no EfficientViM")
 def test_a_learned_mix_is_measured_again_after_training():
     with tiny.seeded(0):
         model = trained(timm.create_model("efficientvim_m1", num_classes=CLASSES, depths=(1, 1, 1)))
@@ -126,7 +134,7 @@ TRANSFORMERS = {
 
 
 def transformers_model(name, **options):
-    kind = getattr(transformers, name)
+    kind = getattr(transformers, name, None) or pytest.skip(f"this transformers has no {name}")
     with tiny.seeded(0):
         return trained(kind(kind.config_class(num_labels=CLASSES, **options)))
 
@@ -141,7 +149,7 @@ def test_transformers(name):
 
 def through(processor, model):
     def logits(pixels):
-        inputs = processor(images=list(pixels), do_rescale=False, return_tensors="pt")
+        inputs = processor(images=list((255 * pixels).round().byte()), return_tensors="pt")
         return model(**inputs).logits
 
     return logits

@@ -46,8 +46,9 @@ def test_a_grey_timm_model(tmp_path):
 def test_model_args_outrank_a_stale_input_size(tmp_path):
     config = tiny.save_timm(tmp_path, architecture="vit_tiny_patch16_224") / "config.json"
     stale = json.loads(config.read_text())["pretrained_cfg"] | {"input_size": [3, 224, 224]}
+    expected = stock_timm(tmp_path)
     tiny.edit_json(config, pretrained_cfg=stale)
-    assert_close(logits(tmp_path), stock_timm(tmp_path))
+    assert_close(logits(tmp_path), expected)
 
 
 def test_a_flat_config_of_an_older_timm(tmp_path):

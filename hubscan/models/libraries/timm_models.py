@@ -165,7 +165,11 @@ def preprocessing(
 def _built_for(module: Any, stored: tuple[int, int, int]) -> tuple[int, int, int]:
     """`create_model` leaves `pretrained_cfg` as it is when given `in_chans` or `img_size`."""
     if not hasattr(timm.models, "get_model_input_config"):  # older releases keep no record
-        return stored
+        first = next((m for m in module.modules() if isinstance(m, nn.Conv2d)), None)
+        fixed = module.pretrained_cfg.get("fixed_input_size")
+        size = fixed and getattr(getattr(module, "patch_embed", None), "img_size", None)
+        height, width = size if isinstance(size, tuple) else stored[1:]
+        return 1 if first and first.in_channels == 1 else stored[0], height, width
     current = timm.models.get_model_input_config(module)
     channels, *size = current["input_size"]
     height, width = size if current["fixed_input_size"] else stored[1:]

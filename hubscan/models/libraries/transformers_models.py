@@ -89,7 +89,7 @@ def build(config: Config, state: State) -> nn.Module:
     module, report = min(attempts, key=lambda attempt: len(attempt[1]["missing_keys"]))
     unused = list(report["unexpected_keys"])
     foreign = any(not hasattr(transformers, name) for name in _declared(config))
-    misshapen = [key for key, *_ in report["mismatched_keys"]]
+    misshapen = [key if isinstance(key, str) else key[0] for key in report["mismatched_keys"]]
     refuse_misfit(list(report["missing_keys"]), misshapen, unused if foreign else [])
     if unused:
         logging.getLogger("hubscan").warning("The model does not use %s.", listed(unused))
@@ -126,10 +126,13 @@ def _portable(config: Config) -> Config:
 
 def in_module_scheme(module: nn.Module, state: State) -> State:
     """Renames keys as transformers does for files that older releases wrote, or a backbone's."""
+    own, prefix = module.state_dict(), getattr(module, "base_model_prefix", None)
+    if rename := getattr(module, "_fix_state_dict_key_on_load", None):  # transformers 4
+        state = {key if key in own else rename(key)[0]: tensor for key, tensor in state.items()}
+        return {f"{prefix}.{k}" if f"{prefix}.{k}" in own else k: t for k, t in state.items()}
     from transformers.conversion_mapping import get_model_conversion_mapping
     from transformers.core_model_loading import WeightRenaming, rename_source_key
 
-    own, prefix = module.state_dict(), getattr(module, "base_model_prefix", None)
     rules = [r for r in get_model_conversion_mapping(module) if isinstance(r, WeightRenaming)]
     return {
         key if key in own else rename_source_key(key, rules, [], prefix, own)[0]: tensor
@@ -140,21 +143,22 @@ def in_module_scheme(module: nn.Module, state: State) -> State:
 def in_file_scheme(module: nn.Module, stored: State) -> State:
     """The module's weights under the keys that they have in `stored`; loading renames many."""
     own = module.state_dict()
-    try:
-        from transformers.core_model_loading import revert_weight_conversion
-    except ImportError:  # transformers 4
-        known = own | module._fix_state_dict_keys_on_save(own)  # type: ignore[operator]
-    else:
-        known = own | revert_weight_conversion(module, dict(own))
+    known = own | _with_saved_keys(module, dict(own))
     return {key: known[key] for key in stored if key in known}
 
 
 def as_saved(module: Any) -> State:
     """Under the keys that `save_pretrained` writes, which older releases read too."""
     module._weight_conversions = None  # those of the load, which saw today's names
+    return _with_saved_keys(module, module.state_dict())
+
+
+def _with_saved_keys(module: Any, state: State) -> State:
+    if rename := getattr(module, "_fix_state_dict_keys_on_save", None):  # transformers 4
+        return rename(state)
     from transformers.core_model_loading import revert_weight_conversion
 
-    return revert_weight_conversion(module, module.state_dict())
+    return revert_weight_conversion(module, state)
 
 
 def parts(module: Any, processor: Any) -> Parts:
