@@ -70,15 +70,16 @@ def hub_datasets(named: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _load(data: Any, subject: Subject, job: Job) -> ReferenceSet:
-    settings = job.settings
+    settings, classifier = job.settings, subject.classifier
     return load_reference(
         data,
-        subject.classifier.preprocessing,
-        subject.classifier.labels,
+        classifier.preprocessing,
+        classifier.labels,
         split=settings.split,
         max_images=settings.max_images,
         seed=settings.seed,
         token=job.token,
         image_column=settings.image_column,
         label_column=settings.label_column,
+        predict=lambda pixels: classifier.logits(pixels.to(classifier.device)).argmax(1),
     )

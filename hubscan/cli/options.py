@@ -49,7 +49,7 @@ data_options = together(
     setting("image-column", "For data with several image columns.", metavar="NAME"),
     setting(
         "label-column",
-        'For data with several label columns; "none" ignores the labels.',
+        'Where the labels are: a column, "folders" or "filenames"; "none" ignores them.',
         metavar="NAME",
     ),
 )

@@ -39,9 +39,10 @@ def _on_disk(path: Path, origin: str, request: Request) -> Collection:
         raise DataError(f"{origin} is a single file, and no table or archive of images. {FORMS}")
     else:
         collection = layout.read_file(Folder(path.parent, origin), path.name, request)
-    if collection.split is not None or not (path.is_file() or path.name.lower() == own):
+    if collection.split is not None or (path.is_dir() and splits.remainder(path.name)):
         return collection
-    return replace(collection, notes=splits.training_note(own, only=False) + collection.notes)
+    warning = splits.training_note(own, request, only=False)
+    return replace(collection, notes=warning + collection.notes)
 
 
 def _parsed(url: str) -> tuple[str, str | None]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hubscan.data.decode import Item
-from hubscan.data.labels import Matched
+from hubscan.data.labels import SET_ASIDE, Matched
 from hubscan.errors import DataError
 
 NO_LABELS = "none"
@@ -34,6 +34,10 @@ class Request:
     token: str | None = field(default=None, repr=False)
     image_column: str | None = None
     label_column: str | None = None
+    order: str | None = None
+    """How classes are numbered where names do not tell: one of `labels.ORDERS`."""
+    every: bool = False
+    """Every image is wanted, and by default those of the training split."""
     peek: bool = False
     """Any few images will do, so a stream need not be read to its end."""
     resources: ExitStack = field(default_factory=ExitStack, repr=False)
@@ -50,11 +54,25 @@ class Collection:
 
     labels: Matched
     fetch: Callable[[list[int]], Iterable[Item]]
-    """One item for each of these ascending rows."""
-    name: Callable[[int], str] = "row {}".format
+    """One item for each of these rows, which ascend by number or by position."""
+    path: Callable[[int], str | None] = lambda _: None
+    """A row's file, where that is known before the image is fetched."""
+    positions: np.ndarray | None = None
+    """Where each row stands in the source, if not at its own number."""
     candidates: np.ndarray | None = None
     """The ascending rows to sample from, where not all can be fetched at a fair cost."""
     origin: str | None = None
     split: str | None = None
+    split_reason: str | None = None
     commit: str | None = None
     notes: tuple[str, ...] = ()
+
+    def usable_rows(self) -> np.ndarray:
+        rows = np.arange(len(self.labels.classes)) if self.candidates is None else self.candidates
+        return rows[self.labels.classes[rows] != SET_ASIDE]
+
+    def source_rows(self, rows: list[int]) -> np.ndarray:
+        return np.array(rows, dtype=np.int64) if self.positions is None else self.positions[rows]
+
+    def name(self, row: int) -> str:
+        return self.path(row) or f"row {self.source_rows([row])[0]}"

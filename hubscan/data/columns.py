@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from hubscan.data import labels
 from hubscan.data.collection import Request
-from hubscan.data.decode import Item, Unreadable
+from hubscan.data.decode import Item, NamedBytes, Unreadable
+from hubscan.data.readings import Claim, Reading, best
 from hubscan.errors import DataError
 from hubscan.models.failures import listed
 
@@ -18,6 +19,8 @@ LABEL_NAME = re.compile(
     r"(.*[ _-])?(labels?|class(es)?|category|target|cls|synset)([ _-]?(id|idx|index|name))?|y",
     re.IGNORECASE,
 )
+
+MOST_GUESSED = 8
 
 
 def features_of(schema: pa.Schema) -> dict[str, Any]:
@@ -60,13 +63,15 @@ def image_column(schema: pa.Schema, request: Request) -> str:
     return found[0]
 
 
-def label_columns(schema: pa.Schema, request: Request) -> list[str]:
-    """The columns that may hold the labels."""
+def label_columns(schema: pa.Schema, request: Request, *, guess: bool = True) -> list[str]:
+    """The columns that may hold the labels. If none says so, `guess` offers a few plain ones."""
     if not request.wants_labels:
         return []
     single = [field.name for field in schema if not pa.types.is_nested(field.type)]
     if request.label_column is None:
-        return list(declared_names(schema)) or list(filter(LABEL_NAME.fullmatch, single))
+        plain = [field.name for field in schema if _is_plain(field.type)]
+        named = list(declared_names(schema)) or list(filter(LABEL_NAME.fullmatch, single))
+        return named or plain[: MOST_GUESSED * guess]
     if existing(request.label_column, schema.names) not in single:
         raise DataError(
             f"The column {request.label_column} holds several values an image. "
@@ -80,45 +85,21 @@ def matched_table(
 ) -> labels.Matched:
     """`table` holds the label columns only."""
     declared = declared_names(schema)
+    claim = Claim.DECLARED if label_columns(schema, request, guess=False) else Claim.NONE
     columns = {
         name: labels.column_of(table[name].to_pylist(), declared.get(name))
         for name in table.column_names
     }
-    return best_match(columns, rows, request)
-
-
-def best_match(columns: Mapping[str, labels.Column], rows: int, request: Request) -> labels.Matched:
-    """The labels of the column that fits the model best, as CIFAR-100's fine or coarse ones do."""
-    fits, errors = {}, []
-    for name, column in columns.items():
-        try:
-            matched = labels.match(column, request.classes)
-        except DataError as error:
-            errors.append(error)
-            continue
-        if (matched.classes >= 0).any() or len(columns) == 1:
-            same_count = len(column.names) == len(request.classes)
-            fits[name] = (matched.by_name, same_count, not matched.notes), matched
-    if not fits:
-        if errors:
-            raise errors[0]
-        return labels.unlabelled(rows)
-    top = max(fit for fit, _ in fits.values())
-    best = {name: matched for name, (fit, matched) in fits.items() if fit == top}
-    name, matched = next(iter(best.items()))
-    if any(not np.array_equal(matched.classes, other.classes) for other in best.values()):
-        raise DataError(
-            f"Several columns could hold the labels ({listed(list(best))}). "
-            "Choose one with --label-column."
-        )
-    chosen = (f"Labels come from the column {name}.",) if len(columns) > 1 else ()
-    return labels.Matched(matched.classes, chosen + matched.notes, matched.by_name)
+    found = [Reading(name, f"the column {name}", cells, claim) for name, cells in columns.items()]
+    return best(found, rows, request)
 
 
 def item_of(cell: object, locate: Callable[[str], Item]) -> Item:
     """`locate` decides what a path in a cell may lead to."""
     if isinstance(cell, dict):
-        cell = cell["bytes"] if cell.get("bytes") is not None else cell.get("path")
+        if isinstance(cell.get("bytes"), bytes):
+            return NamedBytes.of(cell["bytes"], cell.get("path"))
+        cell = cell.get("path")
     if isinstance(cell, str):
         return locate(cell)
     if isinstance(cell, list):
@@ -133,6 +114,11 @@ def existing(name: str, names: Sequence[str]) -> str:
     if name not in names:
         raise DataError(f"The data has no column {name}. Choose among: {', '.join(names)}.")
     return name
+
+
+def _is_plain(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return bool(pa.types.is_integer(kind) or kind in (pa.string(), pa.large_string()))
 
 
 def _holds_files(kind: pa.DataType) -> bool:

@@ -31,6 +31,18 @@ class Unreadable(Exception):
     """One image is skipped. The message is a short phrase that says why."""
 
 
+class NamedBytes(bytes):
+    """A file's content, with the name that a table or an archive stores beside it."""
+
+    name: str | None
+
+    @classmethod
+    def of(cls, content: bytes, name: object) -> "NamedBytes":
+        named = cls(content)
+        named.name = name if isinstance(name, str) else None
+        return named
+
+
 Ready = bytes | Path | Image.Image | Tensor | np.ndarray | Unreadable
 Item = Ready | Callable[[], Ready]
 """A function is called on a decoding thread, so that downloads overlap."""
@@ -51,6 +63,13 @@ def decode(item: Item, preprocessing: Preprocessing | None) -> Tensor | Unreadab
     except Unreadable as reason:
         return reason
     return (preprocessing or Preprocessing(len(image.getbands()), None)).from_image(image)
+
+
+def name_of(item: Item) -> str | None:
+    """The file that an item comes from, if it tells."""
+    if isinstance(item, Path):
+        return str(item)
+    return item.name if isinstance(item, NamedBytes) else None
 
 
 def looks_like_image(path: Path) -> bool:

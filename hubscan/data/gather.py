@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 
-import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
@@ -44,7 +43,7 @@ def gather(
                 continue
             if store is None:
                 first, store = image, new_store(len(rows), image)
-            store[len(kept)] = _like(first, image)
+            store[len(kept)] = like(first, image)
             kept.append(row)
     if store is None:
         raise nothing_readable(collection, origin, skipped)
@@ -60,15 +59,16 @@ def gather(
         skipped=len(skipped),
         set_aside=int((classes == SET_ASIDE).sum()),
         notes=notes,
+        split_reason=collection.split_reason,
+        label_source=collection.labels.description if collection.labels.usable else None,
     )
-    whole = ReferenceSet(store, torch.arange(len(kept)), torch.from_numpy(classes[kept]), summary)
+    labels, sources = map(torch.from_numpy, (classes[kept], collection.source_rows(kept)))
+    whole = ReferenceSet(store, torch.arange(len(kept)), labels, summary, sources)
     return whole.subset(sampling.interleaved(classes[kept], request.seed))
 
 
 def sample(collection: Collection, request: Request) -> list[int]:
-    classes = collection.labels.classes
-    rows = np.arange(len(classes)) if collection.candidates is None else collection.candidates
-    rows = rows[classes[rows] != SET_ASIDE]
+    classes, rows = collection.labels.classes, collection.usable_rows()
     return list(rows[sampling.balanced(classes[rows], request.max_images, request.seed)].tolist())
 
 
@@ -112,7 +112,7 @@ def _examples(collection: Collection, skipped: dict[int, Unreadable]) -> str:
     return ", ".join(f"{collection.name(row)} ({why})" for why, row in islice(causes.items(), 3))
 
 
-def _like(first: Tensor, image: Tensor) -> Tensor:
+def like(first: Tensor, image: Tensor) -> Tensor:
     if image.shape != first.shape or max(image.shape) > MAX_INPUT_SIDE:
         sizes = " and ".join({f"{t.shape[1]} x {t.shape[2]}": 0 for t in (first, image)})
         raise DataError(
@@ -122,3 +122,9 @@ def _like(first: Tensor, image: Tensor) -> Tensor:
     if image.dtype == first.dtype:
         return image
     return image / 255 if first.is_floating_point() else (image * 255).round().byte()
+
+
+def stacked(images: list[Tensor]) -> Tensor:
+    """Decoded images as float32 NCHW in [0, 1]."""
+    batch = torch.stack([like(images[0], image) for image in images])
+    return batch if batch.is_floating_point() else batch.float().div_(255)

@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -15,6 +15,7 @@ from hubscan.models.failures import listed
 
 UNLABELLED = naming.AMBIGUOUS
 SET_ASIDE = naming.ABSENT
+ORDERS = ("numeric", "alphabetical", "listed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,31 @@ class Matched:
     notes: tuple[str, ...] = ()
     by_name: int = 0
     """How many of the model's classes were found by name."""
+    column: Column | None = None
+    """The labels as the source has them."""
+    order: str | None = None
+    """Which of ORDERS gave the classes, if one did."""
+    source: str = "the data's own labels"
+    flag: str = ""
+    """The --label-column that chooses this source."""
+    rivals: tuple["Matched", ...] = ()
+    """Other readings that only the model's answers can tell from this one."""
+    doubtful: bool = False
+    """Nothing but the number of its values suggests that the source holds labels."""
+
+    @property
+    def usable(self) -> bool:
+        return bool((self.classes >= 0).any())
+
+    @property
+    def description(self) -> str:
+        unnamed = f"in {self.order} order" if self.order else "by number"
+        return f"{self.source}, matched {'by name' if self.by_name else unnamed}"
+
+    @property
+    def choice(self) -> str:
+        """The --label-column that chooses this very reading."""
+        return f"{self.flag}:{self.order}" if self.order else self.flag
 
 
 def unlabelled(rows: int, *notes: str) -> Matched:
@@ -53,17 +79,23 @@ def column_of(values: Iterable[object], declared: Sequence[str] | None = None) -
     return Column(codes, names, "found" if declared is None else "declared")
 
 
-def match(column: Column, classes: tuple[str, ...]) -> Matched:
+def match(column: Column, classes: tuple[str, ...], order: str | None = None) -> Matched:
     """Raises DataError if the data is labelled, but with none of the model's classes."""
     present = np.unique(column.codes[column.codes >= 0])
     if not len(present):
         return unlabelled(len(column.codes))
-    named = column.kind != "indices" and classes != tuple(map(str, range(len(classes))))
+    named = column.kind != "indices" and naming.has_names(classes)
     found = naming.match_names(column.names, classes) if named else []
     by_name = len({index for index in found if index >= 0})
-    if not by_name or _mostly_indices(column, found, len(classes)):
-        by_name = 0
-        found, notes = _without_names(column, classes, named)
+    orders: dict[str, list[int]] = {}
+    if order or not by_name or _mostly_indices(column, found, len(classes)):
+        by_name, orders = 0, _orders(column, len(classes))
+        if order and order not in orders:
+            raise DataError(
+                f"{len(column.names):,} labels cannot be put in {order} order for the model's "
+                f"{len(classes):,} classes. Leave :{order} out of --label-column."
+            )
+        found, notes = (orders[order], []) if order else _without_names(column, classes, named)
     else:
         found, notes = _completed(column, found, classes)
     table = np.array([*found, UNLABELLED])
@@ -78,7 +110,33 @@ def match(column: Column, classes: tuple[str, ...]) -> Matched:
             f"The model lacks {len(lacking):,} of the data's classes ({listed(lacking)}); "
             "their images were set aside."
         )
-    return Matched(table[column.codes], tuple(notes), by_name)
+    used = order or next((name for name, places in orders.items() if places == found), None)
+    others = {tuple(places): name for name, places in reversed(orders.items()) if places != found}
+    plain = Matched(table[column.codes], (), by_name, column, used)
+    rivals = (
+        replace(plain, classes=np.array([*places, UNLABELLED])[column.codes], order=name)
+        for places, name in others.items()
+    )
+    return replace(plain, notes=tuple(notes), rivals=() if order else tuple(rivals))
+
+
+def _orders(column: Column, count: int) -> dict[str, list[int]]:
+    """How training code numbers classes: torchvision sorts 1, 10, 2 and timm 1, 2, 10."""
+    if column.kind == "indices":
+        return {}
+    every = column.names
+    if len(every) != count:  # numbers tell which of their kind are absent
+        runs = (tuple(map(str, range(start, start + count))) for start in (0, 1))
+        every = next((run for run in runs if set(column.names) <= set(run)), ())
+    if not every:
+        return {}
+    lists = {"alphabetical": sorted(every), "numeric": sorted(every, key=naming.natural)}
+    if all(naming.number_in(name) is not None for name in every):
+        lists = dict(reversed(lists.items()))
+    if column.kind == "declared" and every is column.names:
+        lists["listed"] = list(every)
+    places = {order: {name: at for at, name in enumerate(names)} for order, names in lists.items()}
+    return {order: [place[name] for name in column.names] for order, place in places.items()}
 
 
 def _text(value: object) -> str:

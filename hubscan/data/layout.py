@@ -8,8 +8,8 @@ from dataclasses import replace
 from hubscan.data import card, splits
 from hubscan.data.collection import Collection, Request
 from hubscan.data.decode import SUFFIXES
-from hubscan.data.readers import image_files, shards, tar
-from hubscan.data.trees.archives import Archives
+from hubscan.data.readers import image_files, metadata, shards, tar
+from hubscan.data.trees.archives import Tars, WithTables, Zips
 from hubscan.data.trees.tree import Tree
 from hubscan.errors import DataError
 
@@ -22,6 +22,8 @@ KINDS = dict.fromkeys(SUFFIXES, "image") | {
     ".csv": "text",
     ".tsv": "text",
     ".jsonl": "text",
+    ".json": "text",
+    ".txt": "text",
 }
 ARCHIVES = ("zip", "tar")
 FIGURES = {"parquet": 31, "arrow": 31, "zip": 3, "tar": 3}
@@ -50,20 +52,29 @@ def read(tree: Tree, request: Request) -> Collection:
     if "" in configs[config]:
         found = _read_files(tree, configs[config][""], replace(request, split=split or None))
     else:
-        chosen, said = splits.choose(configs[config], split or None)
-        found = _read_files(tree, configs[config][chosen], request, divided=True)
-        found = replace(found, split=chosen, notes=said + found.notes)
+        files = configs[config]
+        found = splits.choose(
+            files,
+            replace(request, split=split or None),
+            lambda name: _read_files(tree, files[name], request, divided=True),
+            size=lambda name: tree.size(files[name]),
+        )
     shown = f"{config}/{found.split}" if len(configs) > 1 and found.split else found.split
     return replace(found, split=shown, notes=(*notes, *found.notes))
 
 
 def read_file(tree: Tree, name: str, request: Request) -> Collection:
     kind = kind_of(name)
-    if kind == "text" or image_files.is_table(name):
-        return image_files.read(tree, _by_kind(tree, tree.paths)["image"], request, table=name)
+    if kind == "text" or metadata.is_declared(name):
+        if not (images := _by_kind(tree, tree.paths)["image"]):
+            raise DataError(
+                f"There are no images beside or below {tree.origin}. Give the folder that holds "
+                "both the table and the images."
+            )
+        return image_files.read(tree, images, request, table=name)
     if kind not in ARCHIVES:
         splits.refuse(request.split)
-    return _read_packed(tree, str(kind), [name], request, divided=False)
+    return _read_packed(tree, str(kind), [name], request, divided=False, alone=True)
 
 
 def _read_files(
@@ -72,34 +83,42 @@ def _read_files(
     """`divided` says that `paths` are one split already."""
     files = _by_kind(tree, paths)
     packed = [kind for kind, most in FIGURES.items() if files[kind] and len(files["image"]) <= most]
-    if not packed or (files["image"] and any(map(image_files.is_table, paths))):
+    if not packed or (files["image"] and any(map(metadata.is_declared, paths))):
         if not files["image"]:
             raise _nothing_in(tree)
         return image_files.read(tree, files["image"], request, divided=divided)
     kind = packed[0]
     groups = defaultdict(list)
     for path in files[kind]:
-        groups[_saved_split(tree, path) or splits.of_file(path) or "other"].append(path)
-    if divided or list(groups) == ["other"]:
+        groups[_saved_split(tree, path) or splits.of_file(path) or splits.OTHER].append(path)
+    if divided or list(groups) == [splits.OTHER]:
         if not divided and kind not in ARCHIVES:
             splits.refuse(request.split, but="train")
         return _read_packed(tree, kind, files[kind], request, divided=divided)
-    split, notes = splits.choose(groups, request.split)
-    found = _read_packed(tree, kind, groups[split], request, divided=True)
-    return replace(found, split=split, notes=notes + found.notes)
+    return splits.choose(
+        groups,
+        request,
+        lambda name: _read_packed(tree, kind, groups[name], request, divided=True),
+        size=lambda name: tree.size(groups[name]),
+    )
 
 
 def _read_packed(
-    tree: Tree, kind: str, paths: list[str], request: Request, *, divided: bool
+    tree: Tree, kind: str, paths: list[str], request: Request, *, divided: bool, alone: bool = False
 ) -> Collection:
-    if kind == "tar":
-        return tar.read(tree, paths, request, divided=divided)
-    if kind != "zip":
+    """`alone` says that the files beside them are no part of the data."""
+    if kind not in ARCHIVES:
         return shards.read(tree, paths, request)
-    inside = Archives(tree, paths, request.resources)
+    if kind == "tar" and tar.is_streamed(tree, paths, request):
+        if not divided:
+            splits.refuse(request.split, but="train")
+        return tar.read(tree, paths, request)
+    inside = (Tars if kind == "tar" else Zips)(tree, paths, request.resources)
     if not (images := _by_kind(inside, inside.paths)["image"]):
         raise _nothing_in(tree)
-    return image_files.read(inside, images, request, divided=divided)
+    return image_files.read(
+        inside if alone else WithTables(inside, tree), images, request, divided=divided
+    )
 
 
 def _by_kind(tree: Tree, paths: Sequence[str]) -> defaultdict[str | None, list[str]]:
@@ -109,7 +128,7 @@ def _by_kind(tree: Tree, paths: Sequence[str]) -> defaultdict[str | None, list[s
         name, kind = posixpath.basename(path), kind_of(path)
         if "." not in name and tree.is_bare_image(path):
             kind = "image"
-        if not (image_files.is_table(path) or (kind == "arrow" and name.startswith("cache-"))):
+        if not (metadata.is_declared(path) or (kind == "arrow" and name.startswith("cache-"))):
             files[kind].append(path)
     return files
 

@@ -13,10 +13,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from hubscan.data import address, gather, splits
+from hubscan.data.agreement import Predict, settled
 from hubscan.data.collection import NO_LABELS, Collection, Request
 from hubscan.data.decode import Unreadable
+from hubscan.data.labels import ORDERS
 from hubscan.data.readers import hf_dataset, stream, tensors, torch_dataset
 from hubscan.data.reference import ReferenceSet
+from hubscan.data.source import ImageSource
 from hubscan.errors import UsageError
 from hubscan.models.failures import type_of
 from hubscan.models.preprocessing import Preprocessing
@@ -33,16 +36,46 @@ def load_reference(
     token: str | None = None,
     image_column: str | None = None,
     label_column: str | None = None,
+    predict: Predict | None = None,
 ) -> ReferenceSet:
     """A seeded sample across the classes. `labels` are the model's class names.
 
-    With `label_column="none"` the data's labels are ignored.
+    With `label_column="none"` the data's labels are ignored. `predict` is asked about a few images
+    where the labels can be read in several ways.
     """
     if max_images < 1:
         raise UsageError(f"The number of images is {max_images}. Ask for at least one.")
-    request = Request(tuple(labels), split, max_images, seed, token, image_column, label_column)
+    column, order = _with_order(label_column)
+    request = Request(tuple(labels), split, max_images, seed, token, image_column, column, order)
     with _seeded(seed), request.resources:
-        return gather.gather(_open(data, request), _origin(data), preprocessing, request)
+        collection = settled(_open(data, request), preprocessing, request, predict)
+        return gather.gather(collection, _origin(data), preprocessing, request)
+
+
+@contextmanager
+def open_source(
+    data: Any,
+    preprocessing: Preprocessing,
+    labels: tuple[str, ...],
+    *,
+    split: str | None = None,
+    seed: int = 0,
+    token: str | None = None,
+    image_column: str | None = None,
+    label_column: str | None = None,
+    predict: Predict | None = None,
+) -> Iterator[ImageSource]:
+    """Every image of one split, by default the training split. See `load_reference`."""
+    column, order = _with_order(label_column)
+    request = Request(
+        tuple(labels), split, sys.maxsize, seed, token, image_column, column, order, every=True
+    )
+    with request.resources:
+        with _seeded(seed):
+            collection = settled(_open(data, request), preprocessing, request, predict)
+        if not len(collection.labels.classes):
+            raise gather.nothing_readable(collection, _origin(data), {})
+        yield ImageSource(collection, _origin(data), preprocessing, lambda at: _seeded(seed + at))
 
 
 def example_pixels(
@@ -65,6 +98,12 @@ def example_pixels(
     shape = max((image.shape for image in images), key=lambda shape: shape[0])
     alike = [image for image in images if image.shape == shape][:4]
     return torch.stack([image if image.is_floating_point() else image / 255 for image in alike])
+
+
+def _with_order(label_column: str | None) -> tuple[str | None, str | None]:
+    """Parts `folders:alphabetical` into the source of the labels and the order of the classes."""
+    column, colon, order = (label_column or "").rpartition(":")
+    return (column or None, order) if colon and order in ORDERS else (label_column, None)
 
 
 def _open(data: Any, request: Request) -> Collection:

@@ -3,20 +3,42 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from posixpath import commonprefix
 
 AMBIGUOUS = -1
 ABSENT = -2
 SYNSET = re.compile(r"n\d{8}")
+_NUMBERED = re.compile(r"([a-z]?\d+)[\W_]+(\D.*)|(\d+)([^\W\d_].*)", re.IGNORECASE)
 
 
 def match_names(names: Sequence[str], classes: Sequence[str]) -> list[int]:
     """For each name an index into `classes`, AMBIGUOUS or ABSENT. The strictest spelling wins."""
-    found = _by_spelling(names, classes)
-    if ABSENT in found and _has_synsets(names) != _has_synsets(classes):
-        described = _by_description(names, classes)
-        found = [new if old == ABSENT else old for old, new in zip(found, described, strict=True)]
+    found = _by_name(names, classes)
+    for ours, theirs in _shortened(names, classes):
+        if ABSENT not in found:
+            break
+        claimed = set(found)
+        pairs = zip(found, _by_name(ours, theirs), strict=True)
+        found = [new if old == ABSENT and new not in claimed else old for old, new in pairs]
     return found
+
+
+def classes_among(names: Iterable[str], classes: Sequence[str]) -> set[str]:
+    """Those of the names that stand for a class."""
+    every = sorted(names)
+    found = match_names(every, classes)
+    return {name for name, index in zip(every, found, strict=True) if index != ABSENT}
+
+
+def has_names(classes: Sequence[str]) -> bool:
+    return any(name != str(index) for index, name in enumerate(classes))
+
+
+def natural(name: str) -> list[str | int]:
+    """A sort key by which `class2` comes before `Class10`."""
+    parts = re.split(r"([0-9]{1,18})", str(n if (n := number_in(name)) is not None else name))
+    return [int(part) if at % 2 else part.lower() for at, part in enumerate(parts)]
 
 
 def number_in(name: str) -> int | None:
@@ -60,6 +82,50 @@ def fill_by_position(found: list[int], names: Sequence[str], classes: Sequence[s
     ]
 
 
+def _by_name(names: Sequence[str], classes: Sequence[str]) -> list[int]:
+    found = _by_spelling(names, classes)
+    if ABSENT in found and _has_synsets(names) != _has_synsets(classes):
+        described = _by_description(names, classes)
+        found = [new if old == ABSENT else old for old, new in zip(found, described, strict=True)]
+    return found
+
+
+def _shortened(
+    names: Sequence[str], classes: Sequence[str]
+) -> Iterator[tuple[Sequence[str], Sequence[str]]]:
+    """Shared words go from one side only, as `red fox, red oak` are not `grey fox, grey oak`."""
+    ours, theirs = _numbered_forms(names), _numbered_forms(classes)
+    yield from ((short, classes) for short in (*ours, *_without_shared_words(names)))
+    yield from ((names, short) for short in (*theirs, *_without_shared_words(classes)))
+    if ours and theirs:
+        yield ours[0], theirs[0]
+
+
+def _numbered_forms(names: Sequence[str]) -> list[list[str]]:
+    """`001.Albatross` or `n02085620-Chihuahua` as its name, and a WordNet id as itself too."""
+    parts = [
+        [part for part in match.groups() if part] if (match := _NUMBERED.fullmatch(name)) else None
+        for name in names
+    ]
+    if 2 * parts.count(None) >= len(names):
+        return []
+    bare = [part[1] if part else name for part, name in zip(parts, names, strict=True)]
+    ids = [part[0] if part else name for part, name in zip(parts, names, strict=True)]
+    counts = Counter(bare)  # `5 kg` beside `15 kg` needs its number
+    bare = [new if counts[new] == 1 else old for new, old in zip(bare, names, strict=True)]
+    return [bare, ids] if _has_synsets(ids) else [bare]
+
+
+def _without_shared_words(names: Sequence[str]) -> list[list[str]]:
+    """`class_cat, class_dog` as `cat, dog`."""
+    if len(names) < 2:
+        return []
+    words = [re.split(r"([\W_]+)", name) for name in names]
+    before = len("".join(commonprefix([parts[:-1] for parts in words])))
+    after = len("".join(commonprefix([parts[:0:-1] for parts in words])))
+    return [[name[before : len(name) - after] for name in names]] if before or after else []
+
+
 def _has_synsets(names: Sequence[str]) -> bool:
     return any(map(SYNSET.fullmatch, names))
 
@@ -71,18 +137,25 @@ def _plain(name: str) -> str:
     return re.sub(r"[\s_/,'\u2019]+|\.(?!\d)|(?<=\w)-(?=\w)", "", text) or text
 
 
+def _letters(name: str) -> str:
+    """Without accents, a plural, or punctuation other than the signs that tell B+ from B-."""
+    text = unicodedata.normalize("NFKD", _plain(name)).replace("&", "and")
+    dropped = r"[\u0300-\u036f()\[\]{}:;!?\"`|\\*\u2010-\u201f]|(?<=.)-(?=.)"
+    return re.sub(r"(?<=\w{3})s$", "", re.sub(dropped, "", text)) or text
+
+
 def _first_synonym(name: str) -> str:
     return _plain(name.partition(",")[0])
 
 
 def _by_spelling(names: Sequence[str], classes: Sequence[str]) -> list[int]:
-    """A class that one name has claimed is not given to a name that only shares a synonym."""
+    """A class that one name has claimed is not given to a name that is only like it."""
     found = [ABSENT] * len(names)
-    spellings: list[Callable[[str], str]] = [str, _plain, _first_synonym]
+    spellings: list[Callable[[str], str]] = [str, _plain, _letters, _first_synonym]
     for spell in spellings:
         if ABSENT not in found:
             break
-        claimed = set(found) if spell is _first_synonym else set()
+        claimed = set(found) if spell in (_letters, _first_synonym) else set()
         indices = defaultdict(list)
         for index, name in enumerate(classes):
             if index not in claimed:

@@ -23,9 +23,16 @@ class ReferenceSet:
     labels: Tensor | None
     """The model's class indices, -1 for an unlabelled image. None if no image has a label."""
     summary: DataSummary
+    stored_rows: Tensor | None = None
+    """For each slot of the store, the image's position in the source."""
 
     def __len__(self) -> int:
         return len(self.slots)
+
+    @property
+    def source_rows(self) -> Tensor:
+        """Each image's position in its split, as an `ImageSource` of that split counts it."""
+        return self.slots if self.stored_rows is None else self.stored_rows[self.slots]
 
     def pixels(self, rows: Rows) -> Tensor:
         """A new float32 NCHW tensor in [0, 1] at the model's size, on the CPU."""
@@ -49,7 +56,7 @@ class ReferenceSet:
             labelled=len(known),
             classes_covered=len(known.unique()),
         )
-        return ReferenceSet(self.store, slots, labels if len(known) else None, summary)
+        return replace(self, slots=slots, labels=labels if len(known) else None, summary=summary)
 
 
 def _index(rows: Rows) -> Tensor | slice:

@@ -1,56 +1,107 @@
-"""Chooses a split, preferring images that the model was not trained on."""
+"""Tells splits by their names, and chooses one that has enough labelled, held-out images."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Container, Iterable, Sequence
+from dataclasses import replace
+from enum import IntEnum
+from shlex import quote
 
-from hubscan.errors import DataError
+from hubscan.data.collection import Collection, Request
+from hubscan.errors import DataError, HubscanError
+from hubscan.models.failures import listed
 
-VALIDATION = ("validation", "valid", "val", "dev")
-TEST = ("test", "testing", "eval", "evaluation")
-TRAIN = ("train", "training")
-KNOWN = (*VALIDATION, *TEST, *TRAIN)
-_WORD = re.compile(rf"(?<![a-z])({'|'.join(KNOWN)})(?![a-z])")
+ENOUGH_IMAGES = 50
+"""No method passes a model on fewer."""
+OTHER = "other"
+"""Holds the images that lie in no split."""
+
+
+class Role(IntEnum):
+    """In order of preference. Validation comes before test, whose labels are often withheld."""
+
+    VALIDATION = 0
+    TEST = 1
+    UNKNOWN = 2
+    TRAINING = 3
+
+
+_ROLES = (
+    dict.fromkeys(("validation", "validate", "valid", "val", "dev"), Role.VALIDATION)
+    | dict.fromkeys(("test", "tests", "testing", "tst", "eval", "evaluation"), Role.TEST)
+    | dict.fromkeys(("holdout", "heldout"), Role.TEST)
+    | dict.fromkeys(("train", "training", "trn", "trainval"), Role.TRAINING)
+)
+_FILLER = "data|sets?|datasets?|split|images?|imgs?|photos|pics|files|folder|dir|samples"
+_WORD = re.compile(f"(?:{_FILLER})?({'|'.join(_ROLES)})(?:{_FILLER})?")
+
+
+def words(name: str) -> list[str]:
+    """`TestSet_2` has the words test and set."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def words_in(name: str) -> list[str]:
+    return [match[1] for word in words(name) if (match := _WORD.fullmatch(word))]
 
 
 def split_in(name: str) -> str | None:
-    """The last split word in a name."""
-    words = _WORD.findall(name.lower())
-    return words[-1] if words else None
+    """The last split word in a name. Where one says training, as in `train_val`, that one."""
+    found = reversed(words_in(name))
+    return max(found, key=lambda word: _ROLES[word] == Role.TRAINING, default=None)
 
 
-def without_split(name: str) -> str:
-    return _WORD.sub("", name.lower())
+def role_of(name: str) -> Role:
+    return _ROLES.get(split_in(name) or "", Role.UNKNOWN)
+
+
+def remainder(name: str) -> tuple[str, ...]:
+    """What a name says beyond its split: nothing for `test_set2`, "tube" for `test tube`."""
+    return tuple(w for w in words(name) if not (_WORD.fullmatch(w) or re.fullmatch(_FILLER, w)))
 
 
 def of_file(path: str) -> str | None:
-    """The split of a table or an archive, by its shard name or the last split word in its path."""
+    """The split of a table or an archive, by its shard name or the innermost word in its path."""
     shard = re.fullmatch(r"data/(\w+)-\d{5}-of-\d{5}[^/]*", path)
-    return shard[1] if shard else split_in(path)
+    return shard[1] if shard else next(filter(None, map(split_in, path.split("/")[::-1])), None)
 
 
-def choose(available: Collection[str], wanted: str | None) -> tuple[str, tuple[str, ...]]:
-    """The split to read, and what the report should say about it.
+def choose(
+    available: Iterable[str],
+    request: Request,
+    read: Callable[[str], Collection],
+    *,
+    last: Container[str] = (),
+    size: Callable[[str], int] | None = None,
+) -> Collection:
+    """Reads splits in order of preference, until one has enough images and has labels.
 
-    Validation comes before test, whose labels are often withheld.
+    Those in `last` come after training unless their names tell their roles: a folder beside the
+    splits may hold anything. `size`, in any unit, spares reading one that is too small.
     """
-    if not available:
+    names = sorted(available, key=lambda name: _rank(name, request, name in last))
+    if not names:
         raise DataError("The dataset has no splits. Pass one that holds images.")
-    if wanted is None:
-        chosen = min(available, key=_rank)
-    else:
-        aliases = next(
-            (group for group in (VALIDATION, TEST, TRAIN) if wanted.lower() in group), ()
-        )
-        fitting = [name for name in available if name == wanted]
-        fitting += [name for name in sorted(available, key=_rank) if split_in(name) in aliases]
-        if not fitting:
-            raise DataError(f"There is no split {wanted}. Choose among: {', '.join(available)}.")
-        chosen = fitting[0]
-    return chosen, training_note(chosen, only=len(available) == 1)
+    first = names[0] if request.split is None else _asked_for(request.split, names)
+    tried = {first: read(first)}
+    if request.split is None and not request.every:
+        for name in names[1:]:
+            if any(not any(_faults(found, request)) for found in tried.values()):
+                break
+            if size and _no_better(tried[first], size(name) / max(size(first), 1), request):
+                continue
+            try:
+                tried[name] = read(name)
+            except HubscanError:  # a split that was not asked for must not stop the scan
+                continue
+    chosen = min(tried, key=lambda name: _faults(tried[name], request))
+    reason, notes = _why(chosen, names, tried, request)
+    notes += training_note(chosen, request, only=len(names) == 1)
+    found = tried[chosen]
+    return replace(found, split=chosen, split_reason=reason, notes=notes + found.notes)
 
 
-def training_note(split: str | None, *, only: bool) -> tuple[str, ...]:
-    if split_in(split or "") not in TRAIN:
+def training_note(split: str | None, request: Request, *, only: bool) -> tuple[str, ...]:
+    if request.every or role_of(split or "") != Role.TRAINING:
         return ()
     start = "Only a training split exists" if only else "The images come from the training split"
     return (f"{start}, and it may hold the poisoned images. Prefer images that you trust.",)
@@ -62,7 +113,53 @@ def refuse(wanted: str | None, *, but: str | None = None) -> None:
         raise DataError(f"There is no split {wanted}: the data has no splits. Leave out --split.")
 
 
-def _rank(name: str) -> tuple[int, bool, str]:
-    word = split_in(name)
-    rank = 0 if word in VALIDATION else 1 if word in TEST else 3 if word in TRAIN else 2
-    return rank, name.lower() not in KNOWN, name
+def _rank(name: str, request: Request, is_last: bool) -> tuple[int, bool, str]:
+    role = role_of(name)
+    if request.every and role == Role.TRAINING:
+        place = -1
+    else:
+        place = len(Role) if is_last and role == Role.UNKNOWN else role
+    return place, name.lower() not in _ROLES, name
+
+
+def _asked_for(wanted: str, names: Sequence[str]) -> str:
+    alike = [name for name in names if role_of(name) == _ROLES.get(wanted.lower())]
+    if wanted not in names and not alike:
+        choices = ", ".join(sorted(names))
+        raise DataError(f"There is no split {wanted}. Choose among: {choices}.")
+    return wanted if wanted in names else alike[0]
+
+
+def _faults(found: Collection, request: Request) -> tuple[bool, bool]:
+    """Whether it is too small, and whether it lacks labels."""
+    unlabelled = request.wants_labels and not found.labels.usable
+    enough = ENOUGH_IMAGES if found.candidates is None else min(ENOUGH_IMAGES, request.max_images)
+    return len(found.usable_rows()) < enough, unlabelled
+
+
+def _no_better(first: Collection, ratio: float, request: Request) -> bool:
+    """Whether a split of `ratio` times the first's size would be far too small as well."""
+    return not _faults(first, request)[1] and ratio * len(first.labels.classes) < ENOUGH_IMAGES / 2
+
+
+def _why(
+    chosen: str, names: Sequence[str], tried: dict[str, Collection], request: Request
+) -> tuple[str, tuple[str, ...]]:
+    if request.split is not None:
+        return "it was asked for", ()
+    if len(names) == 1:
+        return "it is the only one", ()
+    passed = list(tried)[: list(tried).index(chosen)]
+    if not passed:
+        others = listed([name for name in names if name != chosen])
+        is_held_out = role_of(chosen) < Role.UNKNOWN
+        return f"{'it is held out, and ' * is_held_out}it comes before {others}", ()
+    faults = " and ".join(
+        f"{name} has only {len(tried[name].usable_rows()):,} image(s)"
+        if _faults(tried[name], request)[0]
+        else f"{name} has no labels"
+        for name in passed
+    )
+    return faults, (
+        f"The split {chosen} was used, as {faults}. --split {quote(passed[0])} picks that one.",
+    )

@@ -25,3 +25,7 @@ class DataSummary:
     """Images left out because the model lacks their class."""
     notes: tuple[str, ...] = ()
     """Whole sentences on what was assumed or left out."""
+    split_reason: str | None = None
+    """Why this split was read."""
+    label_source: str | None = None
+    """Where the labels come from, and how they were matched to the model's classes."""

@@ -53,8 +53,8 @@ class Snapshot:
                 with (self.folder / name).open("rb") as file:
                     known[name] = format_of(file)
             elif not is_offline():
-                address = f"{self.repo_id}@{self.commit}/{name}"
-                with open_remote(self.api, address, self.sizes[name], explain, 2**18) as remote:
+                size = self.sizes[name]
+                with open_remote(repo, self.commit, name, size, explain, 2**18) as remote:
                     known[name] = format_of(remote)
         if new:
             repo.remember_formats(self.commit, known)

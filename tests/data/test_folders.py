@@ -165,11 +165,6 @@ def test_an_archive_has_the_splits_of_its_folders(tmp_path, kind):
         load(archive, split="test")
 
 
-def test_a_table_of_another_name_is_pointed_out(tmp_path):
-    write(tmp_path, {"a.png": png(0), "b.png": png(1), "labels.csv": "file,label\na.png,dog"})
-    assert any("labels.csv" in note for note in load(tmp_path).summary.notes)
-
-
 def test_an_only_configuration_is_called_default(tmp_path):
     write(tmp_path, class_folders(each=5, prefix="train/") | class_folders(prefix="val/"))
     assert_clean(load(tmp_path, split="default/train"), each=5)

@@ -2,9 +2,11 @@ import io
 import socket
 import tarfile
 import zipfile
+from contextlib import contextmanager
 
 import pytest
 
+from hubscan import progress
 from hubscan.data.trees import repo
 from hubscan.errors import DataError, HubError
 from tests.support.pictures import assert_clean, class_folders, colours, load, parquet, png, table
@@ -138,9 +140,59 @@ def test_a_large_sorted_split_is_sampled_in_parts(hub, monkeypatch):
         r.headers["Range"].removeprefix("bytes=").split("-") for r in hub.seen("GET .*resolve")
     ]
     assert sum(int(end) - int(start) for start, end in spans) < 0.6 * len(content)
+    hub.clear_cache()
     hub.fail("GET .*/resolve/", 403)
     with pytest.raises(HubError, match="403"):
         load("acme/big", MANY)
+
+
+@pytest.mark.parametrize("hash", ["sha1", "sha256"])
+@pytest.mark.parametrize(
+    "files",
+    [SHARDS, {"test.zip": zipped(class_folders())}, {"test.tar": webdataset()}],
+    ids=["parquet", "zip", "tar"],
+)
+def test_parts_of_a_large_split_are_fetched_once_also_by_an_old_id(hub, files, hash, monkeypatch):
+    monkeypatch.setattr(repo, "DOWNLOAD_BYTES", 0)
+    pets = hub.add_dataset("ILSVRC/pets-1k", files, aliases=["pets-1k"], hash=hash, gated=True)
+    hub.login("ILSVRC")
+    hub.fail("GET .*/resolve/", 503, times=1)
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    assert load("pets-1k").summary.commit == pets.head()
+    assert all("Range" in request.headers for request in hub.seen("GET .*/resolve/"))
+    hub.requests.clear()
+    assert_clean(load("hf://datasets/pets-1k"))
+    with hub.offline():
+        assert_clean(load("pets-1k"))
+    assert not hub.downloads
+
+
+def test_of_a_large_mixed_split_little_more_than_the_sample_is_fetched(hub, monkeypatch):
+    rows = table(each=40).take([40 * (row % 3) + row // 3 for row in range(120)])
+    padded = [cell | {"bytes": cell["bytes"] + bytes(50_000)} for cell in rows["img"].to_pylist()]
+    rows = rows.set_column(0, "img", [padded])
+    content = parquet(rows, row_group_size=6, compression=None, write_statistics=False)
+    monkeypatch.setattr(repo, "DOWNLOAD_BYTES", 2 * len(content))
+    hub.add_dataset("acme/big", {"test.parquet": content})
+    assert load("acme/big", max_images=24).labels.bincount().tolist() == [8, 8, 8]
+    spans = [r.headers["Range"][6:].split("-") for r in hub.seen("GET .*resolve")]
+    assert sum(int(end) - int(start) for start, end in spans) < 0.25 * len(content)
+
+
+def test_a_download_shows_each_byte_once(hub):
+    shown = {}
+
+    @contextmanager
+    def display(description, total):
+        counts = []
+        yield counts.append
+        shown[description] = sum(counts), total
+
+    hub.add_dataset("acme/pets", SHARDS)
+    with progress.shown_on(display):
+        load("acme/pets")
+    size = len(SHARDS[name := "data/test-00000-of-00001.parquet"])
+    assert (shown[f"Downloading {name}"], shown["Reading images"]) == ((size, size), (6, 6))
 
 
 def test_revisions_and_the_offline_cache(hub):

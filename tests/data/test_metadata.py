@@ -77,7 +77,8 @@ def test_tables_label_a_flat_folder(table, tmp_path):
 def test_a_table_of_any_name_can_be_given_with_its_columns(tmp_path):
     write(tmp_path, FLAT | {"list.csv": CSV.replace("file_name,label", "Photo,Kind")})
     assert_clean(load(tmp_path / "list.csv", image_column="Photo", label_column="Kind"))
-    unlabelled = load(tmp_path / "list.csv", image_column="Photo")
+    assert_clean(load(tmp_path / "list.csv"))
+    unlabelled = load(tmp_path / "list.csv", tuple("abcdefg"))
     assert unlabelled.labels is None and "kind" in unlabelled.summary.notes[0]
 
 

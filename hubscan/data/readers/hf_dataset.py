@@ -20,9 +20,8 @@ from hubscan.errors import DataError
 
 def read(dataset: Any, request: Request) -> Collection:
     if isinstance(dataset, dict):
-        split, notes = splits.choose(list(map(str, dataset)), request.split)
-        chosen = read(dataset[split], replace(request, split=None))
-        return replace(chosen, split=split, notes=notes + chosen.notes)
+        whole = replace(request, split=None)
+        return splits.choose(map(str, dataset), request, lambda name: read(dataset[name], whole))
     splits.refuse(request.split, but=str(dataset.split))
     if hasattr(dataset, "__len__"):
         return _stored(dataset, request)
@@ -52,7 +51,7 @@ def _streamed(dataset: Any, request: Request) -> Collection:
     """Decoding is left to hubscan: one damaged image would end the library's iterator."""
     schema = dataset.features.arrow_schema
     image = columns.image_column(schema, request)
-    names = columns.label_columns(schema, request)
+    names = columns.label_columns(schema, request, guess=False)
     declared = columns.declared_names(schema)
     lacking = set()
     if len(names) == 1 and names[0] in declared:

@@ -1,24 +1,22 @@
-"""Image files, labelled by their class folders, by metadata tables, or not at all."""
+"""Image files: divides them into splits, and labels one by its tables, folders or file names."""
 
 import posixpath
-import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from hubscan.data import columns, labels, splits
+import numpy as np
+
+from hubscan.data import labels, splits
 from hubscan.data.collection import Collection, Request
-from hubscan.data.names import ABSENT, match_names
-from hubscan.data.readers import metadata
-from hubscan.data.readers.listed import Listing
+from hubscan.data.decode import Item, Unreadable
+from hubscan.data.readers import companions, folders, metadata
+from hubscan.data.readers.listed import MISSING, Listing
+from hubscan.data.readers.metadata import Listed
+from hubscan.data.readers.table import NoListing, key
+from hubscan.data.readings import Claim, Reading, best
 from hubscan.data.trees.tree import Tree
 from hubscan.errors import DataError
-
-TABLE = re.compile(r"(^|/)metadata\.(csv|tsv|jsonl|parquet|xlsx?)$", re.IGNORECASE)
-
-
-def is_table(path: str) -> bool:
-    return TABLE.search(path) is not None
 
 
 def read(
@@ -30,121 +28,220 @@ def read(
     table: str | None = None,
 ) -> Collection:
     """`divided` says that the images are one split already. `table` replaces the tree's own."""
+    declared = [table] if table else _tables_over(images, tree)
     notes: tuple[str, ...] = ()
-    split, scope = None, ""
-    if not divided and (folders := split_folders(images, request)):
-        split, notes = splits.choose(folders, request.split)
-        scope = folders[split]
-        images = [path for path in images if path.startswith(scope)]
-    tables = [table] if table else _tables_over(images, tree)
-    if split is not None or divided:
-        request = replace(request, split=None)
-    if tables:
-        found = _from_tables(
-            tree,
-            images,
-            tables,
-            scope or (_root(images) if divided else ""),
-            request,
-            divided or split is not None,
-        )
+    if table or not declared:
+        images, notes = companions.without(tree, images, request)
+    files = _Files(tree, images, declared, replace(request, split=None) if divided else request)
+    groups = {splits.OTHER: images} if divided else files.by_split()
+    if list(groups) == [splits.OTHER]:
+        if not divided:
+            splits.refuse(request.split, but="train")
+        found = files.collection(groups[splits.OTHER], None)
     else:
-        splits.refuse(request.split, but="train")
-        matched = _from_folders(images, request)
-        if request.wants_labels and (matched.classes == labels.UNLABELLED).all():
-            notes += _unused_table(tree)
-        found = Collection(
-            matched,
-            lambda rows: (tree.item(images[row]) for row in rows),
-            images.__getitem__,
+        found = splits.choose(
+            groups,
+            request,
+            lambda name: files.collection(groups[name], name),
+            last=groups.keys() - files.table_splits.values(),
         )
-    return replace(found, split=split or found.split, notes=(*notes, *found.notes))
+    return replace(found, notes=found.notes + notes)
 
 
-def _unused_table(tree: Tree) -> tuple[str, ...]:
-    tables = [path for path in tree.paths if path.lower().endswith((".csv", ".tsv", ".jsonl"))]
-    return tuple(f"If {path} holds the labels, give that file as --data." for path in tables[:1])
+class _Files:
+    def __init__(self, tree: Tree, images: list[str], declared: list[str], request: Request):
+        self._tree, self._images, self._request = tree, images, request
+        self._listing, self._layout = Listing(tree, images), folders.Layout(images, request)
+        self._later = [name for name in declared if self._layout.place(name).split]
+        """A split's own metadata is read only with that split."""
+        self._tables = [self._declared(name) for name in declared if name not in self._later]
+        self._broken: list[DataError] = []
+        self._unrelated: list[str] = []
+        for name in () if declared else metadata.found_in(tree, images):
+            try:
+                found = metadata.read(tree, self._listing, name, request, declared=False)
+                self._tables.append(found)
+            except NoListing:
+                self._unrelated += [name] * name.lower().endswith((".csv", ".tsv"))
+            except DataError as error:
+                self._broken.append(error)
+        self.table_splits: dict[str, str] = {}
+
+    def by_split(self) -> dict[str, list[str]]:
+        self.table_splits = self._splits_of_tables() or (
+            {}
+            if any(self._layout.place(path).split for path in self._images)
+            else folders.splits_in_names(self._images, self._request)
+        )
+        declared = [table for table in self._tables if table.is_declared]
+        named = {self._split_of(path) for table in declared for path in table.rows}
+        named |= set(map(self._split_of, self._later))
+        groups: dict[str, list[str]] = defaultdict(list, {name: [] for name in sorted(named)})
+        for path in self._images:
+            if (name := self._split_of(path)) in named or not declared:
+                groups[name].append(path)
+        return groups or {splits.OTHER: []}
+
+    def collection(self, images: list[str], split: str | None) -> Collection:
+        later = [name for name in self._later if split in (None, self._split_of(name))]
+        tables = [*self._tables, *map(self._declared, later)]
+        own = set(images)
+        tables = [table for table in tables if table.is_declared or not own.isdisjoint(table.rows)]
+        if not (leading := [table for table in tables if table.is_declared]):
+            matched = self._labels(images, tables)
+            if 2 * (matched.classes != labels.UNLABELLED).sum() >= len(images):
+                column = matched.flag.rpartition(":")[2]
+                leading = [table for table in tables if column in table.claims]
+        if not leading:
+            return self._of(images, matched, self._tree.stored_order(images), {})
+        home = {
+            path: table
+            for table in leading
+            for path in table.rows
+            if path in own or (path not in self._listing and self._belongs(path, table, split))
+        }
+        if not home:
+            raise DataError(
+                f"{leading[0].name} lists none of the images. Check its paths, or remove it."
+            )
+        paths, place = sorted(home), {path: at for at, path in enumerate(home)}
+        found = self._of(paths, self._labels(paths, tables), [place[p] for p in paths], home)
+        return replace(found, notes=self._unlisted(paths, leading) + found.notes)
+
+    def _declared(self, name: str) -> Listed:
+        return metadata.read(self._tree, self._listing, name, self._request, declared=True)
+
+    def _split_of(self, path: str) -> str:
+        return self.table_splits.get(path) or self._layout.place(path).split or splits.OTHER
+
+    def _belongs(self, path: str, table: Listed, split: str | None) -> bool:
+        """Whether a listed file that is missing would be in this split."""
+        if table.name in self._tree.outside:
+            return False
+        return split is None or self._split_of(path) == split
+
+    def _splits_of_tables(self) -> dict[str, str]:
+        """Tables may divide a split folder further, but not join several.
+
+        An image in several lists counts as trained on only if no list of one split says otherwise.
+        """
+        found: dict[str, str] = {}
+        for table in sorted(self._tables, key=_precedence):
+            spans = defaultdict(set)
+            for path, name in table.splits.items():
+                spans[name].add(self._layout.place(path).split)
+            for path, name in table.splits.items():
+                folder = self._layout.place(path).split
+                if len(spans[name] - {None}) < 2:
+                    same = folder and splits.role_of(folder) == splits.role_of(name)
+                    found[path] = str(folder) if same else name
+        return found
+
+    def _labels(self, images: list[str], tables: list[Listed]) -> labels.Matched:
+        request = self._request
+        if not request.wants_labels:
+            return labels.unlabelled(len(images))
+        options = list(metadata.readings(tables, images))
+        if request.label_column is not None:
+            return best(
+                self._asked_for(request.label_column, options, images), len(images), request
+            )
+        if all(option.claim < Claim.DECLARED for option in options):
+            options += self._layout.readings(images)
+        failure = None
+        try:
+            if (matched := best(options, len(images), request)).usable:
+                return replace(matched, notes=(*matched.notes, *map(_unused, self._broken[:1])))
+        except DataError as error:
+            failure = error
+        if all(option.claim < Claim.FOUND for option in options):
+            if self._broken:
+                raise DataError(f"{self._broken[0]} Or use --label-column none.")
+            if (named := best(list(folders.name_readings(images)), len(images), request)).usable:
+                return named
+        if failure:
+            raise failure
+        unrelated = tuple(f"{name} names none of the images." for name in self._unrelated[:1])
+        return replace(matched, notes=matched.notes or _unfit_columns(tables) or unrelated)
+
+    def _asked_for(self, flag: str, options: list[Reading], images: list[str]) -> list[Reading]:
+        """Nothing, if only another split has such labels."""
+        if chosen := [option for option in options if option.flag in (flag, key(flag))]:
+            return chosen
+        if flag in folders.FLAGS:
+            every = (*self._layout.readings(images), *folders.name_readings(images))
+            return [replace(r, claim=Claim.FOLDERS) for r in every if r.flag == flag]
+        columns = {option.flag for option in options}
+        columns.update(column for table in self._tables for column in table.claims)
+        if key(flag.rpartition(":")[2]) not in columns:
+            choices = ", ".join([*sorted(columns), *folders.FLAGS])
+            raise DataError(f"The data has no column {flag}. Choose among: {choices}.")
+        return []
+
+    def _unlisted(self, paths: list[str], tables: list[Listed]) -> tuple[str, ...]:
+        beside = {self._layout.place(path).split for path in paths}
+        unlisted = [
+            path
+            for path in self._images
+            if path not in self.table_splits
+            and self._layout.place(path).split in beside
+            and not any(path in table.rows for table in tables)
+        ]
+        return tuple(
+            f"{len(unlisted):,} image(s) that {tables[0].name} does not list, such as {path}, "
+            "were left out."
+            for path in unlisted[:1]
+        )
+
+    def _of(
+        self,
+        paths: list[str],
+        matched: labels.Matched,
+        order: list[int] | None,
+        home: dict[str, Listed],
+    ) -> Collection:
+        def fetch(rows: list[int]) -> Iterator[Item]:
+            wanted = [paths[row] for row in rows]
+            items = self._tree.items([path for path in wanted if path in self._listing])
+            for path in wanted:
+                if path not in self._listing:
+                    yield Unreadable(MISSING)
+                    continue
+                if path in home and home[path].is_declared:
+                    self._tree.check_listed(path, home[path].name)
+                yield next(items)
+
+        positions = None if order is None else np.argsort(np.argsort(order))
+        return Collection(matched, fetch, paths.__getitem__, positions)
 
 
-def _root(paths: Sequence[str]) -> str:
-    """The deepest folder that holds them all, with its closing slash."""
-    shared = posixpath.commonprefix(list(paths))
-    return shared[: shared.rfind("/") + 1]
+def _precedence(table: Listed) -> tuple[bool, bool]:
+    """Of two lists with one image the later wins: `val` over `trainval`, `train` over `val`."""
+    name = posixpath.splitext(posixpath.basename(table.name))[0]
+    is_mixed = splits.split_in(name) == "trainval" or len(set(splits.words_in(name))) > 1
+    return not is_mixed, splits.role_of(name) == splits.Role.TRAINING
 
 
-def split_folders(images: list[str], request: Request) -> dict[str, str]:
-    """Each split's folder. `train` beside `test` is a split; beside `cat` and `dog`, a class."""
-    root = _root(images)
-    inner = (path.removeprefix(root).partition("/") for path in images)
-    folders = sorted({name for name, slash, _ in inner if slash})
-    alike = defaultdict(list)
-    for name in folders:
-        if splits.split_in(name) and not _is_class(name, request):
-            alike[splits.without_split(name)].append(name)
-    named = max(alike.values(), key=len, default=[])
-    if len(named) >= max(2, len(folders) / 2 + 0.5) or (named == folders != [] and "" in alike):
-        return {name: f"{root}{name}/" for name in named}
-    above = [n for n in root.split("/") if n.lower() in splits.KNOWN and not _is_class(n, request)]
-    return {above[-1]: root} if above else {}
+def _unused(error: DataError) -> str:
+    return f"A table was not used. {error}"
 
 
-def _is_class(name: str, request: Request) -> bool:
-    return match_names([name], request.classes) != [ABSENT]
+def _unfit_columns(tables: Sequence[Listed]) -> tuple[str, ...]:
+    return tuple(
+        f"No column of {table.name} fits the model's classes; --label-column can name one of "
+        f"{', '.join(table.claims)}."
+        for table in tables
+        if table.claims
+    )[:1]
 
 
 def _tables_over(images: list[str], tree: Tree) -> list[str]:
-    """The first table of each folder that has some of the images in or below it."""
-    folders = {""}
+    """The first declared table of each folder that has some of the images in or below it."""
+    above = {""}
     for folder in {posixpath.dirname(path) for path in images}:
-        while folder not in folders:
-            folders.add(folder)
+        while folder not in above:
+            above.add(folder)
             folder = posixpath.dirname(folder)
-    tables = {posixpath.dirname(path): path for path in reversed(tree.paths) if is_table(path)}
-    return sorted(path for folder, path in tables.items() if folder in folders)
-
-
-def _from_folders(images: list[str], request: Request) -> labels.Matched:
-    """The class is the top folder, unless the innermost ones have more of the model's names."""
-    root = _root(images)
-    folders = [path.removeprefix(root).split("/")[:-1] for path in images]
-    if not request.wants_labels:
-        return labels.unlabelled(len(images))
-    if request.label_column is not None:
-        raise DataError("The folder has no metadata table with columns. Leave out --label-column.")
-    if not any(folders):
-        only = [name for name in root.split("/") if name and _is_class(name, request)]
-        folders = [only[-1:]] * len(images)
-    levels = [labels.column_of(parts[at] if parts else None for parts in folders) for at in (0, -1)]
-    named = request.classes != tuple(map(str, range(len(request.classes))))
-    fits = [sum(i >= 0 for i in match_names(level.names, request.classes)) for level in levels]
-    return labels.match(levels[named and fits[1] > fits[0]], request.classes)
-
-
-def _from_tables(
-    tree: Tree, images: list[str], tables: list[str], scope: str, request: Request, divided: bool
-) -> Collection:
-    listing = Listing(tree)
-    entries, notes = metadata.entries(tree, listing, tables, request)
-    if unlisted := [path for path in images if path not in entries]:
-        notes += (
-            f"{len(unlisted):,} image(s) that {tables[0]} does not list, such as {unlisted[0]}, "
-            "were left out.",
-        )
-    paths = sorted(path for path in entries if path.startswith(scope))
-    split = None
-    if not divided and (named := sorted({entries[path].split for path in paths} - {""})):
-        split, said = splits.choose(named, request.split)
-        paths, notes = [path for path in paths if entries[path].split == split], said + notes
-    else:
-        splits.refuse(request.split, but="train")
-    if not paths:
-        raise DataError(f"{tables[0]} lists none of the images. Check its paths, or remove it.")
-    names = dict.fromkeys(column for path in paths for column in entries[path].labels)
-    found = {c: labels.column_of(entries[path].labels.get(c) for path in paths) for c in names}
-    return Collection(
-        columns.best_match(found, len(paths), request) if found else _from_folders(paths, request),
-        lambda rows: (listing.located_item(entries[paths[row]].table, paths[row]) for row in rows),
-        paths.__getitem__,
-        split=split,
-        notes=notes,
-    )
+    own = (path for path in reversed(tree.paths) if path not in tree.outside)
+    tables = {posixpath.dirname(path): path for path in own if metadata.is_declared(path)}
+    return sorted(path for folder, path in tables.items() if folder in above)

@@ -1,83 +1,255 @@
-"""The images that metadata tables list, with their labels."""
+"""The tables among a dataset's files, and the images, labels and splits that they list."""
 
+import posixpath
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cache, partial
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
 
+import numpy as np
+
+from hubscan.data import labels, splits
 from hubscan.data.collection import Request
-from hubscan.data.columns import LABEL_NAME, existing
-from hubscan.data.names import ABSENT, match_names
+from hubscan.data.columns import LABEL_NAME
+from hubscan.data.names import classes_among, has_names, number_in
 from hubscan.data.readers import table as tables
 from hubscan.data.readers.listed import Listing
+from hubscan.data.readings import Claim, Reading
+from hubscan.data.trees.archives import TABLES
 from hubscan.data.trees.tree import Tree, parsing
 from hubscan.errors import DataError
+from hubscan.hub.weights import LFS_POINTER
 
+DECLARED = re.compile(r"(^|/)metadata\.(csv|tsv|jsonl|parquet|xlsx?)$", re.IGNORECASE)
+NOT_LABELS = re.compile(r"submission|readme|licen[sc]e|predict", re.IGNORECASE)
 NO_VALUE = ("na", "n/a", "#n/a", "nan", "null", "none", "-", "\\n")
+TRUTH = {"true": True, "yes": True, "false": False, "no": False, "": False, 1: True, 0: False}
+ONE_HOT = "one_hot"
+HANDFUL = 20
+"""The number of classes to expect while the model is not known."""
+MOST_FOUND = 64
+MOST_BYTES = 64 * 2**20
 
 
-@dataclass(frozen=True)
-class Entry:
-    table: str
-    labels: dict[str, str]
-    """By column."""
-    split: str
+@dataclass(frozen=True, eq=False)
+class Listed:
+    """One table. A declared one is called metadata or was given as the data; others are found."""
+
+    name: str
+    is_declared: bool
+    rows: dict[str, dict[str, str]]
+    """By path in the tree, in the table's order: the cells that may be labels."""
+    claims: dict[str, Claim]
+    splits: dict[str, str]
+    one_hot: tuple[str, ...] = ()
 
 
-def entries(
-    tree: Tree, listing: Listing, names: Sequence[str], request: Request
-) -> tuple[dict[str, Entry], tuple[str, ...]]:
-    """By path in the tree, and notes."""
-    found: dict[str, Entry] = {}
-    notes = []
-    is_class = cache(lambda label: match_names([label], request.classes) != [ABSENT])
-    for name in names:
-        with tree.open(name) as file, parsing(name, file):
-            table = tables.parse(name, file.read(tables.MAX_BYTES + 1), request.image_column)
-        columns = _label_columns(table, request)
-        others = [column for column in table.columns if column not in (table.file_column, "split")]
-        if others and not columns and request.wants_labels:
-            notes.append(
-                f"{name} has no label column; --label-column can name one of {', '.join(others)}."
-            )
-        is_file = partial(_is_file, listing, name)
-        for line, row in table.rows:
-            where = f"Line {line} of {name}"
-            written = row.get(table.file_column, "")
-            if not written or (written.startswith("#") and not is_file(written)):
-                continue
-            path = listing.locate(name, _decoded(written, is_file, where))
-            labels = {column: _label(row.get(column, ""), is_class, where) for column in columns}
-            entry = Entry(name, labels, row.get("split", "").lower())
-            if found.setdefault(path, entry).labels != labels:
+def is_declared(path: str) -> bool:
+    return DECLARED.search(path) is not None
+
+
+def found_in(tree: Tree, images: Sequence[str]) -> list[str]:
+    """The text files that may be tables, but not those of which each image or class has its own."""
+    stems = {posixpath.splitext(posixpath.basename(path))[0] for path in images}
+    texts = [
+        path
+        for path in tree.paths
+        if path.lower().endswith(TABLES)
+        and (stem := posixpath.splitext(posixpath.basename(path))[0]) not in stems
+        and not NOT_LABELS.search(stem)
+    ]
+    counts = Counter(_kind(path) for path in texts)
+    few = [path for path in texts if counts[_kind(path)] <= MOST_FOUND]
+    return [path for path in few if tree.size([path]) <= MOST_BYTES]
+
+
+def read(tree: Tree, listing: Listing, name: str, request: Request, *, declared: bool) -> Listed:
+    """Raises NoListing if the file names no images."""
+    content, headed = _content(tree, name), is_declared(name)
+    with parsing(name):
+        table = tables.parse(name, content, request.image_column, listing.knows, headed=headed)
+    is_class = cache(lambda label: bool(classes_among([label], request.classes)))
+    rows = [
+        (line, _decoded(written, listing.knows, f"Line {line} of {name}"), row)
+        for line, row in table.rows
+        if (written := row.get(table.file_column, ""))
+        and (listing.knows(written) or (tables.is_file_like(written) and written[0] != "#"))
+    ]
+    paths = listing.locate(name, [written for _, written, _ in rows], confined=declared)
+    present = {path for path in paths if path in listing}
+    if not declared and (not present or _lists_classes([row[1] for row in rows], request)):
+        raise tables.NoListing(f"{name} lists none of the images.")
+    cells = {column: [row.get(column, "") for _, _, row in rows] for column in table.columns}
+    del cells[table.file_column]
+    parts = _split_cells(cells, request) or _joined_splits(tree, name, cells)
+    parts = parts or [splits.split_in(posixpath.basename(name)) or ""] * len(rows)
+    titles = {column: _decoded(title, is_class, None) for column, title in table.titles.items()}
+    one_hot = _fold_one_hot(cells, titles, request)
+    claims = _claims(cells, request, declared)
+    strict = {
+        column
+        for column, claim in claims.items()
+        if claim
+        or (has_names(request.classes) and classes_among(cells[column][:99], request.classes))
+    }
+    found: dict[str, dict[str, str]] = {}
+    for at, ((line, written, _), path) in enumerate(zip(rows, paths, strict=True)):
+        where = f"Line {line} of {name}"
+        row = {c: _label(cells[c][at], is_class, where if c in strict else None) for c in claims}
+        first = found.setdefault(path, row)
+        for column in [column for column in claims if first[column] != row[column]]:
+            if claims.pop(column):
                 raise DataError(
                     f"{where} lists {written} again with another label. Give each image one label."
                 )
-    return found, tuple(notes[:1])
+    if not declared and 2 * len(present) < len(found):
+        found = {path: row for path, row in found.items() if path in present}
+    divided = {
+        path: part for path, part in zip(paths, parts, strict=True) if part and path in found
+    }
+    return Listed(name, declared, found, claims, divided, one_hot)
 
 
-def _label_columns(table: tables.Table, request: Request) -> list[str]:
-    if not request.wants_labels:
+def readings(listings: Sequence[Listed], images: Sequence[str]) -> Iterator[Reading]:
+    """Tables that agree, such as one for each class, give one reading of a column together."""
+    for column in dict.fromkeys(column for table in listings for column in table.claims):
+        having = [table for table in listings if column in table.claims]
+        cells = {path: row[column] for table in having for path, row in table.rows.items()}
+        if all(row[column] == cells[path] for t in having for path, row in t.rows.items()):
+            yield from _reading(having[0], column, [cells.get(path) for path in images])
+            continue
+        for table in having:
+            own = [table.rows.get(path, {}).get(column) for path in images]
+            for reading in _reading(table, column, own):
+                yield replace(reading, flag=f"{table.name}:{column}")
+
+
+def _reading(table: Listed, column: str, cells: list[str | None]) -> Iterator[Reading]:
+    """A found column with one value throughout is a form that waits for predictions."""
+    found, claim = labels.column_of(cells), table.claims[column]
+    source = f"the column {column} of {table.name}"
+    if column == ONE_HOT and table.one_hot:
+        code = {title: at for at, title in enumerate(table.one_hot)}
+        codes = np.array([code.get(cell or "", -1) for cell in cells], dtype=np.int64)
+        found = labels.Column(codes, table.one_hot, "declared")
+        source = f"the one-hot columns of {table.name}"
+    if claim == Claim.DECLARED or len(set(found.codes.tolist()) - {-1}) > 1:
+        yield Reading(column, source, found, claim)
+
+
+def _kind(path: str) -> tuple[int, str]:
+    return path.count("/"), posixpath.splitext(path)[1]
+
+
+def _content(tree: Tree, name: str) -> bytes:
+    with tree.open(name) as file, parsing(name, file):
+        content = file.read(tables.MAX_BYTES + 1)
+    if content.startswith(LFS_POINTER):
+        raise DataError(f"{name} is a Git LFS pointer. Run `git lfs pull`.")
+    return content
+
+
+def _lists_classes(cells: list[str], request: Request) -> bool:
+    """Class numbers also spell the names of numbered images, but they are few or they recur."""
+    distinct = len(set(cells))
+    is_short = distinct <= (len(request.classes) or HANDFUL) + 1 or 2 * distinct <= len(cells)
+    return is_short and all(cell.isdecimal() for cell in cells)
+
+
+def _split_cells(cells: dict[str, list[str]], request: Request) -> list[str]:
+    """Takes out the column that gives the splits, by their names or as a flag like `is_valid`."""
+    for column, values in sorted(cells.items(), key=lambda item: item[0] != "split"):
+        if _asked(request) == column or LABEL_NAME.fullmatch(column):
+            continue
+        used = {value.lower() for value in values} - {""}
+        is_plain = all(splits.split_in(v) and not splits.remainder(v) for v in used)
+        if column == "split" or (is_plain and classes_among(used, request.classes) != used):
+            return [value.lower() for value in cells.pop(column)]
+        word = splits.split_in(column)
+        is_flag = None not in map(_truth, used) and set(splits.remainder(column)) <= {
+            "is",
+            "in",
+            "for",
+        }
+        if word and is_flag and not classes_among([column], request.classes):
+            return _flagged(word, cells.pop(column))
+    return []
+
+
+def _truth(cell: str) -> bool | None:
+    number = number_in(cell)
+    return TRUTH.get(cell.lower() if number is None else number)
+
+
+def _flagged(word: str, flags: list[str]) -> list[str]:
+    other = "test" if splits.role_of(word) == splits.Role.TRAINING else "train"
+    return [word if _truth(flag) else other for flag in flags]
+
+
+def _joined_splits(tree: Tree, name: str, cells: dict[str, list[str]]) -> list[str]:
+    """A list of `id path` may leave the splits to a list of `id flag` beside it, as CUB's does."""
+    if list(cells) != ["1"]:
         return []
-    if request.label_column is not None:
-        return [existing(tables.key(request.label_column), table.columns)]
-    return list(filter(LABEL_NAME.fullmatch, table.columns))
+    home = posixpath.dirname(name)
+    for path in tree.paths:
+        folder, file = posixpath.split(path)
+        is_beside = folder == home and path != name and file.endswith(".txt")
+        if is_beside and (word := splits.split_in(file)):
+            lines = _content(tree, path).decode("utf-8-sig", errors="replace")
+            flags = dict(re.findall(r"^(\S+)[ \t,]+([01])\s*$", lines, re.MULTILINE))
+            if flags.keys() >= set(cells["1"]):
+                return _flagged(word, [flags[number] for number in cells["1"]])
+    return []
 
 
-def _is_file(listing: Listing, table: str, written: str) -> bool:
-    return listing.locate(table, written) in listing
+def _fold_one_hot(
+    cells: dict[str, list[str]], titles: dict[str, str], request: Request
+) -> tuple[str, ...]:
+    """Adds a column that holds the title of each row's only 1, and gives those titles."""
+    truths = {column: list(map(cache(_truth), values)) for column, values in cells.items()}
+    binary = [column for column, own in truths.items() if own.count(None) < 0.2 * len(own)]
+    known = classes_among((titles[column] for column in binary), request.classes)
+    named = [column for column in binary if titles[column] in known]
+    for group, least in ((binary, 0.8), (named, 0)):
+        rows = zip(*(truths[column] for column in group), strict=True)
+        hot = [[c for c, v in zip(group, row, strict=True) if v] for row in rows]
+        if len(group) > 1 and sum(len(row) == 1 for row in hot) > least * len(hot):
+            for column in set(group) - {_asked(request)}:
+                del cells[column]
+            cells[ONE_HOT] = [titles[row[0]] if len(row) == 1 else "" for row in hot]
+            return tuple(titles[column] for column in group)
+    return ()
 
 
-def _label(cell: str, is_class: Callable[[str], bool], where: str) -> str:
+def _claims(cells: dict[str, list[str]], request: Request, declared: bool) -> dict[str, Claim]:
+    if not request.wants_labels:
+        return {}
+    if (asked := _asked(request)) in cells:
+        return {str(asked): Claim.DECLARED}
+    named = [column for column in cells if LABEL_NAME.fullmatch(column) or column == ONE_HOT]
+    if declared and named and asked is None:
+        return dict.fromkeys(named, Claim.DECLARED)
+    return {column: Claim.FOUND if column in named else Claim.NONE for column in cells}
+
+
+def _asked(request: Request) -> str | None:
+    return request.label_column and tables.key(request.label_column.rpartition(":")[2])
+
+
+def _label(cell: str, is_class: Callable[[str], bool], where: str | None) -> str:
+    """A label may be followed by the corners of its box."""
     label = _decoded(cell, is_class, where)
+    if boxed := re.match(r"(\D\S*)( \d+){4}", label):
+        return boxed[1]
     return "" if label.casefold() in NO_VALUE and not is_class(label) else label
 
 
-def _decoded(cell: str, is_known: Callable[[str], bool], where: str) -> str:
+def _decoded(cell: str, is_known: Callable[[str], bool], where: str | None) -> str:
     """Windows-1252 is accepted only where it spells an existing file or one of the classes."""
     if not re.search("[\udc80-\udcff]", cell) or is_known(cell):
         return cell
     guess = cell.encode(errors="surrogateescape").decode("cp1252", errors="replace")
-    if not is_known(guess):
+    if where and not is_known(guess):
         raise DataError(f"{where} is not in UTF-8 (near {guess!r}). Save the table as CSV UTF-8.")
     return guess

@@ -24,7 +24,7 @@ SPREAD_NOTE = "The split is large, so the sample comes from parts spread across 
 MOST_FILES = 32
 MOST_GROUPS = 256
 SURPLUS = 4
-"""Of a costly split, row groups with this many times the sample are transferred."""
+"""Of a costly split, row groups with at most this many times the sample are transferred."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Part:
 
 
 def read(tree: Tree, paths: list[str], request: Request) -> Collection:
-    costly = tree.is_costly(paths)
+    costly = not request.every and tree.is_costly(paths)
     if costly:
         paths = [paths[i] for i in spread(len(paths), MOST_FILES if _is_parquet(paths[0]) else 2)]
     schemas, parts, total = [], [], 0
@@ -142,9 +142,12 @@ def _affordable(classes: np.ndarray, starts: np.ndarray, request: Request) -> np
         )
         for part in sampling.generator(request.seed).permutation(len(starts) - 1)
     }
+    total = sum(counts.values(), Counter[int]())
     have: Counter[int] = Counter()
     rows: list[int] = []
     while counts and len(rows) < SURPLUS * request.max_images:
+        if _suffices(have, total, request.max_images):
+            break
         best = max(
             counts,
             key=lambda p: sum(
@@ -154,3 +157,10 @@ def _affordable(classes: np.ndarray, starts: np.ndarray, request: Request) -> np
         have += counts.pop(best)
         rows += range(starts[best], starts[best + 1])
     return np.array(sorted(rows), dtype=np.int64)
+
+
+def _suffices(have: Counter[int], total: Counter[int], wanted: int) -> bool:
+    """Enough rows, of nearly every class, to come close to an even sample."""
+    share = wanted / max(len(total), 1)
+    filled, possible = (sum(min(n, share) for n in rows.values()) for rows in (have, total))
+    return have.total() >= wanted and filled >= 0.8 * possible and len(have) >= 0.97 * len(total)

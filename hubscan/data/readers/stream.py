@@ -14,7 +14,7 @@ from PIL import Image
 from hubscan import progress
 from hubscan.data import labels, sampling
 from hubscan.data.collection import Collection, Request
-from hubscan.data.decode import Item, Unreadable, decode
+from hubscan.data.decode import Item, Unreadable, decode, name_of
 from hubscan.data.labels import Matched
 from hubscan.data.readers import tensors, torch_dataset
 from hubscan.data.store import no_room
@@ -30,12 +30,14 @@ class Sample(Generic[Label]):
     labels: list[Label]
     """Of every row read."""
     items: dict[int, Item]
+    names: dict[int, str | None]
     notes: tuple[str, ...]
 
     def collection(self, matched: Matched) -> Collection:
         return Collection(
             matched,
             lambda rows: (self.items[row] for row in rows),
+            self.names.get,
             candidates=np.array(sorted(self.items), dtype=np.int64),
             notes=self.notes,
         )
@@ -44,7 +46,8 @@ class Sample(Generic[Label]):
 def read_examples(dataset: Iterable[Any], request: Request) -> Collection:
     """A stream of tuples, dicts or bare images."""
     found = sample((torch_dataset.unpack(example, request) for example in dataset), request)
-    return found.collection(labels.match(tensors.column_of(found.labels), request.classes))
+    column = tensors.column_of(found.labels)
+    return found.collection(labels.match(column, request.classes, request.order))
 
 
 def sample(
@@ -57,21 +60,22 @@ def sample(
     reservoir = sampling.Reservoir(request.max_images, request.seed)
     seen: list[Label] = []
     items: dict[int, Item] = {}
+    names: dict[int, str | None] = {}
     with progress.task("Reading the stream") as advance:
         for row, (item, label) in enumerate(islice(_guarded(rows), limit)):
             advance(1)
             seen.append(label)
-            if not is_wanted(label):
+            if not (request.every or is_wanted(label)):
                 continue
             dropped = reservoir.offer(label, row)
             if dropped == row:
                 continue
             if dropped is not None:
-                del items[dropped]
+                del items[dropped], names[dropped]
                 (folder / str(dropped)).unlink(missing_ok=True)
-            items[row] = _parked(item, folder / str(row))
+            items[row], names[row] = _parked(item, folder / str(row)), name_of(item)
     cut = (f"Only the first {limit:,} rows of the stream were read.",)
-    return Sample(seen, items, cut if len(seen) == limit else ())
+    return Sample(seen, items, names, cut if len(seen) == limit else ())
 
 
 def _guarded(rows: Iterable[tuple[Item, Label]]) -> Iterator[tuple[Item, Label]]:

@@ -24,7 +24,9 @@ def read(images: Any, targets: Any, request: Request) -> Collection:
                 f"There are {len(images):,} images, but the labels have the shape "
                 f"{tuple(np.shape(values))}. Pass one class index for each image."
             )
-        matched = labels.match(column_of(list(map(label_of, values))), request.classes)
+        matched = labels.match(
+            column_of(list(map(label_of, values))), request.classes, request.order
+        )
     return Collection(matched, lambda rows: (images[row] for row in rows))
 
 

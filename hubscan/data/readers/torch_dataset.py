@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL import Image
 from torch.utils.data import ConcatDataset, Subset
 
@@ -32,12 +33,13 @@ def read(dataset: Any, request: Request) -> Collection:
             for row in rows:
                 targets.append(_example(dataset, row, request)[1])
                 advance(1)
-    column = _column([_part_of(dataset, row) for row in rows], targets)
+    column = _column([_part_of(dataset, row)[0] for row in rows], targets)
 
     def fetch(wanted: list[int]) -> Iterator[Item]:
         return (_example(dataset, rows[row], request)[0] for row in wanted)
 
-    return Collection(labels.match(column, request.classes), fetch, lambda row: f"item {rows[row]}")
+    matched = labels.match(column, request.classes, request.order)
+    return Collection(matched, fetch, lambda row: _path_of(dataset, rows[row]), np.array(rows))
 
 
 def unpack(example: Any, request: Request) -> tuple[Item, int | str | None]:
@@ -98,14 +100,23 @@ def _listed_targets(dataset: Any, request: Request) -> list[int | str | None] | 
     return targets if agree else None
 
 
-def _part_of(dataset: Any, row: int) -> Any:
-    """The dataset that a row comes from, below any subsets and concatenations."""
+def _part_of(dataset: Any, row: int) -> tuple[Any, int]:
+    """The dataset and the row that a row comes from, below any subsets and concatenations."""
     if isinstance(dataset, Subset):
         return _part_of(dataset.dataset, int(dataset.indices[row]))
     if isinstance(dataset, ConcatDataset):
         index = bisect_right(ends := dataset.cumulative_sizes, row := row % len(dataset))
         return _part_of(dataset.datasets[index], row - (ends[index - 1] if index else 0))
-    return dataset
+    return dataset, row
+
+
+def _path_of(dataset: Any, row: int) -> str | None:
+    """torchvision's folders list their files."""
+    part, at = _part_of(dataset, row)
+    match getattr(part, "samples", None):
+        case list(samples) if len(samples) == len(part) and isinstance(samples[at], tuple):
+            return str(path) if isinstance(path := samples[at][0], str | Path) else None
+    return None
 
 
 def _column(parts: list[Any], targets: list[int | str | None]) -> labels.Column:

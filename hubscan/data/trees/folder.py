@@ -2,7 +2,7 @@
 
 import os
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -35,7 +35,10 @@ class Folder(Tree):
     def item(self, path: str) -> Item:
         return self.root / path
 
-    def listed_item(self, path: str, table: str) -> Item:
+    def size(self, paths: Sequence[str]) -> int:
+        return sum(file.stat().st_size for path in paths if (file := self.root / path).is_file())
+
+    def check_listed(self, path: str, table: str) -> None:
         """In the Hub cache every file, the table too, is a link into one other folder."""
         target = Path(os.path.realpath(self.root / path))
         home = os.path.realpath(self.root / posixpath.dirname(table))
@@ -44,7 +47,6 @@ class Folder(Tree):
             raise DataError(
                 f"{table} names {path}, a link that leads outside its folder. Copy the image in."
             )
-        return target
 
     def is_bare_image(self, path: str) -> bool:
         return (self.root / path).is_file() and looks_like_image(self.root / path)

@@ -23,6 +23,8 @@ from hubscan.hub.remote_file import open_remote
 
 DOWNLOAD_BYTES = 2**30
 """A split up to this size goes into the cache whole. Of a larger one, parts are read."""
+PARQUET_SHARE = 8
+"""Parquet is made for reading in parts, so its limit is this many times lower."""
 
 
 class Repo(Tree):
@@ -49,8 +51,8 @@ class Repo(Tree):
             with (self._snapshot / path).open("rb") as file:
                 yield file
         else:
-            address = f"datasets/{self.origin}@{self.commit}/{path}"
-            with open_remote(self.api, address, self._sizes[path], self._explained, 2**12) as part:
+            at = self._cache, self.commit, path, self._sizes[path]
+            with open_remote(*at, self._explained, 2**12, keep=True) as part:
                 yield part
 
     def item(self, path: str) -> Item:
@@ -58,8 +60,12 @@ class Repo(Tree):
             return Unreadable(TOO_LARGE)
         return self._snapshot / path if self._is_cached(path) else partial(self._download, path)
 
+    def size(self, paths: Sequence[str]) -> int:
+        return sum(self._sizes[path] for path in paths)
+
     def is_costly(self, paths: Sequence[str]) -> bool:
-        return sum(self._sizes[path] for path in paths) > DOWNLOAD_BYTES
+        share = PARQUET_SHARE if paths[0].lower().endswith(".parquet") else 1
+        return self.size(paths) * share > DOWNLOAD_BYTES
 
     @property
     def _snapshot(self) -> Path:

@@ -1,7 +1,7 @@
 """A list of files that can be opened, wherever they are."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 from contextlib import AbstractContextManager, contextmanager
 from typing import IO
 
@@ -17,6 +17,8 @@ class Tree(ABC):
     origin: str
     paths: Sequence[str]
     """Sorted, relative, with forward slashes, and without hidden files."""
+    outside: Set[str] = frozenset()
+    """Tables that only lie beside the tree's own files, and may be about others."""
 
     @abstractmethod
     def open(self, path: str, *, whole: bool = True) -> AbstractContextManager[IO[bytes]]:
@@ -26,9 +28,20 @@ class Tree(ABC):
     def item(self, path: str) -> Item:
         """An image that the listing holds."""
 
-    def listed_item(self, path: str, table: str) -> Item:
-        """An image that `table` names."""
-        return self.item(path)
+    @abstractmethod
+    def size(self, paths: Sequence[str]) -> int:
+        """In bytes, together."""
+
+    def items(self, paths: Sequence[str]) -> Iterator[Item]:
+        """Several images, in this order."""
+        return map(self.item, paths)
+
+    def stored_order(self, paths: Sequence[str]) -> list[int] | None:
+        """Numbers that sort the files as they are stored, if not by path."""
+        return None
+
+    def check_listed(self, path: str, table: str) -> None:  # noqa: B027
+        """Raises DataError if an image that `table` names must not be read."""
 
     def is_costly(self, paths: Sequence[str]) -> bool:
         """Whether these files are too large to transfer for a sample."""

@@ -32,7 +32,12 @@ def facts(report: ScanRecord, *, brief: bool = False) -> list[Row]:
         rows.append(("Not scanned", listed(paths, 6 if brief else len(paths))))
     if report.base:
         rows.append(("Base", _base(report.base, brief)))
-    rows += [("Images", _images(report)), ("Searched", searched(report))]
+    rows.append(("Images", _images(report)))
+    if (data := report.data) and data.split_reason:
+        rows.append(("Split", f"{data.split}, as {data.split_reason}"))
+    if data and data.label_source:
+        rows.append(("Labelled by", data.label_source))
+    rows.append(("Searched", searched(report)))
     if not brief:
         rows += [
             ("Head", model.head.replace("`", "")),
