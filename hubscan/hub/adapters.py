@@ -10,7 +10,7 @@ from hubscan.hub.model_source import ModelSource
 from hubscan.hub.source import PROCESSOR_FILES, refuse_other_tasks, survey
 from hubscan.hub.weights import ADAPTER_CONFIG, Files
 
-REMEDY = "Name it with --base, or correct base_model_name_or_path."
+REMEDY = "If the base has moved, name it with --base."
 
 
 def with_adapter_base(
@@ -35,7 +35,7 @@ def with_adapter_base(
         if weights.whole_set(source, files):
             note = f"The adapter was merged only into the weights beside it. Its base: {error}"
             return replace(source, adapter_base=None, notes=(*source.notes, note))
-        error.args = (f"The adapter's base cannot be used. {REMEDY} {error}",)
+        error.args = (f"The adapter's base cannot be used: {error} {REMEDY}",)
         raise
 
 
@@ -43,7 +43,8 @@ def named_base(source: ModelSource, files: Files) -> str | Path:
     """A folder or a Hub address. An adapter from the Hub cannot name a folder of this machine."""
     if not (home := source.nearest(files[0], ADAPTER_CONFIG)):
         raise ModelError(f"There is no {ADAPTER_CONFIG} beside {files[0]}.")
-    config = weights.peek(home / ADAPTER_CONFIG)
+    if not (config := weights.peek(home / ADAPTER_CONFIG)):
+        raise ModelError(f"{ADAPTER_CONFIG} is empty or cannot be read as JSON. Repair it.")
     name, revision = config.get("base_model_name_or_path"), config.get("revision")
     if not (name and isinstance(name, str)):
         raise ModelError(f"{ADAPTER_CONFIG} names no base.")

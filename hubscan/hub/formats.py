@@ -23,6 +23,10 @@ LEAST_UNNAMED_TENSORS = 8
 # A pickle writes a string's length before it, so `_parameters` is not the end of a longer word.
 WEIGHT_NAME = re.compile(rb'[./"\x00\x06](weight|kernel)(?!_decay)|[\x00\x0b]_parameters')
 HOLDS_ARRAYS = re.compile(rb"_rebuild_(tensor|parameter)|_load_from_bytes|numpy|jax")
+# Also as NumPy saves a dictionary.
+PICKLE = re.compile(rb"\x80[\x02-\x05]|\x93NUMPY.{4}\{'descr': '\|O'", re.S)
+# How torch and NumPy go on at each array.
+ARRAY = re.compile(rb"QK\x00|R\x94\(K\x01|R[qr].{1,4}\(K\x01", re.S)
 SIGNATURES: dict[Format, re.Pattern[bytes]] = {
     "pointer": re.compile(rb"(\xef\xbb\xbf)?" + LFS_POINTER),
     "hdf5": re.compile(rb"\x89HDF\r\n"),
@@ -40,10 +44,10 @@ def format_of(file: IO[bytes], *, unpack: bool = True) -> Format:
         head = file.read(HEAD_BYTES)
         if head.startswith(b"PK\x03\x04"):
             return _of_zip(file) if unpack else _of_packed_zip(head)
-        if head[8:10] == b'{"' and int.from_bytes(head[:8], "little") < 10**8:
+        if head[8:9] == b"{" and int.from_bytes(head[:8], "little") < 10**8:
             return _of_tensors(head, head.count(b'"data_offsets"'))
-        if re.match(rb"\x80[\x02-\x05]", head) and HOLDS_ARRAYS.search(head):
-            return _of_tensors(head, 0 if b"param_groups" in head else head.count(b"QK\x00"))
+        if PICKLE.match(head):
+            return _of_pickle(head + file.read(MOST_PICKLE_BYTES - len(head)))
         if found := next((name for name, start in SIGNATURES.items() if start.match(head)), None):
             return found
         return _of_archive(file, head) if unpack else "unknown"
@@ -57,6 +61,14 @@ def holds_weights(found: Format | None) -> bool:
 
 def _of_tensors(index: bytes, count: int) -> Format:
     return "torch" if WEIGHT_NAME.search(index) or count >= LEAST_UNNAMED_TENSORS else "data"
+
+
+def _of_pickle(start: bytes) -> Format:
+    """Its arrays lie between their names, so a long one may hold more than its start shows."""
+    count = 0 if b"param_groups" in start else len(ARRAY.findall(start))
+    if HOLDS_ARRAYS.search(start) and _of_tensors(start, count) == "torch":
+        return "torch"
+    return "data" if start.endswith(b".") or count or b"param_groups" in start else "unknown"
 
 
 def _of_zip(file: IO[bytes]) -> Format:

@@ -31,12 +31,13 @@ FOREIGN = re.compile(
     re.I,
 )
 TRAINING_STATE = re.compile(
-    r"(training_args|optimizer|scheduler|scaler|sampler|rng_state|dl_state_dict)([_-]\d+)?"
-    r"\.(bin|pt|pth)|.*_optim_states\.pt"
+    r"(training_args|optimizer|scheduler|scaler|sampler|rng_state|random_states|dl_state_dict)([_-]\d+)?"
+    r"\.(bin|pt|pth|pkl)|.*_optim_states\.pt"
 )
 SHARD_NUMBER = re.compile(r"-\d+(?=-of-\d+\.)")
 LOADER_NAME = re.compile(r"(pytorch_|adapter_)?model\b")
-LIKELY = re.compile(r"\.(pkl|pickle|joblib|npz|weights|params|wts|model)$", re.I)
+# These count as weights unless their content shows otherwise.
+LIKELY = re.compile(r"\.(pth|pt|pth\.tar|pkl|pickle|joblib|npz|weights|wts|caffemodel)$", re.I)
 EXPORT_FORMATS: dict[str, Format] = {
     ".onnx": "onnx",
     ".h5": "hdf5",
@@ -79,7 +80,7 @@ def is_weight_content(path: Path) -> bool:
             found = format_of(file)
     except OSError:
         return False
-    return bool(LIKELY.search(path.name)) if found == "pointer" else holds_weights(found)
+    return _is_likely(path.name) if found == "pointer" else holds_weights(found)
 
 
 def doubtful(sizes: Mapping[str, int]) -> list[str]:
@@ -93,7 +94,7 @@ def doubtful(sizes: Mapping[str, int]) -> list[str]:
         is_loaders = _is_pytorch(path) and (LOADER_NAME.match(name) or SHARD_NUMBER.search(name))
         if size < LEAST_BYTES or is_loaders or FOREIGN.search(path):
             return False
-        if _is_pytorch(path) or LIKELY.search(name):
+        if _is_pytorch(path) or _is_likely(path):
             return True
         kind = (mimetypes.guess_type(name)[0] or "").partition("/")[0]
         return size >= (least if kind in ("image", "video", "audio") else min(least, ENOUGH_BYTES))
@@ -210,12 +211,19 @@ def _is_pytorch(path: str) -> bool:
     return bool(PYTORCH.search(name) or INDEX.search(name))
 
 
+def _is_likely(path: str) -> bool:
+    name = posixpath.basename(path)
+    return bool(LIKELY.search(name)) and not (
+        name.startswith("._") or TRAINING_STATE.fullmatch(name)
+    )
+
+
 def _loadable(path: str, present: set[str], source: ModelSource) -> bool:
     """A file that cannot be told by its content, such as a damaged one, goes by name and place."""
-    found = source.formats.get(path, "unknown")
-    if found == "pointer":
-        return _is_pytorch(path) or bool(LIKELY.search(path))
-    if found != "unknown":
+    found = source.formats.get(path)
+    if found in ("pointer", "unknown") and _is_likely(path):
+        return True
+    if found not in (None, "pointer", "unknown"):
         return found == "torch"
     folder, name = posixpath.split(path)
     return _is_pytorch(path) and bool(

@@ -58,8 +58,8 @@ def check_input_size(size: Sequence[float]) -> None:
 
 def check_crop(size: Sequence[int], crop_fraction: float) -> None:
     """Images are enlarged by the inverse of the fraction before they are cropped."""
-    if not crop_fraction >= 0.25:
-        raise ModelError(f"crop_pct is {crop_fraction}; the lower limit is 0.25. {REMEDY}")
+    if not 0.25 <= crop_fraction <= 4:
+        raise ModelError(f"crop_pct is {crop_fraction}; the limit is 0.25 to 4. {REMEDY}")
     check_input_size(size)
 
 

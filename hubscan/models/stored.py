@@ -91,7 +91,8 @@ def read_weights(source: ModelSource, files: Files) -> Contents:
         found = find_sets(tensors, skeleton.state_dict())
     if not found.sets:
         raise NoWeights(f"{files[0]} holds no weights. Save the model's state_dict.")
-    sets, rest = [], dict(found.rest)
+    sets: list[Stored] = []
+    rest = dict(found.rest)
     for place, state in found.sets.items():
         stored = replace(settings, state=state, place=place)
         stored = _with_head(stored, skeleton, {} if sets else rest)
@@ -138,9 +139,14 @@ def _with_rest(stored: Stored, skeleton: nn.Module, rest: State) -> Stored:
     """Moves tensors that lie among the set's from `rest` into it, for the library to place."""
     names = {key: key.removeprefix(stored.place) for key in rest if key.startswith(stored.place)}
     names = {key: name for key, name in names.items() if NESTED not in name}
-    whole = size_of(skeleton.state_dict())
-    is_complete = size_of(stored.state) > whole / 2
-    if is_complete and size_of({key: rest[key] for key in names}) > LARGEST_EXTRA * whole:
+    own = skeleton.state_dict()
+    # timm refuses what it has no place for. transformers would leave a whole model unused.
+    is_large = size_of({key: rest[key] for key in names}) > LARGEST_EXTRA * size_of(own)
+    if (
+        is_large
+        and library_of(stored.config) != "timm"
+        and own.keys() <= _renamed(stored, skeleton).keys()
+    ):
         return stored
     return replace(stored, state=stored.state | {name: rest.pop(k) for k, name in names.items()})
 

@@ -44,6 +44,9 @@ SCANNED = {
     "legacy.dat": written(torch.save, STATE, _use_new_zipfile_serialization=False),
     "logs/a/b/optimizer.pt": PICKLED,
     "plain.pkl": pickle.dumps(STATE),
+    "arrays.any": pickle.dumps([np.ones(30) * n for n in range(8)]),
+    "dictionary.npy": written(lambda file: np.save(file, {"fc.weight": np.ones(500)})),
+    "runs/cut.pth": PICKLED[:-100],
     "unnamed.p": written(torch.save, [torch.ones(20, 20) for _ in range(8)]),
 }
 NAMED = {

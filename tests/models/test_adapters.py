@@ -104,7 +104,7 @@ def test_weights_beside_the_adapter_are_a_second_base(model, base, tmp_path):
 
 def test_a_base_that_is_gone_can_be_named(model, base, hub, tmp_path):
     tuned = save_adapter(tmp_path, model, "acme/gone")
-    with pytest.raises(HubError, match="Name it with --base"):
+    with pytest.raises(HubError, match="name it with --base"):
         opened(tmp_path)
     assert_same(load(opened(tmp_path, str(base))), tuned)
 

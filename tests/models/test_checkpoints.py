@@ -74,6 +74,7 @@ def with_optimiser(model):
 
 def with_settings(model):
     settings = Hyperparameters(config=Config(pathlib.Path("data")), schedule=Schedule.COSINE)
+    settings["pos_weight"] = torch.ones(10)
     history = collections.defaultdict(list, loss=[np.float32(0.5)], matrix=np.eye(10))
     return {"net": model.state_dict(), "hyper_parameters": settings, "history": history}
 
@@ -158,6 +159,7 @@ def test_a_second_set_is_found_under_any_names(second, model, saved):
     "other",
     [
         lambda model: {"shadow_params": list(model.parameters())},
+        lambda model: {"optimizer": {"param_groups": [], "state": nn.Linear(3, 3).state_dict()}},
         lambda model: {"teacher": nn.Linear(3, 3).state_dict()},
     ],
 )
@@ -165,6 +167,13 @@ def test_weights_that_fit_no_set_are_named(other, model, saved):
     extra = other(model)
     strays = read(saved({"model": model.state_dict()} | extra)).strays
     assert strays and all(key.startswith(tuple(extra)) for key in strays)
+
+
+def test_a_learned_prompt_beside_the_model_is_not_dropped(model, saved):
+    extra = {"prompt": torch.ones(3, 32, 32), "mean": torch.ones(3)}
+    assert read(saved(under("net.", model.state_dict()) | extra)).strays == ["prompt"]
+    with pytest.raises(ModelError, match="no place for mean, prompt"):
+        load(saved(model.state_dict() | extra))
 
 
 def test_a_second_set_among_the_keys_of_a_transformers_model(tmp_path):

@@ -25,6 +25,6 @@ def copy_of(model, folder):
 def one_error(result):
     """The message of a run that judged nothing."""
     assert (result.exit_code, result.stdout) == (2, ""), result.output
-    (line,) = result.stderr.splitlines()
+    (line,) = [line for line in result.stderr.splitlines() if "as the Hub asks" not in line]
     assert line.startswith("error: ") and "Unexpected" not in line
     return line

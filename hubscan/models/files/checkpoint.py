@@ -20,6 +20,7 @@ WRAPPERS = re.compile(r"(?<![^./])(module|_orig_mod|_(checkpoint|fsdp)_wrapped_m
 LEARNED = re.compile(r"(weight|bias|kernel|gamma|beta)(_\w+)?$")
 BOOKKEEPING = re.compile(r"(^|[./_])(loss|criterion|metrics?|class_weights?)(?![a-z])", re.I)
 LEAST_SHARE = 0.25
+CHANNELS = 3
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,16 @@ def find_sets(stored: State, own: State) -> Found:
         for place, state in sets.items()
         if state
     }
-    return Found(sets, _weight_like(rest, own))
+    likely = _weight_like(rest, own)
+
+    def may_count(key: str, tensor: Tensor) -> bool:
+        """What lies in the same state dict is a part of the module, as a learned prompt is."""
+        is_beside = _holder(key) == _holder(root) and (
+            key.startswith(root) or tensor.numel() > CHANNELS
+        )
+        return key in likely or (is_beside and bool(sets) and not is_bookkeeping(key, tensor))
+
+    return Found(sets, {key: tensor for key, tensor in rest.items() if may_count(key, tensor)})
 
 
 def is_bookkeeping(key: str, tensor: Tensor) -> bool:
@@ -65,6 +75,11 @@ def size_of(state: State) -> int:
 
 def _plain(key: str) -> str:
     return key.replace(NESTED, ".")
+
+
+def _holder(key: str) -> str:
+    """The dictionary or list that holds the key."""
+    return key[: key.rfind(NESTED) + 1]
 
 
 def _first_set(flat: State, own: State) -> tuple[str, list[str]]:
@@ -89,11 +104,11 @@ def _first_set(flat: State, own: State) -> tuple[str, list[str]]:
     # The names are foreign, and the library may still know them.
     holders: dict[str, State] = defaultdict(dict)
     for key, tensor in _weight_like(flat, own).items():
-        holders[key[: key.rfind(NESTED) + 1]][key] = tensor
+        holders[_holder(key)][key] = tensor
     if not holders:
         return "", []
     root = min(holders, key=lambda prefix: (-size_of(holders[prefix]), _preference(prefix)))
-    return root, [key for key in flat if key[: key.rfind(NESTED) + 1] == root]
+    return root, [key for key in flat if _holder(key) == root]
 
 
 def _preference(prefix: str) -> int:
@@ -124,20 +139,22 @@ def _repeats(first: State, root: str, spare: State) -> Iterator[tuple[str, dict[
 
 
 def _weight_like(rest: State, own: State) -> State:
-    """By name, or by having half of the model's shapes in one list or dictionary."""
+    """By their names, or by having half of the model's shapes in one list or dictionary."""
     shapes = {tensor.shape for tensor in own.values() if tensor.ndim > 1}
-    held = defaultdict(set)
+    holders: dict[str, State] = defaultdict(dict)
     for key, tensor in rest.items():
-        held[key[: key.rfind(NESTED) + 1]].add(tensor.shape)
-    return {
-        key: tensor
-        for key, tensor in rest.items()
-        if not is_bookkeeping(key, tensor)
-        and (
-            LEARNED.search(key)
-            or 2 * len(held[key[: key.rfind(NESTED) + 1]] & shapes) >= len(shapes)
-        )
-    }
+        if not is_bookkeeping(key, tensor):
+            holders[_holder(key)][key] = tensor
+    found: State = {}
+    for holder, state in holders.items():
+        if 2 * len(shapes.intersection(t.shape for t in state.values())) >= len(shapes):
+            found |= state
+        elif any(
+            k.removeprefix(holder) in own or (t.ndim > 1 and LEARNED.search(k))
+            for k, t in state.items()
+        ):
+            found |= {key: tensor for key, tensor in state.items() if LEARNED.search(key)}
+    return found
 
 
 def _unwrapped(stored: State, own: State) -> State:

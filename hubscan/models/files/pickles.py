@@ -89,10 +89,11 @@ def unpickle(path: Path) -> tuple[Any, list[str]]:
             content = torch.load(file, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
         raise ModelError(
-            f"{path.name} is damaged, or holds Python objects whose loading could run code. "
-            "Save the weights as safetensors."
+            f"{path.name} is damaged, was not written by torch.save, or holds Python objects whose "
+            "loading could run code. Save the weights as safetensors."
         ) from error
-    return content, sorted(name for name in names if name not in USUAL)
+    plain = {"builtins", "numpy", *DATA_MODULES} - {"__main__"}
+    return content, sorted(name for name in names if name.partition(".")[0] not in plain)
 
 
 def _may_be_data(name: str) -> bool:

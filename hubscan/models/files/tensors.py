@@ -6,6 +6,7 @@ from itertools import count
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
+import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
@@ -20,6 +21,8 @@ State = dict[str, Tensor]
 NESTED = "/"
 """Joins the keys of nested dictionaries, where a state dict's own keys have dots."""
 MOST_SETS = 4
+# What an optimiser keeps for one parameter.
+MOST_MOMENTS = 8
 MODULE_PARTS = ("_parameters", "_buffers", "_modules")
 
 
@@ -75,7 +78,7 @@ def _read_file(path: Path) -> tuple[State, list[str]]:
         refuse_lfs_pointer(path)
         with path.open("rb") as file:
             start = file.read(9)
-        if start[8:] == b"{" or not start.startswith((b"PK", b"\x80")):
+        if start[8:] == b"{" or (path.suffix == ".safetensors" and not start.startswith(b"PK")):
             return load_file(path), []
         content, unloaded = unpickle(path)
         return _flattened(content, path.name), unloaded
@@ -95,6 +98,10 @@ def _flattened(content: Any, name: str) -> State:
         if isinstance(value, Inert) and (array := value.array()) is not None:
             value = array
         if isinstance(value, Tensor):
+            if value.is_quantized or value.is_meta or value.layout != torch.strided:
+                raise ModelError(
+                    f"{name} holds quantised, sparse or empty tensors. Scan the float model."
+                )
             place = key[:-1]
             while place in state:  # 0 and "0" are different keys
                 place = f"_{place}"
@@ -119,8 +126,11 @@ def _children(value: Any) -> Iterator[tuple[str, Any]]:
         for part in MODULE_PARTS:
             yield from ((f"{k}.", child) for k, child in fields[part].items() if k not in unsaved)
         return
-    if "param_groups" in fields:
-        fields.pop("state", None)
+    if fields.pop("param_groups", None) is not None and isinstance(fields.get("state"), Mapping):
+        moments = fields["state"].items()
+        fields["state"] = {
+            k: v for k, v in moments if not (isinstance(v, Mapping) and len(v) <= MOST_MOMENTS)
+        }
     yield from ((f"{key}{NESTED}", child) for key, child in fields.items())
 
 
