@@ -6,6 +6,8 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from posixpath import commonprefix
 
+from hubscan.models.labels import NOT
+
 AMBIGUOUS = -1
 ABSENT = -2
 SYNSET = re.compile(r"n\d{8}")
@@ -21,6 +23,8 @@ def match_names(names: Sequence[str], classes: Sequence[str]) -> list[int]:
         claimed = set(found)
         pairs = zip(found, _by_name(ours, theirs), strict=True)
         found = [new if old == ABSENT and new not in claimed else old for old, new in pairs]
+    if len(classes) == 2 and classes[0] == NOT + classes[1] and 1 in found:
+        return [0 if index == ABSENT else index for index in found]
     return found
 
 

@@ -7,6 +7,9 @@ import pytest
 import torch
 
 import hubscan
+from hubscan.api.base import open_base
+from hubscan.api.job import make_job
+from hubscan.api.subject import open_model
 from hubscan.hub.weights import sha256
 from hubscan.repair import reconstruct
 from tests.support import tiny_models as tiny
@@ -42,6 +45,15 @@ def test_the_card_holds_both_hashes_and_a_changed_base_no_longer_matches(model, 
     change(base)
     result = run("verify", folder)
     assert result.exit_code == 1 and "changed" in result.output
+
+
+def test_its_base_is_the_one_compared_with_and_the_callers_stands_in(model, base, tmp_path):
+    save_adapter(folder := tmp_path / "lora", model, base)
+    job = make_job(IMAGES)
+    assert open_base(open_model(folder, job), job).record.name == str(base)
+    moved = base.rename(tmp_path / "moved")
+    report = hubscan.check(folder, IMAGES, base=moved, **QUICK)
+    assert report.model.adapter_base.name == report.settings.base == str(moved)
 
 
 def test_an_audit_scans_it_again_once_its_base_has_changed(model, base, tmp_path, monkeypatch):

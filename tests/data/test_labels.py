@@ -130,3 +130,8 @@ def test_a_background_class_shifts_the_others(classes):
     assert found([SYNSETS[0], SYNSETS[999]], classes) == [1, 1000]
     assert found(range(1000), classes, DESCRIPTIONS) == list(range(1, 1001))
     assert found(range(1000), classes) == list(range(1, 1001))
+
+
+def test_every_other_class_is_the_negative_of_a_single_logit():
+    matched = match(column_of(["cat", "dog", "fox"]), ("not dog", "dog"))
+    assert matched.classes.tolist() == [0, 1, 0]
