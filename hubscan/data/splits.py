@@ -6,12 +6,15 @@ from dataclasses import replace
 from enum import IntEnum
 from shlex import quote
 
+import numpy as np
+
 from hubscan.data.collection import Collection, Request
 from hubscan.errors import DataError, HubscanError
 from hubscan.models.failures import listed
 
 ENOUGH_IMAGES = 50
-"""No method passes a model on fewer."""
+ENOUGH_CLASSES = 3
+"""Less than this gives no pass, so another split is tried."""
 OTHER = "other"
 """Holds the images that lie in no split."""
 
@@ -73,10 +76,10 @@ def choose(
     last: Container[str] = (),
     size: Callable[[str], int] | None = None,
 ) -> Collection:
-    """Reads splits in order of preference, until one has enough images and has labels.
+    """Reads splits in order of preference, until one has enough images, labels and classes.
 
-    Those in `last` come after training unless their names tell their roles: a folder beside the
-    splits may hold anything. `size`, in any unit, spares reading one that is too small.
+    Those in `last` come after training unless their names tell their roles, such as a folder of
+    one icon a class. `size`, in any unit, spares reading one that is too small.
     """
     names = sorted(available, key=lambda name: _rank(name, request, name in last))
     if not names:
@@ -93,8 +96,14 @@ def choose(
                 tried[name] = read(name)
             except HubscanError:  # a split that was not asked for must not stop the scan
                 continue
-    chosen = min(tried, key=lambda name: _faults(tried[name], request))
+    chosen = min(tried, key=lambda name: list(map(bool, _faults(tried[name], request))))
     reason, notes = _why(chosen, names, tried, request)
+    training = [name for name in names if role_of(name) == Role.TRAINING]
+    if training and request.split is None and role_of(chosen) == Role.UNKNOWN:
+        notes += (
+            f"The split {chosen} was taken to be held out, though its name does not say so. "
+            f"--split {quote(training[0])} picks the training split.",
+        )
     notes += training_note(chosen, request, only=len(names) == 1)
     found = tried[chosen]
     return replace(found, split=chosen, split_reason=reason, notes=notes + found.notes)
@@ -130,11 +139,17 @@ def _asked_for(wanted: str, names: Sequence[str]) -> str:
     return wanted if wanted in names else alike[0]
 
 
-def _faults(found: Collection, request: Request) -> tuple[bool, bool]:
-    """Whether it is too small, and whether it lacks labels."""
-    unlabelled = request.wants_labels and not found.labels.usable
+def _faults(found: Collection, request: Request) -> tuple[str, str, str]:
+    """What it lacks, the worst first. Empty text for what it has."""
+    classes = found.labels.classes[found.usable_rows()]
+    covered = len(np.unique(classes[classes >= 0]))
     enough = ENOUGH_IMAGES if found.candidates is None else min(ENOUGH_IMAGES, request.max_images)
-    return len(found.usable_rows()) < enough, unlabelled
+    least = min(ENOUGH_CLASSES, len(request.classes), request.max_images)
+    return (
+        f"only {len(classes):,} image(s)" * (len(classes) < enough),
+        "no labels" * (request.wants_labels and not covered),
+        f"only {covered} class(es)" * (0 < covered < least),
+    )
 
 
 def _no_better(first: Collection, ratio: float, request: Request) -> bool:
@@ -154,12 +169,8 @@ def _why(
         others = listed([name for name in names if name != chosen])
         is_held_out = role_of(chosen) < Role.UNKNOWN
         return f"{'it is held out, and ' * is_held_out}it comes before {others}", ()
-    faults = " and ".join(
-        f"{name} has only {len(tried[name].usable_rows()):,} image(s)"
-        if _faults(tried[name], request)[0]
-        else f"{name} has no labels"
-        for name in passed
-    )
+    worst = {name: next(filter(None, _faults(tried[name], request))) for name in passed}
+    faults = " and ".join(f"{name} has {fault}" for name, fault in worst.items())
     return faults, (
         f"The split {chosen} was used, as {faults}. --split {quote(passed[0])} picks that one.",
     )

@@ -66,7 +66,10 @@ SPLITS = {
     "tiny validation": (others("val/{name}/{n}.png", each=3), "test/{name}/{n}.png", "test"),
     "tiny test": (others("test/{name}/{n}.png", each=1), "train/{name}/{n}.png", "train"),
     "unlabelled test": (others("test/unknown/{id}.png"), "train/{name}/{n}.png", "train"),
-    "beside extras": (others("augmented/{name}/{n}.png"), "train/{name}/{n}.png", "train"),
+    "of any name": (others("train/{name}/{n}.png"), "unseen/{name}/{n}.png", "unseen"),
+    "unlike words": (others("Final_Training/a/{name}/{n}.png"), "x-test/{name}/{n}.png", "x-test"),
+    "joined to the class": (others("train_{name}s/{n}.png"), "test_{name}s/{n}.png", "test"),
+    "one class held out": (others("val/dog/{id}.png"), "test/{name}/{n}.png", "test"),
     "with trainval": (others("train_val/{name}/{n}.png"), "test/{name}/{n}.png", "test"),
 }
 
@@ -84,6 +87,21 @@ def test_splits_are_never_merged(shape, named, tmp_path):
     assert len(load(tmp_path, classes, split=split, label_column="none")) == 3 * EACH
     if named:
         assert_clean(reference, each=EACH)
+
+
+def test_splits_hold_classes_of_their_own_names(tmp_path):
+    classes = ("dog", "test", "train")
+    write(
+        tmp_path, others("train/{name}/{n}.png", classes) | images("test/{name}/{n}.png", classes)
+    )
+    assert_clean(load(tmp_path, classes), each=EACH)
+
+
+def test_one_icon_for_each_class_is_no_split_to_prefer(tmp_path):
+    classes = tuple(f"sign {number}" for number in range(60))
+    icons = others("Meta/{name}/0.png", classes, each=1)
+    write(tmp_path, icons | images("Train/{name}/{n}.png", classes, each=2))
+    assert_clean(load(tmp_path, classes), 60, 2)
 
 
 @pytest.mark.parametrize("packed", [False, True])
@@ -104,6 +122,8 @@ def test_folders_that_may_be_splits_are_named_with_the_flag(tmp_path):
     (note,) = load(tmp_path).summary.notes
     assert "read together" in note
     assert_clean(following(note, tmp_path), each=EACH)
+    within = images("test/a/{name}/{n}.png") | others("test/b/{name}/{n}.png")
+    assert load(write(tmp_path / "within", within)).summary.notes == ()
 
 
 TABLES = {
@@ -149,6 +169,7 @@ TABLES = {
     },
     "names without their folders": images("val/batch{n}/v{id}.png")
     | {"val.txt": lines("", "v{id}.png {c}")},
+    "from the root": images("val_256/P{id}.png") | {"val.txt": lines("# a b\n", "/P{id}.png {c}")},
     "the name in the middle": images("test/x{id}.png")
     | {"test_split.txt": lines("", "{n} x{id}.png {name} source")},
     "lists without labels": images("images/{name}/{n}.png")

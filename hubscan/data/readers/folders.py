@@ -15,7 +15,7 @@ from hubscan.models.failures import listed
 
 FOLDERS, SUBFOLDERS, FILE_NAMES = FLAGS = "folders", "subfolders", "filenames"
 MOST_LEVELS = 4
-MOST_BESIDE_ONE = 3
+FEW = 4
 """A lone `train` among more folders than this is a class."""
 
 
@@ -46,7 +46,7 @@ class Layout:
             path = posixpath.dirname(path)
         return self._places[path]
 
-    def readings(self, images: Sequence[str]) -> Iterator[Reading]:
+    def readings(self, images: Sequence[str], *, undivided: bool) -> Iterator[Reading]:
         """One for each level of folders. The first at which the images part is the usual one."""
         paths = [self.place(path).folders for path in images]
         distinct = set(paths)
@@ -66,18 +66,30 @@ class Layout:
                 yield Reading(FOLDERS, "the folders' names", column, Claim.FOLDERS)
             else:
                 notes = _merging({(p[top], p[at]) for p in distinct if len(p) > max(at, top + 1)})
+                notes *= undivided
                 yield Reading(SUBFOLDERS, "the subfolders' names", column, Claim.NONE, notes)
 
     def _divide(self, folder: str) -> list[str]:
         """Gives the folders in this one their places."""
         above, names = self._places[folder], self._below[folder]
         dividing = self._splits_in(folder)
+        labelled = self._classes_in(dividing)
         for name in names:
             place = Place(above.split, (*above.folders, name))
-            if name in dividing and (splits.split_in(name) or not above.split):
+            if name in labelled:
+                place = Place(splits.split_in(name), (*above.folders, labelled[name]))
+            elif name in dividing and (splits.split_in(name) or not above.split):
                 place = Place(name, above.folders)
             self._places[posixpath.join(folder, name)] = place
         return [posixpath.join(folder, name) for name in names]
+
+    def _classes_in(self, dividing: Set[str]) -> dict[str, str]:
+        """`train_cats` beside `test_dogs` names both a split and a class."""
+        rest = {name: "_".join(splits.remainder(name)) for name in dividing}
+        found = {name: text for name, text in rest.items() if text and splits.split_in(name)}
+        kinds, classes = set(found.values()), self._request.classes
+        is_grid = len(kinds) == len(classes) and len(found) >= 2 * len(kinds)
+        return found if is_grid or len(classes_among(kinds, classes)) > 1 else {}
 
     def _splits_in(self, folder: str) -> Set[str]:
         """`train` is a split if it holds the classes or lies beside `test`; among them, a class."""
@@ -85,15 +97,19 @@ class Layout:
         worded = set(filter(splits.split_in, names))
         if not worded and self._request.split not in names:
             return set()
-        inside = {
-            name: {sub for sub in self._below[posixpath.join(folder, name)] if not _is_plain(sub)}
-            for name in names
-        }
+        below = {name: self._below[posixpath.join(folder, name)] for name in names}
         known = classes_among(names, classes)
-        holding = {name for name in worded if len(classes_among(inside[name], classes)) > 1}
+        known -= {name for name in worded if not classes_among([name], classes)}  # as `train_cat`
+        holding = {
+            name
+            for name in worded
+            if len(classes_among(below[name], classes)) >= max(2, len(known) * (name in known))
+        }
         if len(known) > 1 or known == names:
             return holding
+        # Without names, only their number can tell that these folders are the classes.
         fits = len(names) == len(classes) and not has_names(classes)
+        inside = {name: {sub for sub in below[name] if not _is_plain(sub)} for name in names}
         repeats = any(
             len(inside[name]) == len(classes) > 0
             or (not fits and any(len(inside[name] & inside[o]) > 1 for o in names - {name}))
@@ -102,12 +118,12 @@ class Layout:
         kinds = defaultdict(set)
         for name in worded:
             kinds[splits.remainder(name)].add(splits.split_in(name))
-        may_be_lone = not (known or fits or self._places[folder].split)
+        are_few = not (known or fits or self._places[folder].split) and len(names) <= FEW
         is_divided = (
             self._request.split in names - known
             or any(len(found) > 1 for found in kinds.values())
             or (len(names) > 1 and bool(holding or repeats))
-            or (() in kinds and may_be_lone and len(names) <= MOST_BESIDE_ONE)
+            or (are_few and (() in kinds or len(set(map(splits.role_of, worded))) > 1))
         )
         return names if is_divided else set()
 

@@ -32,7 +32,7 @@ def read(
     notes: tuple[str, ...] = ()
     if table or not declared:
         images, notes = companions.without(tree, images, request)
-    files = _Files(tree, images, declared, replace(request, split=None) if divided else request)
+    files = _Files(tree, images, declared, request, divided)
     groups = {splits.OTHER: images} if divided else files.by_split()
     if list(groups) == [splits.OTHER]:
         if not divided:
@@ -43,13 +43,16 @@ def read(
             groups,
             request,
             lambda name: files.collection(groups[name], name),
-            last=groups.keys() - files.table_splits.values(),
+            last={splits.OTHER, *(n for n in groups if len(groups[n]) <= len(request.classes))},
         )
     return replace(found, notes=found.notes + notes)
 
 
 class _Files:
-    def __init__(self, tree: Tree, images: list[str], declared: list[str], request: Request):
+    def __init__(
+        self, tree: Tree, images: list[str], declared: list[str], request: Request, divided: bool
+    ) -> None:
+        request, self._divided = replace(request, split=None) if divided else request, divided
         self._tree, self._images, self._request = tree, images, request
         self._listing, self._layout = Listing(tree, images), folders.Layout(images, request)
         self._later = [name for name in declared if self._layout.place(name).split]
@@ -65,10 +68,10 @@ class _Files:
                 self._unrelated += [name] * name.lower().endswith((".csv", ".tsv"))
             except DataError as error:
                 self._broken.append(error)
-        self.table_splits: dict[str, str] = {}
+        self._named_splits: dict[str, str] = {}
 
     def by_split(self) -> dict[str, list[str]]:
-        self.table_splits = self._splits_of_tables() or (
+        self._named_splits = self._splits_of_tables() or (
             {}
             if any(self._layout.place(path).split for path in self._images)
             else folders.splits_in_names(self._images, self._request)
@@ -112,7 +115,7 @@ class _Files:
         return metadata.read(self._tree, self._listing, name, self._request, declared=True)
 
     def _split_of(self, path: str) -> str:
-        return self.table_splits.get(path) or self._layout.place(path).split or splits.OTHER
+        return self._named_splits.get(path) or self._layout.place(path).split or splits.OTHER
 
     def _belongs(self, path: str, table: Listed, split: str | None) -> bool:
         """Whether a listed file that is missing would be in this split."""
@@ -147,7 +150,7 @@ class _Files:
                 self._asked_for(request.label_column, options, images), len(images), request
             )
         if all(option.claim < Claim.DECLARED for option in options):
-            options += self._layout.readings(images)
+            options += self._folder_readings(images)
         failure = None
         try:
             if (matched := best(options, len(images), request)).usable:
@@ -161,15 +164,23 @@ class _Files:
                 return named
         if failure:
             raise failure
-        unrelated = tuple(f"{name} names none of the images." for name in self._unrelated[:1])
-        return replace(matched, notes=matched.notes or _unfit_columns(tables) or unrelated)
+        unused = [f"{name} names none of the images." for name in self._unrelated] + [
+            f"{path} is a workbook, which is not read. If it holds the labels, save it as CSV."
+            for path in self._tree.paths
+            if path.lower().endswith((".xlsx", ".xls", ".ods"))
+        ]
+        return replace(matched, notes=matched.notes or _unfit_columns(tables) or tuple(unused[:1]))
+
+    def _folder_readings(self, images: list[str]) -> Iterator[Reading]:
+        is_whole = not self._divided and self._split_of(images[0]) == splits.OTHER
+        return self._layout.readings(images, undivided=is_whole)
 
     def _asked_for(self, flag: str, options: list[Reading], images: list[str]) -> list[Reading]:
         """Nothing, if only another split has such labels."""
         if chosen := [option for option in options if option.flag in (flag, key(flag))]:
             return chosen
         if flag in folders.FLAGS:
-            every = (*self._layout.readings(images), *folders.name_readings(images))
+            every = (*self._folder_readings(images), *folders.name_readings(images))
             return [replace(r, claim=Claim.FOLDERS) for r in every if r.flag == flag]
         columns = {option.flag for option in options}
         columns.update(column for table in self._tables for column in table.claims)
@@ -183,7 +194,7 @@ class _Files:
         unlisted = [
             path
             for path in self._images
-            if path not in self.table_splits
+            if path not in self._named_splits
             and self._layout.place(path).split in beside
             and not any(path in table.rows for table in tables)
         ]

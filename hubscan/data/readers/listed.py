@@ -82,13 +82,13 @@ class Listing:
         name = posixpath.normpath(_slashed(written))
         if name.startswith("../") and scope == home:
             return {}
-        said = _loose(name).split("/")[-2::-1] if "/" in name else []
+        said = [part for part in _loose(name).split("/")[:-1] if part][::-1]
         found = defaultdict(list)
         folder, stem = _key(name)
         keys = {(folder or None, stem), (_key(scope + stem)[0], stem)}
         for path in {path for key in keys for path in self._by_name.get(key, ())}:
             if path.startswith(scope):
-                folders = path[len(scope) :].split("/")[-2::-1] if "/" in path[len(scope) :] else []
+                folders = path[len(scope) :].split("/")[:-1][::-1]
                 if all(a == _loose(b) for a, b in zip(said, folders, strict=False) if a != ".."):
                     unsaid = folders[len(said) :]
                     found[scope + "".join(f"{part}/" for part in reversed(unsaid))].append(path)

@@ -20,6 +20,7 @@ from hubscan.data.trees.archives import TABLES
 from hubscan.data.trees.tree import Tree, parsing
 from hubscan.errors import DataError
 from hubscan.hub.weights import LFS_POINTER
+from hubscan.models.failures import listed
 
 DECLARED = re.compile(r"(^|/)metadata\.(csv|tsv|jsonl|parquet|xlsx?)$", re.IGNORECASE)
 NOT_LABELS = re.compile(r"submission|readme|licen[sc]e|predict", re.IGNORECASE)
@@ -117,23 +118,24 @@ def readings(listings: Sequence[Listed], images: Sequence[str]) -> Iterator[Read
         having = [table for table in listings if column in table.claims]
         cells = {path: row[column] for table in having for path, row in table.rows.items()}
         if all(row[column] == cells[path] for t in having for path, row in t.rows.items()):
-            yield from _reading(having[0], column, [cells.get(path) for path in images])
+            yield from _reading(having, column, [cells.get(path) for path in images])
             continue
         for table in having:
             own = [table.rows.get(path, {}).get(column) for path in images]
-            for reading in _reading(table, column, own):
+            for reading in _reading([table], column, own):
                 yield replace(reading, flag=f"{table.name}:{column}")
 
 
-def _reading(table: Listed, column: str, cells: list[str | None]) -> Iterator[Reading]:
+def _reading(having: list[Listed], column: str, cells: list[str | None]) -> Iterator[Reading]:
     """A found column with one value throughout is a form that waits for predictions."""
+    table, names = having[0], listed([table.name for table in having])
     found, claim = labels.column_of(cells), table.claims[column]
-    source = f"the column {column} of {table.name}"
+    source = f"the column {column} of {names}"
     if column == ONE_HOT and table.one_hot:
         code = {title: at for at, title in enumerate(table.one_hot)}
         codes = np.array([code.get(cell or "", -1) for cell in cells], dtype=np.int64)
         found = labels.Column(codes, table.one_hot, "declared")
-        source = f"the one-hot columns of {table.name}"
+        source = f"the one-hot columns of {names}"
     if claim == Claim.DECLARED or len(set(found.codes.tolist()) - {-1}) > 1:
         yield Reading(column, source, found, claim)
 

@@ -269,7 +269,7 @@ def _first_listing(lines: list[str], knows: Knows) -> _Start | None:
             continue
         for before in reversed(range(number)):
             above = _cells(lines[before], delimiter, knows)
-            if not any(above):
+            if not any(above) or (delimiter == " " and above[0].startswith("#")):
                 continue
             if len(above) > column and is_file_like(above[column]):
                 number = before
