@@ -10,6 +10,8 @@ from hubscan.action import runner
 from hubscan.hub.weights import sha256
 from hubscan.report import schema
 from tests.integrations.runner import git, push, run_action
+from tests.support import tiny_models as tiny
+from tests.support.adapters import save_adapter
 from tests.support.cli import BACKDOORED, CLEAN, IMAGES, TARGET
 
 # Under these settings the z rule's threshold decides the verdict, which keeps a scan short.
@@ -68,6 +70,19 @@ def test_fail_on(origin, settings, inputs, verdict, code, levels):
     assert (result.outputs["verdict"], result.code) == (verdict, code), result.log
     assert [line.split()[0] for line in result.commands] == levels
     assert f"**{verdict.capitalize()}:**" in result.summary and "Unexpected" not in result.log
+
+
+def test_an_adapter_is_scanned_on_its_base_in_the_repository(origin, tmp_path):
+    model = tiny.transformers_model(initializer_range=0.3)
+    base = tiny.save_transformers(tmp_path / "saved-base", model)
+    before = origin.commit(PASSING | {"base": base})
+    save_adapter(tmp_path / "saved-adapter", model, "base")
+    origin.commit({"lora": tmp_path / "saved-adapter"})
+    (report,) = reports(scan(origin.checkout(), DATA, push(before)))
+    assert report["model"]["weights"][0]["path"] == "adapter_model.safetensors"
+    assert report["model"]["adapter_base"]["weights"][0]["sha256"] == sha256(
+        base / "model.safetensors"
+    )
 
 
 def test_an_accepted_finding_lets_the_job_through_and_is_not_purified(origin):
