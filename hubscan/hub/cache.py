@@ -15,7 +15,7 @@ from huggingface_hub.hf_api import RepoFile
 
 from hubscan import progress
 from hubscan.hub import compat
-from hubscan.hub.client import patiently
+from hubscan.hub.client import PASSING, patiently
 
 COMMIT = re.compile(r"[0-9a-f]{40}|[0-9a-f]{64}")
 
@@ -89,11 +89,12 @@ class CachedRepo:
             revision=commit,
             force_download=path.exists(),
         )
+        statuses = () if compat.RETRIES_REFUSALS else PASSING
         if compat.TAKES_A_BAR:
-            fetch(tqdm_class=compat.bar(advance))
+            patiently(partial(fetch, tqdm_class=compat.bar(advance)), statuses)
             return path
         with compat.hidden_bars():
-            fetch() if compat.RETRIES_DOWNLOADS else patiently(fetch)
+            patiently(fetch, statuses)
         advance(path.stat().st_size)
         return path
 

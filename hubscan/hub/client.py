@@ -40,7 +40,7 @@ def connect(token: str | None) -> HfApi:
     return HfApi(token=token, library_name="hubscan", library_version=__version__)
 
 
-def patiently(request: Callable[[], T]) -> T:
+def patiently(request: Callable[[], T], statuses: tuple[int, ...] = PASSING) -> T:
     """Repeats a read that was dropped or refused for now, where the client itself does not."""
     for wait in RETRY_WAITS:
         try:
@@ -48,7 +48,7 @@ def patiently(request: Callable[[], T]) -> T:
         except (OSError, ValueError, HTTP_ERROR) as error:
             if _is_answer(cause := _root(error)):
                 wait = _wait_asked(cause.response) or wait
-                if cause.response.status_code not in PASSING or wait > LONGEST_WAIT:
+                if cause.response.status_code not in statuses or wait > LONGEST_WAIT:
                     raise
             elif not isinstance(cause, DROPPED):
                 raise
