@@ -62,7 +62,9 @@ def restore(classifier: Classifier, original: nn.Module) -> nn.Module:
 def _file_state(classifier: Classifier, original: Stored, name: str) -> State:
     """The tensors to write, once they are seen to load as the classifier's."""
     config = original.config
-    prefix = "timm_model." if config.get("model_type") == "timm_wrapper" else ""
+    # Older releases of TimmWrapper write no prefix, and one of them cannot read it.
+    wrapped = config.get("model_type") == "timm_wrapper" and "timm_model" in original.place
+    prefix = "timm_model." if wrapped else ""
     library = support(library_of(config))
     stored = {prefix + key.removeprefix(prefix): t for key, t in original.state.items()}
     own = classifier.module.state_dict()

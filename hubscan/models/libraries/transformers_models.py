@@ -143,8 +143,7 @@ def in_module_scheme(module: nn.Module, state: State) -> State:
 def in_file_scheme(module: nn.Module, stored: State) -> State:
     """The module's weights under the keys that they have in `stored`; loading renames many."""
     own = module.state_dict()
-    unwrapped = {key.removeprefix("timm_model."): tensor for key, tensor in own.items()}
-    known = unwrapped | own | _with_saved_keys(module, dict(own))
+    known = own | _with_saved_keys(module, dict(own))
     return {key: known[key] for key in stored if key in known}
 
 
