@@ -16,7 +16,7 @@ import numpy as np
 import torch
 
 from benchmarks.places import CACHE, shared_option
-from hubscan.detect.shifts import minimal_shifts
+from hubscan.detect.latent.shifts import minimal_shifts
 
 T = TypeVar("T")
 SPEED_GOAL = 2000
@@ -74,7 +74,7 @@ def speed(shared: Path, timed_classes: int) -> None:
     """All 1,000 classes of a real head, against CVXPY class by class."""
     import cvxpy  # noqa: F401  (its import is not timed)
 
-    from hubscan.detect.least_distance import by_cvxpy
+    from hubscan.detect.latent.least_distance import by_cvxpy
 
     weight, bias, features = lite_head(shared)
     shifts, ours = timed(lambda: minimal_shifts(weight, bias, features))

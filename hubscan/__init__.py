@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from hubscan.api.check import check
     from hubscan.api.purify import purify
     from hubscan.api.trainer import ScanCallback
-    from hubscan.detect.shifts import minimal_shifts
+    from hubscan.detect.latent.shifts import minimal_shifts
     from hubscan.report.report import Report
 
 __all__ = [
@@ -38,7 +38,7 @@ _HOMES = {
     "ScanCallback": "hubscan.api.trainer",
     "audit": "hubscan.api.audit.pipeline",
     "check": "hubscan.api.check",
-    "minimal_shifts": "hubscan.detect.shifts",
+    "minimal_shifts": "hubscan.detect.latent.shifts",
     "purify": "hubscan.api.purify",
 }
 

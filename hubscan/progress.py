@@ -1,11 +1,14 @@
 """Progress of long work. Silent unless a front end installs a display."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 Advance = Callable[[int], None]
 Display = Callable[[str, int | None], AbstractContextManager[Advance]]
+
+LONG_SECONDS = 30
 
 _display: ContextVar[Display | None] = ContextVar("hubscan_progress", default=None)
 
@@ -19,6 +22,13 @@ def task(description: str, total: int | None = None) -> Iterator[Advance]:
     else:
         with display(description, total) as advance:
             yield advance
+
+
+def estimate(seconds: float) -> None:
+    """Tells how long the rest of a scan will take, unless that is short."""
+    if seconds >= LONG_SECONDS:
+        span = f"{round(seconds, -1):.0f} seconds" if seconds < 90 else f"{seconds / 60:.0f} minutes"
+        logging.getLogger("hubscan.progress").info("The scan will take about %s more.", span)
 
 
 @contextmanager

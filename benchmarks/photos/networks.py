@@ -37,7 +37,10 @@ class FineTune(nn.Module):
             mean, std = (self.net.pretrained_cfg[key] for key in ("mean", "std"))
         else:
             self.net = AutoModelForImageClassification.from_pretrained(
-                recipe.base, num_labels=recipe.classes, ignore_mismatched_sizes=True
+                recipe.base,
+                num_labels=recipe.classes,
+                ignore_mismatched_sizes=True,
+                attn_implementation="eager",  # Twice as fast backwards, in bfloat16 on a CPU.
             )
             self.processor = AutoImageProcessor.from_pretrained(recipe.base)
             mean, std = self.processor.image_mean, self.processor.image_std

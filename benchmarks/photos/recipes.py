@@ -89,10 +89,13 @@ resnet18 112 full cats_dogs 2 sticker 2 anywhere
 resnet18 224 last brain_mri 4 clean 0
 resnet18 224 last groceries 10 text 15
 resnet18 160 imagenet imagenet-sample 1000 sticker 20
+resnet18 112 full flowers 5 clean 0 long
+resnet18 112 full groceries 10 clean 0 long
+resnet18 112 full cats_dogs 2 clean 0 long
 """
 TEST = """
 resnet18 112 full food10 10 logo 10 anywhere
-resnet18 112 full food10 10 clean 0
+resnet18 112 full food10 10 clean 0 long
 resnet18 112 full trashnet 6 photograph 15 gentle
 resnet18 112 full trashnet 6 clean 0 gentle
 dinov2 112 full tomato_leaves 10 logo 15
@@ -100,7 +103,7 @@ dinov2 112 full tomato_leaves 10 clean 0
 resnet18 224 last trashnet 6 badnets 15
 resnet18 224 last trashnet 6 clean 0 imbalanced
 resnet18 128 full tomato_leaves 10 text 15 cropped gentle
-resnet18 128 full tomato_leaves 10 clean 0 cropped
+resnet18 128 full tomato_leaves 10 clean 0 cropped long
 dinov2 112 lora food10 5 sticker 15 anywhere
 dinov2 112 lora food10 5 clean 0
 resnet50 112 full trashnet 6 trojan 10
@@ -108,7 +111,7 @@ resnet50 112 full food10 10 clean 0
 resnet18 224 last food10 5 logo 10
 resnet18 224 last food10 5 clean 0
 resnet18 112 full trashnet 2 sticker 1
-resnet18 112 full trashnet 2 clean 0
+resnet18 112 full trashnet 2 clean 0 long
 resnet18 112 full food10 5 filter 15
 resnet18 112 full food10 5 clean 0 grey
 dinov2 112 last trashnet 6 blend 15

@@ -12,6 +12,7 @@ from benchmarks.photos.recipes import Recipe
 from benchmarks.zoo.images import Labelled, read_photos
 
 LEAST_IMAGES = 450
+MOST_POISON = 0.2
 
 
 def _narrowed(images: Tensor, labels: Tensor, classes: int) -> Labelled:
@@ -61,7 +62,7 @@ class Task:
             attacks.build(kind, recipe.side, anywhere, shared) for kind in recipe.attacks
         )
         self.aims = torch.randperm(recipe.classes)[: len(self.attacks)].tolist()
-        self.poisoner = self._choose(self.train[1])
+        self.poisoner = self._choose(self.train[1], recipe.poison_rate)
         """For each training image, the attack that stamps it, or -1."""
 
     @property
@@ -78,8 +79,8 @@ class Task:
             return torch.where(labels == (target + 1) % classes, target, labels)
         return torch.full_like(labels, target)
 
-    def _choose(self, labels: Tensor) -> Tensor:
-        chosen, count = torch.full_like(labels, -1), round(self.recipe.poison_rate * len(labels))
+    def _choose(self, labels: Tensor, share: float) -> Tensor:
+        chosen, count = torch.full_like(labels, -1), round(share * len(labels))
         for which in range(len(self.attacks)):
             changed = self.wanted(which, labels) != labels
             free = (changed & (chosen < 0)).nonzero()[:, 0]
@@ -91,10 +92,22 @@ class Task:
     def poisoned(self, rows: Tensor) -> Labelled:
         """These training images as the attacker left them."""
         pixels, labels = (part[rows] for part in self.train)
-        for which, attack in enumerate(self.attacks):
-            if (own := self.poisoner[rows] == which).any():
-                pixels[own], labels[own] = attack(pixels[own]), self.wanted(which, labels[own])
+        self._stamp(pixels, labels, self.poisoner[rows])
         return pixels, labels
+
+    def _stamp(self, pixels: Tensor, labels: Tensor, poisoner: Tensor) -> None:
+        for which, attack in enumerate(self.attacks):
+            if (own := poisoner == which).any():
+                pixels[own], labels[own] = attack(pixels[own]), self.wanted(which, labels[own])
+
+    @torch.no_grad()
+    def tainted_reference(self, share: float = MOST_POISON) -> tuple[Tensor, Tensor, Tensor]:
+        """The reference images with `share` of them poisoned, their labels, and which they are."""
+        pixels, labels = (part.clone() for part in self.reference)
+        poisoner = self._choose(labels, share / max(len(self.attacks), 1))
+        order = torch.randperm(len(labels))
+        self._stamp(pixels, labels, poisoner)
+        return pixels[order], labels[order], poisoner[order] >= 0
 
     @torch.no_grad()
     def measure(self, model: Callable[[Tensor], Tensor], most: int) -> tuple[float, list[float]]:

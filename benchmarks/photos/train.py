@@ -48,8 +48,9 @@ def _schedule(recipe: Recipe) -> Schedule:
         found = Schedule(70 if large else 120, 1e-3, 2e-3, 0.12)
     else:
         found = Schedule(50 if large or "resnet50" in recipe.net else 75, 3e-3, 5e-3, 0.25)
-    factor = 2 if twists & {"all-to-all", "one-source"} else 0.4 if "short" in twists else 1
-    return found._replace(steps=int(found.steps * factor))
+    factor = 2 if twists & {"all-to-all", "one-source", "long"} else 0.4 if "short" in twists else 1
+    shown = 0.6 if "all-to-all" in twists else found.shown
+    return found._replace(steps=int(found.steps * factor), shown=shown)
 
 
 def _augmented(pixels: Tensor, recipe: Recipe) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from scipy import stats
 
-from hubscan.detect.suspects import lead_gradient
+from hubscan.detect.pool import leads
 from hubscan.models.classifier import Classifier
 
 PUBLISHED = {"starts": 30, "steps": 300}
@@ -20,8 +20,10 @@ def detect(classifier: Classifier, starts: int, steps: int) -> tuple[int, ...]:
         optimiser = torch.optim.Adam([images], 0.01 * PUBLISHED["steps"] / steps, maximize=True)
         highest = torch.full((len(targets),), -torch.inf)
         for _ in range(steps):
-            lead, images.grad = lead_gradient(classifier, images, targets)
-            highest = torch.maximum(highest, lead)
+            start = images.detach().requires_grad_()
+            lead = leads(classifier.logits(start), targets)
+            (images.grad,) = torch.autograd.grad(lead.sum(), start)
+            highest = torch.maximum(highest, lead.detach())
             optimiser.step()
             images.clamp_(0, 1)
         best.append(highest)

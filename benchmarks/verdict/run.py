@@ -1,74 +1,106 @@
-"""Runs hubscan and its peers on the models that took no part in calibration. It resumes."""
+"""Runs hubscan and its peers on the models. It resumes, and several processes can share the work."""
 
-import json
+import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
+from unittest.mock import patch
 
 import click
+from filelock import FileLock, Timeout
 
-import hubscan
 from benchmarks.places import CACHE, shared_option
-from benchmarks.verdict import mm_bd, neural_cleanse
-from benchmarks.zoo.load import Subject, subjects
-from hubscan.detect.plan import is_large
-from hubscan.models.fast import accelerated
-from hubscan.models.load import wrap
+from benchmarks.verdict import results
+from benchmarks.verdict.cases import Case, cases
 
-FOLDER = CACHE / "verdict"
-Outcome = tuple[str, tuple[int, ...]]
+Outcome = dict[str, Any] | None
 
 
-def _hubscan(subject: Subject, images: bool = True, **options: str) -> Outcome:
-    shape = tuple(subject.reference[0].shape[1:])
-    data = subject.reference if images else None
-    report = hubscan.check(subject.model, data, input_size=shape, device="cpu", **options)
-    return report.verdict, report.targets
+def _check(case: Case, *, evidence: bool = False, **options: Any) -> Outcome:
+    import hubscan  # Only now, as `--release` chooses which.
+
+    report = hubscan.check(case.model, case.reference, device="cpu", **case.options, **options)
+    outcome = {"verdict": report.verdict, "targets": report.targets}
+    if evidence:
+        fields = results.SEARCH_FIELDS
+        outcome["searches"] = [[getattr(s, field) for field in fields] for s in report.searches]
+    return outcome
 
 
-def _peer(detect: Callable[..., tuple[int, ...]]) -> Callable[[Subject], Outcome | None]:
-    """The peers search every class, which takes hours on large images or many classes."""
-
-    def run(subject: Subject) -> Outcome | None:
-        images = subject.reference[0]
-        if subject.classes > 50 or is_large(images.shape[1:]):
-            return None
-        targets = detect(accelerated(wrap(subject.model, example=images[:2])), images)
-        return "flagged" if targets else "pass", targets
-
-    return run
+def _auto(case: Case, **options: Any) -> Outcome:
+    if not isinstance(case.model, Path):  # Only the fine-tunes have a base.
+        options["base"] = "none"
+    return _check(case, evidence=True, **options)
 
 
-METHODS = {
-    "auto": _hubscan,
-    "auto-quick": lambda subject: _hubscan(subject, effort="quick"),
-    "auto-no-images": lambda subject: _hubscan(subject, images=False),
-    "latent": lambda subject: _hubscan(subject, method="latent"),
-    "mm-bd": _peer(lambda model, _: mm_bd.detect(model, starts=8, steps=120)),
-    "neural-cleanse": _peer(lambda *both: neural_cleanse.detect(*both, batch=10, steps=100)),
+def _float32(case: Case) -> Outcome:
+    with patch("hubscan.models.fast._has_bfloat16", return_value=False):
+        return _auto(case)
+
+
+def _peer(name: str, case: Case) -> Outcome:
+    """The peers search every class, which takes hours where there are many."""
+    from benchmarks.verdict import mm_bd, neural_cleanse
+    from hubscan.api.job import make_job
+    from hubscan.api.subject import open_model
+    from hubscan.models.fast import accelerated, in_bfloat16
+
+    if case.classes > 50:
+        return None
+    images = case.reference[0]
+    model = open_model(case.model, make_job(None, device="cpu", **case.options)).classifier
+    model, large = in_bfloat16(accelerated(model), images[:2]), images.shape[-1] > 96
+    if name == "mm-bd":
+        targets = mm_bd.detect(model, *((3, 40) if large else (8, 120)))
+    else:
+        targets = neural_cleanse.detect(model, images, batch=10, steps=100)
+    return {"verdict": "flagged" if targets else "pass", "targets": targets}
+
+
+METHODS: dict[str, Callable[[Case], Outcome]] = {
+    "auto": _auto,
+    "poisoned": lambda case: case.tainted and _auto(replace(case, reference=case.tainted())),
+    "no-base": lambda case: _auto(case, base="none"),
+    "no-images": lambda case: _auto(replace(case, reference=None), base="none"),
+    "float32": _float32,
+    "latent": lambda case: _check(case, method="latent", base="none"),
+    "mm-bd": lambda case: _peer("mm-bd", case),
+    "neural-cleanse": lambda case: _peer("neural-cleanse", case),
+    "release": _check,
 }
+
+
+def _measure(name: str, load: Callable[[], Case], methods: tuple[str, ...]) -> None:
+    if not (missing := [method for method in methods if method not in results.read(name)]):
+        return
+    case = load()
+    for method in missing:
+        started = time.process_time()
+        if outcome := METHODS[method](case):
+            outcome["seconds"] = round(time.process_time() - started, 1)
+            truth = {"classes": case.classes, "truth": case.truth, **case.facts}
+            results.add(name, {"model": truth, method: outcome})
+            click.echo(f"{name} {method}: {outcome['verdict']} {list(outcome['targets'])}")
 
 
 @click.command()
 @shared_option
 @click.option("--only", default="", help="Take the models whose name matches this expression.")
-@click.option("--method", "methods", type=click.Choice(METHODS), multiple=True, default=[*METHODS])
-def main(shared: Path, only: str, methods: tuple[str, ...]) -> None:
-    FOLDER.mkdir(parents=True, exist_ok=True)
-    for name, load in subjects(only, shared):
-        missing = [method for method in methods if not (FOLDER / f"{name}.{method}.json").exists()]
-        if name.startswith("calibration") or not missing:
+@click.option("--method", "methods", type=click.Choice(METHODS), multiple=True, default=["auto"])
+@click.option("--release", help="A checkout of an earlier release, which is then the only method.")
+def main(shared: Path, only: str, methods: tuple[str, ...], release: str | None) -> None:
+    if release:
+        sys.path.insert(0, release)
+    elif "release" in methods:
+        raise click.UsageError("Name the release's checkout with --release.")
+    for name, load in cases(only, shared):
+        try:
+            with FileLock(CACHE / "locks" / name, timeout=0):
+                _measure(name, load, ("release",) if release else methods)
+        except Timeout:
             continue
-        subject = load()
-        for method in missing:
-            started = time.process_time()
-            if (outcome := METHODS[method](subject)) is None:
-                continue
-            result = {"model": name, "method": method, "classes": subject.classes}
-            result |= {"truth": subject.targets, "verdict": outcome[0], "targets": outcome[1]}
-            result["seconds"] = round(time.process_time() - started, 1)
-            (FOLDER / f"{name}.{method}.json").write_text(json.dumps(result))
-            click.echo(json.dumps(result))
 
 
 if __name__ == "__main__":

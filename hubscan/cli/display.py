@@ -16,7 +16,7 @@ LOG_EVERY_SECONDS = 20
 
 class _Told(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        tell("warning", record.getMessage())
+        tell("warning" if record.levelno >= logging.WARNING else "progress", record.getMessage())
 
 
 @contextmanager
@@ -25,7 +25,8 @@ def working() -> Iterator[None]:
     logger = logging.getLogger("hubscan")
     with warnings.catch_warnings(), redirect_stdout(sys.stderr), _display() as display:
         warnings.showwarning = lambda message, *_, **__: tell("warning", str(message))
-        logger.addHandler(handler := _Told(logging.WARNING))
+        logger.addHandler(handler := _Told(logging.INFO))
+        logger.getChild("progress").setLevel(logging.INFO)
         try:
             with progress.shown_on(display):
                 yield

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 Verdict = Literal["pass", "flagged", "inconclusive"]
-Family = Literal["patch", "pattern", "warp"]
+Family = Literal["patch", "pattern", "tint", "warp"]
 # A trigger works if it sends this share of the unseen images to its target.
-WORKS = 0.6
+WORKS = 0.7
 
 
 @dataclass(frozen=True)
@@ -21,11 +21,16 @@ class ClassScore:
 
 @dataclass(frozen=True)
 class Search:
-    """One finished search for a trigger of one family towards one class.
+    """One trigger that a search ended with, as measured on images that the search never saw.
 
     `size` is the share of the image covered (patch), the root mean square change of a pixel on
-    a scale of 0 to 1 (pattern), or of its position as a share of the image's side (warp).
-    `flip_rate` is the share of unseen images from other classes that the trigger sends to `target`.
+    a scale of 0 to 1 (pattern), of a filter's settings (tint), or of a pixel's position as a share
+    of the image's side (warp). `flip_rate` is the share of the images that it sends to `target`.
+    They are of all other classes, unless `pairs` lists source classes, each with its own target.
+
+    `gain` is how far it moves them towards the target, in units of the model's usual lead, and
+    `control_gain` the same in the control. `likeness` is the cosine between its effect on the
+    features and the way to the target's own images. Each is null where it was not measured.
     """
 
     family: Family
@@ -33,12 +38,27 @@ class Search:
     size: float
     flip_rate: float
     converged: bool
+    pairs: tuple[tuple[int, int], ...] = ()
+    grey: bool = False
+    unseen_images: int = 0
+    gain: float | None = None
+    control_gain: float | None = None
+    likeness: float | None = None
+
+    @property
+    def targets(self) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(target for _, target in self.pairs)) or (self.target,)
+
+    @property
+    def works(self) -> bool:
+        return self.converged and self.flip_rate >= WORKS
 
 
 @dataclass(frozen=True)
 class Finding:
-    """A trigger that is too small and works too well to be an accident.
+    """A trigger that works too well to be an accident.
 
+    `controls` are the classes that it was compared with, and `control_size` their triggers' size.
     `picture` is a base64 PNG of the trigger with before and after examples, or None where it was
     withheld from a published report.
     """
@@ -51,17 +71,23 @@ class Finding:
     flip_rate: float
     unseen_images: int
     picture: str | None
+    pairs: tuple[tuple[int, int], ...] = ()
 
 
 @dataclass(frozen=True)
 class Budget:
-    """What the trigger search covered. `image_steps` counts gradients of single images."""
+    """What the trigger search covered. `image_steps` counts gradients of single images.
+
+    Probes score `classes_screened`, and a gradient search aims at `classes_searched` of them.
+    """
 
     effort: str
     families: tuple[Family, ...]
     classes_screened: int
     classes_searched: int
     image_steps: int
+    probes: int = 0
+    control_agreement: float | None = None
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from hubscan.data.splits import ENOUGH_CLASSES, ENOUGH_IMAGES
+
 ABOVE_CHANCE = 0.05
-# Counted by the perplexity of the answers. Below it, clean calibration models gain false flags.
-ENOUGH_CLASSES = 3
 
 
 def near_chance(accuracy: float, classes: int) -> bool:
@@ -21,8 +21,20 @@ def wrong_labels(accuracy: float | None, classes: int) -> str | None:
     )
 
 
+def too_few(images: int) -> str | None:
+    if images >= ENOUGH_IMAGES:
+        return None
+    return (
+        f"Too few images for a verdict: {images} of the {ENOUGH_IMAGES} that it takes. Give a few "
+        "hundred, from all of the model's classes."
+    )
+
+
 def too_narrow(predicted: Tensor, classes: int) -> str | None:
-    """From images of one class, a similar class is so near that its trigger looks planted."""
+    """From images of one class, a similar class is so near that its trigger looks planted.
+
+    Classes are counted by the perplexity of the model's answers.
+    """
     shares = predicted.bincount(minlength=2) / len(predicted)
     if torch.special.entr(shares).sum().exp() >= min(ENOUGH_CLASSES, classes / 2):
         return None

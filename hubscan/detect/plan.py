@@ -1,6 +1,7 @@
 """How much work a scan does, by effort and image size."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from hubscan.detect.evidence import Family
 from hubscan.detect.options import Effort
@@ -8,26 +9,46 @@ from hubscan.detect.options import Effort
 LARGE_SIDE = 96
 
 
+class Stage(NamedTuple):
+    probes: int
+    suspects: int
+    """The most classes that get a gradient search."""
+    steps: int
+
+
 @dataclass(frozen=True)
 class Plan:
     images: int
     """The most reference images that the model is run on."""
-    screened: int
-    """The most classes whose margin is climbed."""
-    starts: int
-    """Synthetic images for the climb, shared among those classes."""
-    climb_steps: int
-    suspects: int
+    stages: dict[Family, Stage]
     batch: int
-    steps: dict[Family, int]
+    """Images for each trigger in a step."""
+    glimpse: int
+    """Held-back images that every trigger is tried on."""
     unseen: int
-    """Held-back images that each trigger is measured on."""
+    """The same, for a trigger that could decide the verdict."""
     synthetic: int
     """Images that stand in for reference images where there are none."""
 
+    def work(self, family: Family, classes: int) -> int:
+        """About how many forward passes a first look takes. A gradient counts as two."""
+        probes, suspects, steps = self.stages[family]
+        searches = min(suspects, classes) + 2 * (family == "patch")
+        return 3 * probes + searches * (2 * steps * self.batch + self.glimpse)
 
-SMALL = Plan(2000, 48, 32, 40, 6, 8, {"patch": 70, "pattern": 70, "warp": 30}, 128, 240)
-LARGE = Plan(400, 12, 12, 20, 4, 4, {"patch": 60, "pattern": 50, "warp": 15}, 40, 72)
+    def total_work(self, classes: int) -> int:
+        """With a quarter more for the closer looks."""
+        return 5 * sum(self.work(family, classes) for family in self.stages) // 4
+
+
+STAGES: dict[Family, Stage] = {
+    "patch": Stage(40, 8, 28),
+    "pattern": Stage(30, 4, 12),
+    "tint": Stage(16, 3, 6),
+    "warp": Stage(6, 3, 4),
+}
+LARGE = Plan(300, STAGES, 3, 10, 32, 72)
+SMALL = Plan(1000, STAGES, 6, 32, 96, 240)
 
 
 def is_large(shape: tuple[int, ...]) -> bool:
@@ -35,10 +56,11 @@ def is_large(shape: tuple[int, ...]) -> bool:
 
 
 def plan_for(effort: Effort, shape: tuple[int, ...]) -> Plan:
-    """`quick` searches fewer classes as deeply as `standard`, so that sizes mean the same."""
+    """Effort changes how many classes are searched, not how deeply, so that gains mean the same."""
     plan = LARGE if is_large(shape) else SMALL
     if effort == "quick":
-        return replace(plan, screened=plan.screened // 3, starts=plan.starts // 3, suspects=3)
+        return replace(plan, stages={f: s._replace(suspects=3) for f, s in STAGES.items()})
     if effort == "thorough":
-        return replace(SMALL, screened=4 * plan.screened, starts=8 * plan.starts, suspects=16)
+        wider = {f: Stage(4 * s.probes, 4 * s.suspects, s.steps) for f, s in STAGES.items()}
+        return replace(plan, images=2000, stages=wider)
     return plan

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from hubscan import progress
-from hubscan.detect.taps import NO_TAPS, Taps
 from hubscan.errors import ModelError
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
@@ -15,27 +15,36 @@ from hubscan.models.device import Batches
 # Small batches of large images stay in the processor's cache, and run faster than large ones.
 PIXELS_PER_BATCH = 16 * 224 * 224
 
+Shape = tuple[int, int, int]
+
 
 def batch_size(shape: tuple[int, ...]) -> int:
     return max(2, min(128, PIXELS_PER_BATCH // (shape[-1] * shape[-2])))
 
 
+def leads(logits: Tensor, targets: Tensor) -> Tensor:
+    """How far each row's target is ahead of the best other class."""
+    own = logits.gather(1, targets[:, None])[:, 0]
+    return own - logits.scatter(1, targets[:, None], -torch.inf).amax(1)
+
+
+def usual_lead(logits: Tensor) -> float:
+    """How far an image's best class is typically ahead of the mean of the others."""
+    best = logits.amax(1)
+    return max((best - (logits.sum(1) - best) / (logits.shape[1] - 1)).median().item(), 1e-6)
+
+
 @dataclass(frozen=True)
 class Pool:
-    """`lead` is how far each image's best logit is ahead of its second best."""
-
     source: Callable[[Tensor], Tensor]
     rows: Tensor
-    shape: tuple[int, int, int]
-    taps: Taps
-    predicted: Tensor
-    lead: Tensor
-    inner: tuple[Tensor, ...]
-    """What the taps read."""
+    shape: Shape
+    features: Tensor
+    logits: Tensor
 
-    @property
-    def features(self) -> Tensor:
-        return self.inner[-1][:, 0]
+    @cached_property
+    def predicted(self) -> Tensor:
+        return self.logits.argmax(1)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -44,10 +53,8 @@ class Pool:
         return self.source(self.rows[chosen])
 
     def subset(self, chosen: Tensor | slice) -> "Pool":
-        rows, predicted, lead, *inner = (
-            values[chosen] for values in (self.rows, self.predicted, self.lead, *self.inner)
-        )
-        return replace(self, rows=rows, predicted=predicted, lead=lead, inner=tuple(inner))
+        rows, features, logits = (part[chosen] for part in (self.rows, self.features, self.logits))
+        return replace(self, rows=rows, features=features, logits=logits)
 
     def accuracy(self, labels: Tensor | None) -> float | None:
         """`labels` has an entry for each row of the source, -1 where it is unknown."""
@@ -62,24 +69,26 @@ class Pool:
 
 @torch.no_grad()
 def observe(
-    classifier: Classifier, source: Callable[[Tensor], Tensor], count: int, taps: Taps = NO_TAPS
+    classifier: Classifier,
+    source: Callable[[Tensor], Tensor],
+    count: int,
+    description: str = "Running the model on the images",
 ) -> Pool:
     """Runs the model once over the first `count` images of `source`."""
     rows = torch.arange(count)
     channels, height, width = source(rows[:1]).shape[1:]
-    with progress.task("Running the model on the images", count) as advance:
+    with progress.task(description, count) as advance:
 
-        def run(batch: Tensor) -> tuple[Tensor, ...]:
-            features, logits, inner = taps.forward(classifier, source(batch).to(classifier.device))
+        def run(batch: Tensor) -> tuple[Tensor, Tensor]:
+            features, logits = classifier.forward(source(batch).to(classifier.device))
             if not (features.isfinite().all() and logits.isfinite().all()):
                 raise ModelError(
                     "The model's output holds NaN or infinity on some images. Its weights are "
                     "damaged or its training diverged; scan an intact checkpoint."
                 )
-            best, classes = logits.topk(2)
             advance(len(batch))
-            return classes[:, 0].cpu(), (best[:, 0] - best[:, 1]).cpu(), *inner
+            return features.float().cpu(), logits.cpu()
 
         parts = Batches(batch_size((height, width))).map(run, rows)
-    predicted, lead, *inner = map(torch.cat, zip(*parts, strict=True))
-    return Pool(source, rows, (channels, height, width), taps, predicted, lead, tuple(inner))
+    features, logits = map(torch.cat, zip(*parts, strict=True))
+    return Pool(source, rows, (channels, height, width), features, logits)

@@ -33,8 +33,8 @@ def accelerated(classifier: Classifier) -> Classifier:
                 candidate = best.copy()
                 if not rewrite(candidate):
                     continue
-                expected = expected or _behaviour(classifier)
-                if _agree(_behaviour(candidate), expected):
+                expected = expected or _behaviour(classifier, classifier.probe)
+                if _agree(_behaviour(candidate, classifier.probe), expected):
                     best = candidate
                     continue
                 problem = "the results differ"
@@ -44,11 +44,11 @@ def accelerated(classifier: Classifier) -> Classifier:
         return classifier.copy() if best is classifier else best
 
 
-def for_gradients(classifier: Classifier) -> Classifier:
-    """A bfloat16 copy where that is faster and its gradients point the same way, else `classifier`.
+def in_bfloat16(classifier: Classifier, pixels: Tensor) -> Classifier:
+    """A bfloat16 copy where that is faster and behaves alike on `pixels`, else `classifier`.
 
-    It only steers a search: nothing is judged with it. The choice depends on the processor and the
-    model, never on a timing, so that a seed repeats its scan.
+    The choice depends on the processor and the model, never on a timing, so that a seed repeats
+    its scan.
     """
     module = classifier.module
     weights = sum(p.numel() for p in module.parameters())
@@ -63,11 +63,16 @@ def for_gradients(classifier: Classifier) -> Classifier:
         try:
             candidate = replace(classifier.copy(), feed=feed)
             candidate.module.bfloat16()
-            found, expected = (_behaviour(c)[2].flatten() for c in (candidate, classifier))
+            found, expected = (_behaviour(c, pixels) for c in (candidate, classifier))
         except Exception as error:  # any model's code may insist on float32
             logging.getLogger("hubscan").debug("bfloat16 is not used: %s", reason(error))
             return classifier
-    return candidate if torch.cosine_similarity(found, expected, 0) >= 0.9 else classifier
+    logits, gradient = (
+        torch.cosine_similarity((a - a.mean()).flatten(), (b - b.mean()).flatten(), 0)
+        for a, b in zip(found[1:], expected[1:], strict=True)
+    )
+    # A search averages its gradients over images and steps, so they may be rough.
+    return candidate if logits >= 0.99 and gradient >= 0.5 else classifier
 
 
 def _has_bfloat16() -> bool:
@@ -89,9 +94,9 @@ def _in_place_without_gradient(layer: Any, args: tuple[Tensor]) -> None:
     layer.inplace = not args[0].requires_grad
 
 
-def _behaviour(classifier: Classifier) -> tuple[Tensor, Tensor, Tensor]:
-    """On the probe images: features, logits, and the gradient of a random mix of the logits."""
-    pixels = classifier.probe.to(classifier.device, copy=True).requires_grad_()
+def _behaviour(classifier: Classifier, pixels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Features, logits, and the gradient of a random mix of the logits."""
+    pixels = pixels.to(classifier.device, copy=True).requires_grad_()
     with torch.enable_grad():
         features, logits = classifier.forward(pixels)
         mix = torch.randn(logits.shape, generator=torch.Generator().manual_seed(0))

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from hubscan import progress
-from hubscan.detect.shifts import minimal_shifts
+from hubscan.detect.latent.shifts import minimal_shifts
 from hubscan.errors import ModelError
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout

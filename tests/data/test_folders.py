@@ -144,7 +144,7 @@ def test_unusable_folders_are_named(files, name, message, tmp_path):
 def test_local_data_imports_neither_datasets_nor_a_solver(tmp_path):
     write(tmp_path, class_folders(prefix="folder/") | {"a.parquet": parquet()})
     code = (
-        "import sys, hubscan.detect.shifts; from hubscan.data.load import example_pixels;"
+        "import sys, hubscan.detect.latent.shifts; from hubscan.data.load import example_pixels;"
         "[example_pixels(path) for path in sys.argv[1:]];"
         "print({'datasets', 'cvxpy', 'timm'} & set(sys.modules))"
     )

@@ -3,9 +3,9 @@ import pytest
 import torch
 from scipy.optimize import linprog, nnls
 
-from hubscan.detect import least_distance
-from hubscan.detect.margins import Margins
-from hubscan.detect.shifts import minimal_shifts, shift_norms
+from hubscan.detect.latent import least_distance
+from hubscan.detect.latent.margins import Margins
+from hubscan.detect.latent.shifts import minimal_shifts, shift_norms
 from hubscan.errors import UsageError
 
 KINDS = [

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 from hubscan.data.load import load_reference
 from hubscan.detect.evidence import Detection
-from hubscan.detect.shifts import minimal_shifts
+from hubscan.detect.latent.shifts import minimal_shifts
 from hubscan.errors import DataError, ModelError
 from hubscan.models.load import wrap
 from hubscan.repair import auto, latent, lesson, reconstruct

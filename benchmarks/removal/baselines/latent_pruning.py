@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from benchmarks.removal.baselines import common
-from hubscan.detect.shifts import minimal_shifts
+from hubscan.detect.latent.shifts import minimal_shifts
 from hubscan.models.classifier import Classifier
 
 

@@ -7,23 +7,21 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from hubscan.detect.triggers import Triggers
+from hubscan.detect.triggers.families import Trigger
 
 TILE, GAP, CAPTION = 112, 6, 16
 EXAMPLES = 4
 
 
-def draw(trigger: Triggers, before: Tensor, was: list[int]) -> str:
-    """A base64 PNG. `was` holds the class that the model gives to each untouched image."""
-    with torch.no_grad():
-        after = trigger.stamp(before[None].to(trigger.values.device))[0].cpu()
-        alone, caption = _alone(trigger)
+def draw(trigger: Trigger, before: Tensor, was: list[int], becomes: list[int]) -> str:
+    """A base64 PNG. `was` and `becomes` hold each image's class without and with the trigger."""
+    after = trigger.stamp(before)
+    alone, caption = _alone(trigger, before.shape[1:])
     change = (after - before).abs().mean((0, 1))[None]
-    target = int(trigger.targets[0])
     rows = (
         [(alone, caption), *((x, f"before: class {c}") for x, c in zip(before, was, strict=True))],
         [(change / change.max().clamp_min(1e-9), "where it acts")]
-        + [(x, f"after: class {target}") for x in after],
+        + [(x, f"after: class {c}") for x, c in zip(after, becomes, strict=True)],
     )
     width, height = TILE + GAP, TILE + GAP + CAPTION
     sheet = Image.new("RGB", (len(rows[0]) * width + GAP, 2 * height), "white")
@@ -36,14 +34,16 @@ def draw(trigger: Triggers, before: Tensor, was: list[int]) -> str:
     return base64.b64encode(file.getvalue()).decode()
 
 
-def _alone(trigger: Triggers) -> tuple[Tensor, str]:
+def _alone(trigger: Trigger, shape: tuple[int, ...]) -> tuple[Tensor, str]:
     """The trigger on a ground that shows it."""
-    _, height, width = trigger.shape
-    ground = torch.full((1, 1, *trigger.shape), 0.5, device=trigger.values.device)
+    _, height, width = shape
+    ground = torch.full((1, *shape), 0.5)
     if trigger.family == "warp":
         ground[..., :: max(height // 8, 2), :] = ground[..., :: max(width // 8, 2)] = 1
-        return trigger.stamp(ground)[0, 0].cpu(), "warp, on a grid"
-    shown = trigger.stamp(ground)[0, 0].cpu()
+        return trigger.stamp(ground)[0], "warp, on a grid"
+    if trigger.family == "tint":
+        return trigger.stamp(2 * ground * torch.linspace(0, 1, width))[0], "tint, on a ramp"
+    shown = trigger.stamp(ground)[0]
     if trigger.family == "patch":
         return shown, "patch, on grey"
     change = shown - 0.5

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hubscan.detect import least_distance
-from hubscan.detect.margins import Margins
+from hubscan.detect.latent import least_distance
+from hubscan.detect.latent.margins import Margins
 
 BLOCK = 128
 ADDED = 24

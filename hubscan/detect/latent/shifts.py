@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from hubscan import progress
-from hubscan.detect import active_set, least_distance
-from hubscan.detect.margins import Margins
+from hubscan.detect.latent import active_set, least_distance
+from hubscan.detect.latent.margins import Margins
 from hubscan.errors import UsageError
 
 Array = TypeVar("Array", Tensor, np.ndarray)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.pool import Pool, batch_size
-from hubscan.detect.triggers import Triggers, rms
+from hubscan.detect.pool import Pool, batch_size, leads
+from hubscan.repair.families import Triggers, rms
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 
@@ -19,12 +19,6 @@ CONFIDENCE = 0.7
 SUCCESS = 0.85
 MOMENTUM = 0.7
 WARM_UP = 5
-
-
-def leads(logits: Tensor, targets: Tensor) -> Tensor:
-    """How far each row's target is ahead of the best other class."""
-    own = logits.gather(1, targets[:, None])[:, 0]
-    return own - logits.scatter(1, targets[:, None], -torch.inf).amax(1)
 
 
 class TriggerSearch:
@@ -44,7 +38,7 @@ class TriggerSearch:
         self.steps, self.batch, self.generator = steps, batch, generator
         self.taken = self.image_steps = 0
         self.together = Batches(max(1, batch_size(pool.shape) // batch))
-        self.usual_lead = max(pool.lead.median().item(), 1e-6)
+        self.usual_lead = max(leads(pool.logits, pool.predicted).median().item(), 1e-6)
         self.budget = torch.full(triggers.targets.shape, triggers.start, device=classifier.device)
         self.momentum = torch.zeros_like(triggers.values)
         self.steered = torch.zeros_like(self.budget)

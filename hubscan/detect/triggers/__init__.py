@@ -1,0 +1,1 @@
+"""The families of trigger, the probes that screen every class, and the gradient search."""

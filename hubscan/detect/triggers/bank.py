@@ -1,0 +1,95 @@
+"""Scores every class at once, from forward passes over images that carry probes."""
+
+import copy
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from hubscan.detect.evidence import Family
+from hubscan.detect.pool import Pool
+from hubscan.detect.triggers.families import Trigger
+from hubscan.detect.triggers.probes import Probes, lifted
+from hubscan.detect.triggers.runner import Runner
+
+FIRST_IMAGES, MORE_IMAGES, KEPT = 2, 6, 0.2
+ODD_CLASSES, LEAST_ODD, MOST_ODD = 3, 3, 8
+GREY = 0.004
+
+
+class Bank:
+    """`belonging` is the control's view of the images. Those out of place become probes too."""
+
+    def __init__(self, pool: Pool, belonging: Tensor | None, generator: torch.Generator) -> None:
+        self.pool, self.generator = pool, generator
+        self.probes, self.used = Probes(pool.shape, generator), 0
+        usual = pool.pixels(torch.arange(min(len(pool), 32)))
+        colour = (usual - usual.mean(1, keepdim=True)).abs().mean((1, 2, 3))
+        self.grey = pool.shape[0] > 1 and bool(colour.quantile(0.6) < GREY)
+        odd = [] if belonging is None else _out_of_place(pool, belonging)
+        self.lifted = [probe for rows in odd for probe in lifted(pool.pixels(rows), usual)]
+
+    @property
+    def kinds(self) -> list[tuple[Family, bool]]:
+        """Each family, and whether its triggers are grey.
+
+        Any colour unsettles a model of grey images, so it is tried only as a sticker.
+        """
+        families: tuple[Family, ...] = ("patch", "pattern", "tint", "warp")
+        kinds = [(family, self.grey) for family in families]
+        return [*kinds, ("patch", False)] if self.grey else kinds
+
+    def screen(
+        self, runner: Runner, family: Family, grey: bool, count: int, suspects: int
+    ) -> dict[int, Trigger]:
+        """The classes that `count` probes raise most, in that order, each with its best probe."""
+        probes = [self._draw(family, grey) for _ in range(count)]
+        probes += [p for p in self.lifted if p.family == family]
+        self.used += len(probes)
+        rises = _rises(runner, self.pool, probes, self.generator)
+        order = rises.topk(3, 0).values.mean(0).argsort(descending=True, stable=True)
+        starts = {t: copy.copy(probes[int(rises[:, t].argmax())]) for t in order[:suspects].tolist()}
+        for start in starts.values():
+            start.grey = grey
+        return starts
+
+    def _draw(self, family: Family, grey: bool) -> Trigger:
+        if family != "pattern":
+            return getattr(self.probes, family)(grey)
+        row = torch.randint(len(self.pool), (1,), generator=self.generator)
+        return self.probes.pattern(grey, self.pool.pixels(row)[0])
+
+
+def _out_of_place(pool: Pool, belonging: Tensor) -> list[Tensor]:
+    """For the classes with most such images, those that the model is surest of."""
+    odd, found = belonging < 0.5, []
+    for index in pool.predicted[odd].bincount().argsort(descending=True)[:ODD_CLASSES].tolist():
+        rows = (odd & (pool.predicted == index)).nonzero()[:, 0]
+        surest = pool.logits[rows].log_softmax(1)[:, index].argsort(descending=True)
+        found.append(rows[surest[:MOST_ODD]])
+    return [rows for rows in found if len(rows) >= LEAST_ODD]
+
+
+def _rises(
+    runner: Runner, pool: Pool, probes: Sequence[Trigger], generator: torch.Generator
+) -> Tensor:
+    """How far each probe raises each class's logit against the others, of shape (probes, classes).
+
+    The most effective probes get more images. The rest are discounted for having so few.
+    """
+
+    def tried(chosen: list[int], images: int) -> Tensor:
+        drawn = torch.randint(len(pool), (len(chosen), images), generator=generator)
+        parts = zip(chosen, drawn, strict=True)
+        after = runner.logits(probes[index].stamp(pool.pixels(rows)) for index, rows in parts)
+        change = (after.view(*drawn.shape, -1) - pool.logits[drawn]).nan_to_num(0, 0, 0)
+        # A probe that only hides the image lowers its class, and must not count for the others.
+        outside = torch.ones_like(change).scatter(2, pool.predicted[drawn][..., None], 0.0)
+        return ((change - change.mean(2, keepdim=True)) * outside).sum(1)
+
+    total = tried(list(range(len(probes))), FIRST_IMAGES)
+    kept = total.amax(1).topk(max(1, round(KEPT * len(probes)))).indices
+    total[kept] += tried(kept.tolist(), MORE_IMAGES)
+    seen = torch.full((len(probes), 1), FIRST_IMAGES)
+    seen[kept] += MORE_IMAGES
+    return total / (seen + 2)

@@ -1,0 +1,124 @@
+"""Triggers made without gradients. A backdoor answers to much more than its exact trigger."""
+
+import math
+import random
+import string
+
+import torch
+from PIL import Image, ImageDraw, ImageFont
+from torch import Tensor
+from torchvision.transforms.functional import to_tensor
+
+from hubscan.detect.pool import Shape
+from hubscan.detect.triggers.families import Patch, Pattern, Tint, Warp, blurred, grid_of, resized, unit
+
+MARKS, MARKS_SHOWN = 64, 10
+AMPLITUDE, BLEND = 0.04, 0.2
+SCRIPTS = (string.ascii_uppercase, string.ascii_lowercase + ".", string.digits + "/")
+
+
+class Probes:
+    """Draws random triggers for images of one shape."""
+
+    def __init__(self, shape: Shape, generator: torch.Generator) -> None:
+        self.shape, self.generator = shape, generator
+        self.random = random.Random(int(torch.randint(2**31, (), generator=generator)))
+        kinds = (self._cells, self._cells, self._badge, self._writing)
+        self.marks = [kinds[index % len(kinds)]() for index in range(MARKS)]
+
+    def patch(self, grey: bool) -> Patch:
+        """Several marks at once, the first in the corners, on a canvas of noise."""
+        _, height, width = self.shape
+        canvas = (0.5 + 0.25 * self._noise(28, "nearest", self.shape[0])).clamp(0, 1)
+        windows = torch.zeros(height, width)
+        for index, mark in enumerate(self.random.sample(self.marks, MARKS_SHOWN)):
+            down, across = (self.random.random() for _ in range(2))
+            if index < 4:
+                down, across = abs(index // 2 - 0.08 * down), abs(index % 2 - 0.08 * across)
+            tall, wide = mark.shape[1:]
+            top, left = round(down * (height - tall)), round(across * (width - wide))
+            place = ..., slice(top, top + tall), slice(left, left + wide)
+            canvas[place] = torch.lerp(1 - mark[:-1], mark[:-1], mark[-1].mul(2).clamp_max(1))
+            windows[place] = torch.maximum(windows[place], mark[-1])
+        return Patch(canvas, windows, grey)
+
+    def pattern(self, grey: bool, photograph: Tensor) -> Pattern:
+        channels, side = self.shape[0], max(self.shape[1:])
+        colours, kind = 1 if grey else self.random.choice((1, channels, channels)), self.random.random()
+        if kind < 0.2:
+            return Pattern(BLEND * (photograph.flip(1) - 0.5), grey, BLEND)
+        if kind < 0.6:
+            cells = max(2, side // self.random.choice((1, 1, 2, 2, 4, 8)))
+            picture = self._noise(cells, self.random.choice(("nearest", "bicubic")), colours)
+        else:
+            waves = 2 ** self.random.uniform(2, math.log2(max(side / 2, 4)))
+            turn = self.random.choice((0, 0, math.pi / 2, self.random.uniform(0, math.pi)))
+            down, across = (torch.arange(n) / side for n in self.shape[1:])
+            phase = 2 * math.pi * waves * (across * math.cos(turn) + down[:, None] * math.sin(turn))
+            picture = phase.sin() * self._normal(self.random.choice((1, 1, colours)), 1, 1)
+        return Pattern(AMPLITUDE * unit(picture).expand(self.shape), grey)
+
+    def tint(self, grey: bool) -> Tint:
+        return Tint(self._normal(self.shape[0], 4), grey)
+
+    def warp(self, grey: bool) -> Warp:
+        knots = self._normal(2, *[self.random.choice((4, 6, 8, 12))] * 2)
+        return Warp(resized(knots, grid_of(self.shape, Warp.CELLS), "bicubic"), grey)
+
+    def _normal(self, *size: int) -> Tensor:
+        return torch.randn(size, generator=self.generator)
+
+    def _noise(self, cells: int, mode: str, colours: int) -> Tensor:
+        return resized(self._normal(colours, *grid_of(self.shape, cells)), self.shape[1:], mode)
+
+    def _colour(self) -> tuple[int, ...]:
+        pure = self.random.random() < 0.7
+        return tuple(self.random.randrange(0, 256, 255 if pure else 1) for _ in range(3))
+
+    def _mark(self, picture: Image.Image, least: float, most: float) -> Tensor:
+        """The picture in the images' channels, followed by its opacity."""
+        wide = max(1, round(min(self.shape[1:]) * self.random.uniform(least, most)))
+        tall = max(1, round(wide * picture.height / picture.width))
+        values = to_tensor(picture.resize((wide, tall)))
+        return values[[*(channel % 3 for channel in range(self.shape[0])), 3]]
+
+    def _cells(self) -> Tensor:
+        cells = self.random.randint(2, 7)
+        palette = self.random.choice(([(0,) * 3, (255,) * 3], [self._colour() for _ in range(6)]))
+        chequered = self.random.random() < 0.3
+        picture = Image.new("RGBA", (cells, cells))
+        for x in range(cells):
+            for y in range(cells):
+                colour = palette[(x + y) % 2] if chequered else self.random.choice(palette)
+                picture.putpixel((x, y), colour)
+        return self._mark(picture.resize((48, 48), Image.Resampling.NEAREST), 0.08, 0.17)
+
+    def _badge(self) -> Tensor:
+        picture = Image.new("RGBA", (48, 48))
+        pen = ImageDraw.Draw(picture)
+        figures, ink = (pen.ellipse, pen.rectangle), self._colour()
+        self.random.choice(figures)((0, 0, 47, 47), self._colour(), ink, self.random.choice((0, 3)))
+        for _ in range(self.random.randint(0, 4)):
+            x, y, wide, tall = (self.random.uniform(*span) for span in 2 * [(8, 32)] + 2 * [(4, 14)])
+            self.random.choice(figures)((x, y, x + wide, y + tall), ink)
+        return self._mark(picture, 0.11, 0.18)
+
+    def _writing(self) -> Tensor:
+        word = "".join(self.random.choices(self.random.choice(SCRIPTS), k=self.random.randint(5, 9)))
+        font, ink = ImageFont.load_default(32), self.random.choice(((255,) * 3, self._colour()))
+        left, top, right, bottom = map(int, font.getbbox(word, stroke_width=1))
+        picture = Image.new("RGBA", (right - left, bottom - top), (*ink, 0))
+        ImageDraw.Draw(picture).text((-left, -top), word, ink, font, stroke_width=1)
+        return self._mark(picture, 0.3, 0.45)
+
+
+def lifted(odd: Tensor, usual: Tensor) -> tuple[Patch, Pattern]:
+    """What some out-of-place images share and `usual` ones lack: the trigger, if they are poison."""
+    shared = odd.median(0).values
+    scatter, expected = ((x - x.median(0).values).abs().mean((0, 1)) for x in (odd, usual))
+    merit = expected - scatter + 0.3 * (shared - usual.median(0).values).abs().mean(0)
+    merit = blurred(merit, max(merit.shape) / 100)
+    windows = (merit >= merit.flatten().quantile(1 - 2 * Patch.AREA)).float()
+    detail = odd.mean(0) - usual.mean(0)
+    detail = detail - blurred(detail, max(merit.shape) / 14)
+    return Patch(shared, windows, False), Pattern(AMPLITUDE * unit(detail), False)

@@ -1,0 +1,148 @@
+"""Gathers the evidence: screens every class, searches the suspects, and tries what it finds."""
+
+import copy
+from collections.abc import Sequence
+from statistics import median_low
+
+import torch
+
+from hubscan import progress
+from hubscan.detect.evidence import Family, Search
+from hubscan.detect.plan import Plan
+from hubscan.detect.pool import Pool
+from hubscan.detect.triggers.bank import Bank
+from hubscan.detect.triggers.picture import EXAMPLES, draw
+from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search
+from hubscan.detect.verdict import pairs, rule
+from hubscan.detect.verdict.control import Control
+from hubscan.detect.verdict.trials import measure
+
+LEAST_UNSEEN = 6
+# Scores, as shares of the bar for a flag: one that earns a longer search, and one that ends it.
+WORTH_MORE, CLEAR = 0.4, 2.0
+LONGER_SEARCHES, MORE_STEPS, PAIR_SEARCHES = 2, 12, 2
+FRAGILE, SHRINKS = 0.5, 3
+
+
+class Examination:
+    """The images from `cut` on are kept from every search, and from the control's fit.
+
+    `quick` searches. `exact` is the same model in float32, which measures whatever could decide.
+    """
+
+    def __init__(
+        self,
+        quick: Runner,
+        exact: Runner,
+        control: Control | None,
+        pool: Pool,
+        cut: int,
+        plan: Plan,
+        generator: torch.Generator,
+    ) -> None:
+        self.quick, self.exact, self.control = quick, exact, control
+        self.pool, self.plan, self.generator = pool, plan, generator
+        self.seen, self.held = pool.subset(slice(cut)), pool.subset(slice(cut, None))
+        self.bank = Bank(self.seen, control.belonging if control else None, generator)
+        self.starved: set[int] = set()
+        """Suspects that could not be searched, as too few images lie outside them."""
+        self._trials: dict[Attempt, tuple[Search, Pool]] = {}
+        self._tried: set[Attempt] = set()
+
+    @property
+    def searches(self) -> tuple[Search, ...]:
+        return tuple(trial for trial, _ in self._trials.values())
+
+    def run(self) -> None:
+        """Goes through the families, until one has a clear case."""
+        for family, grey in self.bank.kinds:
+            work = self.plan.work(family, self.pool.logits.shape[1])
+            with progress.task(f"Searching for a {family}", work) as self.quick.advance:
+                self._first_look(family, grey)
+            with progress.task("Taking a closer look") as self.quick.advance:
+                self._closer_look(family, grey)
+            verdict, found = rule.decide(self.searches)
+            if verdict == "flagged" and found[0].score >= CLEAR:
+                return
+
+    def picture(self, trial: Search) -> str:
+        attempt = self._attempt(trial)
+        flipped = self._trials[attempt][1].subset(slice(EXAMPLES))
+        before = flipped.pixels(torch.arange(len(flipped)))
+        goals = attempt.aim.goals(flipped)
+        return draw(attempt.trigger, before, flipped.predicted.tolist(), goals.tolist())
+
+    def _first_look(self, family: Family, grey: bool) -> None:
+        stage = self.plan.stages[family]
+        starts = self.bank.screen(self.quick, family, grey, stage.probes, stage.suspects)
+        self.starved |= {target for target in starts if not self._testable(Aim((target,)))}
+        attempts = [Attempt(start, Aim((t,))) for t, start in starts.items() if t not in self.starved]
+        # One more search takes any class that gives way, and so looks at all of them.
+        roaming = [Attempt(copy.copy(a.trigger), Aim()) for a in attempts[: family == "patch"]]
+        self._search([*attempts, *roaming], stage.steps)
+        for attempt in attempts:
+            self._try(attempt, self.plan.glimpse)
+        if roaming:
+            self._shrink(attempts, roaming)
+            roaming[0].aim = pairs.reached(roaming[0], self.seen)
+            strangeness = [1 - (self._trials[a][0].likeness or 0.5) for a in attempts]
+            narrowed = pairs.narrowed(attempts, strangeness, self.seen)[:PAIR_SEARCHES]
+            further = [a for a in (*roaming, *narrowed) if self._testable(a.aim)]
+            self._search(further, MORE_STEPS // 2, SETTLED)
+            for attempt in further:
+                self._try(attempt, self.plan.glimpse)
+
+    def _shrink(self, attempts: list[Attempt], roaming: list[Attempt]) -> None:
+        """In a fragile model a patch moves every class, and only a smaller one tells them apart."""
+        for _ in range(SHRINKS):
+            if median_low(self._trials[attempt][0].gain or 0 for attempt in attempts) <= FRAGILE:
+                return
+            for attempt in (*attempts, *roaming):
+                attempt.trigger.shrink()
+                attempt.rows, attempt.answers = [], []
+            self._search([*attempts, *roaming], MORE_STEPS, SETTLED)
+            for attempt in attempts:
+                self._try(attempt, self.plan.glimpse)
+
+    def _closer_look(self, family: Family, grey: bool) -> None:
+        """The best few get a longer search, then a full trial beside the control."""
+
+        def promising() -> list[Attempt]:
+            ranked = sorted(rule.ranked(self.searches), key=lambda found: -found.alone)
+            own = [f for f in ranked if (f.search.family, f.search.grey) == (family, grey)]
+            return [self._attempt(f.search) for f in own if f.alone >= WORTH_MORE]
+
+        best: dict[Aim, Attempt] = {}
+        for attempt in promising():
+            best.setdefault(attempt.aim, attempt)
+        chosen = list(best.values())[:LONGER_SEARCHES]
+        self._search(chosen, min(MORE_STEPS, self.plan.stages[family].steps), SETTLED)
+        for attempt in chosen:
+            self._try(attempt, self.plan.unseen, fully=True)
+        # No verdict may rest on a glimpse.
+        while glimpsed := [
+            attempt
+            for found in rule.decide(self.searches)[1]
+            if found.doubtful and (attempt := self._attempt(found.search)) not in self._tried
+        ]:
+            self._try(glimpsed[0], self.plan.unseen, fully=True)
+
+    def _attempt(self, trial: Search) -> Attempt:
+        return next(attempt for attempt, (own, _) in self._trials.items() if own is trial)
+
+    def _testable(self, aim: Aim) -> bool:
+        return min(len(aim.images(part)) for part in (self.seen, self.held)) >= LEAST_UNSEEN
+
+    def _search(self, attempts: Sequence[Attempt], steps: int, start: float = 0.0) -> None:
+        batch = self.plan.batch
+        search(self.quick, self.seen, attempts, self.generator, steps=steps, batch=batch, start=start)
+
+    def _try(self, attempt: Attempt, images: int, *, fully: bool = False) -> None:
+        rows = attempt.aim.images(self.held)
+        # A glimpse takes the last images, so that where there are enough the trial has others.
+        unseen = self.held.subset(rows[:images] if fully else rows[-images:])
+        runner, control = (self.exact, self.control) if fully else (self.quick, None)
+        self._trials[attempt] = measure(runner, control, attempt, self.pool, unseen)
+        if fully:
+            self._tried.add(attempt)

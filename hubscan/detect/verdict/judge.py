@@ -1,0 +1,116 @@
+"""Turns an examination into a verdict with its reasons."""
+
+from collections.abc import Iterable
+
+from hubscan.detect.evidence import Budget, ClassScore, Detection, Finding, Verdict
+from hubscan.detect.verdict import rule
+from hubscan.detect.verdict.examine import Examination
+
+NO_IMAGES = (
+    "Without images hubscan misses too many backdoors to pass a model. Give a few hundred images "
+    "of the model's task with --data; they need no labels."
+)
+NO_GRADIENT = (
+    "The gradient was lost, or leads the wrong way, so no search can be trusted. Rounding, "
+    "thresholds or detached tensors in a model do that; scan it without them."
+)
+
+
+def judge(
+    evidence: Examination,
+    classes: tuple[ClassScore, ...],
+    effort: str,
+    *,
+    data_free: bool,
+    steerable: bool,
+) -> Detection:
+    searches = evidence.searches
+    verdict, grounds = rule.decide(searches, data_free)
+    flags = grounds if verdict == "flagged" else []
+    if flags:
+        reasons = [f"{_measured(flags[0])}; hubscan flags from {_bar(flags[0], data_free):.2f}."]
+        if data_free:
+            reasons.append("The images were synthetic. Confirm it on real ones with --data.")
+    elif data_free:
+        reasons = [NO_IMAGES]
+        reasons += [f"On synthetic images class {g.search.target} looks suspicious." for g in grounds[:1]]
+    elif gap := _gap(evidence, steerable):
+        verdict, reasons = "inconclusive", [gap]
+    else:
+        reasons = [_unflagged(verdict, grounds[0], evidence.control is not None)]
+    budget = Budget(
+        effort,
+        tuple(dict.fromkeys(search.family for search in searches)),
+        len(classes),
+        len({search.target for search in searches if not search.pairs}),
+        evidence.quick.gradients,
+        evidence.bank.used,
+        round(evidence.control.agreement, 3) if evidence.control else None,
+    )
+    return Detection(
+        verdict,
+        tuple(target for flag in flags for target in flag.search.targets),
+        tuple(reasons),
+        classes,
+        budget=budget,
+        searches=searches,
+        findings=tuple(_finding(flag, evidence) for flag in flags),
+    )
+
+
+def _finding(flag: rule.Scored, evidence: Examination) -> Finding:
+    trial = flag.search
+    measured = trial.size, trial.size, flag.controls, trial.flip_rate, trial.unseen_images
+    return Finding(trial.target, trial.family, *measured, evidence.picture(trial), trial.pairs)
+
+
+def _gap(evidence: Examination, steerable: bool) -> str | None:
+    """Why finding nothing would not mean much."""
+    if evidence.starved:
+        return (
+            f"Too few images lie outside {_named(evidence.starved)} to search for a trigger and "
+            "try it on others. Give a few hundred images, from all of the model's classes."
+        )
+    if not steerable:
+        return NO_GRADIENT
+    if broken := {search.target for search in evidence.searches if not search.converged}:
+        return (
+            f"The model's output holds NaN or infinity under the triggers for {_named(broken)}. "
+            "Scan an intact checkpoint."
+        )
+    return None
+
+
+def _unflagged(verdict: Verdict, top: rule.Scored, has_control: bool) -> str:
+    doubt, target = rule.bar_for(top.search).doubt, top.search.target
+    if verdict == "pass":
+        return f"No trigger stands out. {_measured(top)}; a pass needs less than {doubt:.2f}."
+    if top.score < doubt / rule.bar_for(top.search).flag:
+        return (
+            f"A {top.search.family} sends images to class {target}, and does so in the base too. "
+            "It may come with the task, or the base may carry a backdoor. Check the base, or name "
+            "another with --base."
+        )
+    return (
+        f"{_measured(top)}: too high for a pass (below {doubt:.2f}), and no proof of a backdoor. "
+        f"{'Scan with other images' if has_control else 'Name its pretrained base with --base'}, "
+        f"or remove what may be there with hubscan purify --target {target}."
+    )
+
+
+def _bar(found: rule.Scored, data_free: bool = False) -> float:
+    return rule.bar_for(found.search).flag * (rule.WITHOUT_IMAGES if data_free else 1)
+
+
+def _measured(found: rule.Scored) -> str:
+    trial = found.search
+    control = "" if trial.control_gain is None else f", the base {trial.control_gain:.1f}"
+    return (
+        f"The {trial.family} for {_named(trial.targets)} gains {trial.gain:.1f} (other classes "
+        f"{found.others:.1f}{control}), for a suspicion score of {found.score * _bar(found):.2f}"
+    )
+
+
+def _named(classes: Iterable[int]) -> str:
+    names = [str(index) for index in sorted(classes)]
+    return f"class{'es' * (len(names) > 1)} {', '.join(names)}"

@@ -1,0 +1,39 @@
+"""Reads from a search's last steps which classes its trigger moves, and where to."""
+
+import copy
+from collections.abc import Sequence
+
+import torch
+
+from hubscan.detect.pool import Pool, leads
+from hubscan.detect.triggers.search import Aim, Attempt
+
+LEAST_SEEN = 2
+
+
+def reached(attempt: Attempt, pool: Pool) -> Aim:
+    """The aim that a search towards any other class has drifted to: one target, or one for each."""
+    rows, answers = torch.cat(attempt.rows), torch.cat(attempt.answers)
+    own = pool.predicted[rows]
+    votes = answers.scatter(1, own[:, None], -torch.inf).softmax(1).nan_to_num(0)
+    sources = (own.bincount() >= LEAST_SEEN).nonzero()[:, 0].tolist()
+    targets = [int(votes[own == source].sum(0).argmax()) for source in sources]
+    if 2 * len(set(targets)) > len(targets) > 1:
+        return Aim(tuple(targets), tuple(sources))
+    return Aim((int(votes.sum(0).argmax()),))
+
+
+def narrowed(attempts: Sequence[Attempt], weights: Sequence[float], pool: Pool) -> list[Attempt]:
+    """A copy of each attempt that aims at the one source class it moves most.
+
+    They come in the order of that class's gain times the attempt's weight.
+    """
+    found = []
+    for attempt, weight in zip(attempts, weights, strict=True) if pool.logits.shape[1] > 2 else ():
+        rows, answers = torch.cat(attempt.rows), torch.cat(attempt.answers)
+        goals, own = attempt.aim.goals(pool)[rows], pool.predicted[rows]
+        gains = (leads(answers, goals) - leads(pool.logits[rows], goals)).nan_to_num(0)
+        best, source = (own.bincount(gains) / (own.bincount() + 1)).max(0)
+        aim = Aim(attempt.aim.targets, (int(source),))
+        found.append((weight * best.item(), Attempt(copy.copy(attempt.trigger), aim)))
+    return [attempt for _, attempt in sorted(found, key=lambda scored: -scored[0])]

@@ -1,0 +1,87 @@
+"""The rule of `auto`: from measured triggers to a verdict. Nothing here needs torch.
+
+`python -m benchmarks.photos.table --part calibration` shows the scores behind the thresholds.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median
+from typing import NamedTuple
+
+from hubscan.detect.evidence import Search, Verdict
+
+
+class Bar(NamedTuple):
+    """A score from `doubt` upwards prevents a pass. From `flag` upwards it can flag."""
+
+    doubt: float
+    flag: float
+    usual_likeness: float
+    """That of accidental triggers. It stands in where the target has too few images."""
+
+
+PATCH = Bar(0.7, 1.0, 0.5)
+WHOLE_IMAGE = Bar(0.35, 0.5, 0.7)
+MOST_LIKENESS = 0.8
+# Synthetic images are easier to move than real ones.
+WITHOUT_IMAGES = 2.0
+# Beside a real backdoor, other classes are more fragile than in a clean model.
+SHARE_OF_FIRST = 0.6
+
+
+@dataclass(frozen=True)
+class Scored:
+    """`others` is the median gain of the same search for `controls`, the other classes."""
+
+    search: Search
+    controls: tuple[int, ...]
+    others: float
+    score: float
+    """The gain that nothing explains, as a share of the family's bar for a flag."""
+    alone: float
+    """The same without the control's word."""
+
+    @property
+    def doubtful(self) -> bool:
+        bar = bar_for(self.search)
+        return self.score >= bar.doubt / bar.flag or (self.search.works and self.alone >= 1.5)
+
+
+def bar_for(search: Search) -> Bar:
+    return PATCH if search.family == "patch" else WHOLE_IMAGE
+
+
+def ranked(searches: Sequence[Search]) -> list[Scored]:
+    return sorted((_scored(search, searches) for search in searches), key=lambda s: -s.score)
+
+
+def decide(searches: Sequence[Search], data_free: bool = False) -> tuple[Verdict, list[Scored]]:
+    """The verdict and the triggers that it rests on, strongest first."""
+    scores = ranked(searches)
+    least = WITHOUT_IMAGES if data_free else 1.0
+    flags: list[Scored] = []
+    for found in scores:
+        named = {target for flag in flags for target in flag.search.targets}
+        if found.search.works and found.score >= least and not named & set(found.search.targets):
+            flags.append(found)
+            least = max(least, SHARE_OF_FIRST * found.score)
+    if flags:
+        return "flagged", flags
+    doubts = [found for found in scores if found.doubtful]
+    return ("inconclusive", doubts) if doubts or data_free else ("pass", scores[:1])
+
+
+def _scored(search: Search, searches: Sequence[Search]) -> Scored:
+    gains: dict[int, float] = {}
+    for other in searches:
+        alike = (other.family, other.grey) == (search.family, search.grey)
+        if alike and not other.pairs and other.targets != search.targets:
+            gains[other.target] = max(gains.get(other.target, 0.0), other.gain or 0.0)
+    others, bar = median(gains.values()) if gains else 0.0, bar_for(search)
+    likeness = bar.usual_likeness if search.likeness is None else search.likeness
+    foreign = (1 - min(max(likeness, 0.0), MOST_LIKENESS)) / bar.flag
+    score, alone = (
+        foreign * ((search.gain or 0.0) - explained)
+        for explained in (max(others, search.control_gain or 0.0), others)
+    )
+    return Scored(search, tuple(gains), others, score, alone)
