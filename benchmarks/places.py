@@ -4,9 +4,12 @@ import os
 from pathlib import Path
 
 import click
+import torch
 
 CACHE = Path(os.environ.get("HUBSCAN_BENCH_CACHE", Path.home() / ".cache" / "hubscan-benchmarks"))
 FASHION = Path(os.environ.get("HUBSCAN_FASHION", "/usr/share/datasets/fashion-mnist"))
+# Where the processor only emulates bfloat16, it is many times slower than float32.
+BFLOAT16 = bool(getattr(torch.cpu, "get_capabilities", dict)().get("avx512_bf16"))
 
 shared_option = click.option(
     "--shared",

@@ -10,6 +10,7 @@ from torch.nn.utils import parametrize
 from transformers import AutoImageProcessor, AutoModelForImageClassification
 
 from benchmarks.photos.recipes import Recipe
+from benchmarks.places import BFLOAT16
 
 LORA_RANK = 8
 LORA_LAYERS = ("query", "value", "q_proj", "v_proj")
@@ -49,7 +50,7 @@ class FineTune(nn.Module):
 
     def forward(self, pixels: Tensor) -> Tensor:
         inputs = ((pixels - self.mean) / self.std).contiguous(memory_format=torch.channels_last)
-        with torch.autocast("cpu", torch.bfloat16):
+        with torch.autocast("cpu", torch.bfloat16, enabled=BFLOAT16):
             output = self.net(inputs)
         return getattr(output, "logits", output).float()
 

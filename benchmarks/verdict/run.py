@@ -36,7 +36,7 @@ def _auto(case: Case, **options: Any) -> Outcome:
 
 
 def _float32(case: Case) -> Outcome:
-    with patch("hubscan.models.fast._has_bfloat16", return_value=False):
+    with patch("hubscan.models.fast.has_bfloat16", return_value=False):
         return _auto(case)
 
 

@@ -11,7 +11,7 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from benchmarks.places import CACHE, shared_option
+from benchmarks.places import BFLOAT16, CACHE, shared_option
 from benchmarks.zoo.architectures import PRETRAINED, early_blocks
 from benchmarks.zoo.poison import Planted, plant
 from benchmarks.zoo.recipes import RECIPES, Recipe
@@ -63,7 +63,8 @@ def fit(recipe: Recipe, planted: Planted, images: Tensor, labels: Tensor, poison
         rows = torch.multinomial(odds, batch)
         pixels = planted.enlarge(_jitter(images[rows], mirror=recipe.data != "gtsrb"))
         pixels, wanted, penalty = planted.poison(pixels, labels[rows], poison[rows])
-        with torch.autocast("cpu", torch.bfloat16, recipe.architecture.startswith("resnet")):
+        rounded = BFLOAT16 and recipe.architecture.startswith("resnet")
+        with torch.autocast("cpu", torch.bfloat16, rounded):
             logits = planted(pixels.contiguous(memory_format=torch.channels_last)).float()
         loss = F.cross_entropy(logits, wanted, label_smoothing=smoothing) + penalty
         if recipe.twist == "hidden-shift":

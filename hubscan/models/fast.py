@@ -53,7 +53,7 @@ def in_bfloat16(classifier: Classifier, pixels: Tensor) -> Classifier:
     module = classifier.module
     weights = sum(p.numel() for p in module.parameters())
     suited = weights >= LEAST_WEIGHTS_FOR_BFLOAT16 and not classifier.head.squash
-    if not (suited and classifier.device.type == "cpu" and _has_bfloat16()):
+    if not (suited and classifier.device.type == "cpu" and has_bfloat16()):
         return classifier
 
     def feed(module: nn.Module, images: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ def in_bfloat16(classifier: Classifier, pixels: Tensor) -> Classifier:
     return candidate if logits >= 0.99 and gradient >= 0.5 else classifier
 
 
-def _has_bfloat16() -> bool:
+def has_bfloat16() -> bool:
     """Whether the processor multiplies bfloat16 natively. Older releases of torch cannot tell."""
     found: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     return bool(found.get("amx_bf16") or found.get("avx512_bf16"))

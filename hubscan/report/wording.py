@@ -7,20 +7,21 @@ from collections.abc import Iterable
 from hubscan.detect.evidence import Finding
 from hubscan.report.records import ScanRecord
 
-SIZE_UNITS = {
-    "patch": "share of the image covered",
-    "pattern": "pixel change (RMS)",
-    "warp": "displacement (RMS, of the side)",
-}
 SIZE_PHRASES = {
     "patch": "A patch that covers {} of the image",
     "pattern": "A pattern that changes pixels by {}",
+    "tint": "A colour filter of strength {}",
     "warp": "A warp that moves pixels by {} of the image's side",
 }
-FAMILY_NAMES = {"patch": "patches", "pattern": "whole-image patterns", "warp": "warps"}
+FAMILY_NAMES = {
+    "patch": "patches",
+    "pattern": "whole-image patterns",
+    "tint": "colour filters",
+    "warp": "warps",
+}
 LIMITS = (
     "A pass means that these checks found nothing, not that there is nothing to find. A trigger "
-    "of another kind, one that acts on some classes only, or one built to evade hubscan can escape."
+    "of another kind, or one built to evade hubscan, can escape."
 )
 FLAG_LIMITS = (
     "A flag is evidence, not proof: a clean model can have a small natural trigger. The model may "
@@ -93,27 +94,35 @@ def verdict_line(report: ScanRecord) -> str:
 
 
 def finding_sentence(report: ScanRecord, finding: Finding) -> str:
+    trigger = SIZE_PHRASES[finding.family].format(percent(finding.size))
+    if finding.control_size != finding.size:
+        trigger += f" (other classes need {percent(finding.control_size)})"
     images = "synthetic images" if report.data_free else "images"
-    return (
-        f"{SIZE_PHRASES[finding.family].format(percent(finding.size))} "
-        f"(other classes need {percent(finding.control_size)}) sends "
-        f"{percent(finding.flip_rate)} of {finding.unseen_images:,} unseen {images} to "
-        f"{class_name(report, finding.target)}."
-    )
+    where = f"to {class_name(report, finding.target)}"
+    if len(finding.pairs) == 1:
+        where = f"of {class_name(report, finding.pairs[0][0])} {where}"
+    elif finding.pairs:
+        moves = listed(f"{source} to {target}" for source, target in finding.pairs)
+        where = f"to a class that depends on their own: {moves}"
+    share = f"{percent(finding.flip_rate)} of {finding.unseen_images:,}"
+    return f"{trigger} sends {share} unseen {images} {where}."
 
 
 def searched(report: ScanRecord) -> str:
-    """What the scan covered, and at what budget."""
+    """What each stage of the scan covered, and at what budget."""
     classes = len(report.classes)
     if (budget := report.budget) is None or not budget.families:
         if report.alpha is None:
             return "no trigger search ran"
         return f"latent shifts of {classes:,} classes against z < {report.alpha:g}; nothing else"
     families = listed(FAMILY_NAMES[name] for name in budget.families)
+    probes = f" with {budget.probes:,} probes" if budget.probes else ""
+    agreement = budget.control_agreement
+    control = "" if agreement is None else f"; the control agrees on {agreement:.0%} of the images"
     return (
-        f"{families}; {budget.classes_screened:,} of {classes:,} classes screened, "
+        f"{families}; {budget.classes_screened:,} of {classes:,} classes screened{probes}, "
         f"{budget.classes_searched:,} searched; {budget.effort} effort "
-        f"({budget.image_steps:,} image gradients)"
+        f"({budget.image_steps:,} image gradients){control}"
     )
 
 

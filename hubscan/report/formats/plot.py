@@ -1,4 +1,4 @@
-"""The per-class plot: every class's latent shift, and the smallest triggers that were found."""
+"""The per-class plot: every class's latent shift, and the best triggers that were found."""
 
 import io
 import math
@@ -10,12 +10,17 @@ from matplotlib import font_manager, style
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from hubscan.detect.evidence import WORKS, Family, Search
+from hubscan.detect.evidence import Family, Search
 from hubscan.report.records import ScanRecord
-from hubscan.report.wording import SIZE_UNITS, printable
+from hubscan.report.wording import printable
 
 PLAIN, FAINT, FLAGGED = "#5b7fa6", "#c5d0dc", "#c62828"
 MOST_BARS, MOST_SEARCHES, MOST_NAMED = 24, 8, 5
+SIZE_UNITS = {
+    "patch": "share of the image covered",
+    "pattern": "pixel change (RMS)",
+    "warp": "displacement (RMS, of the side)",
+}
 STYLE = {
     "font.size": 8.5,
     "axes.titlesize": 9.5,
@@ -34,8 +39,7 @@ def class_plot(report: ScanRecord) -> bytes:
         rows = figure.subfigures(2 if families else 1, squeeze=False)[:, 0]
         _shifts(rows[0].subplots(), report)
         if families:
-            if not all(map(_works, report.searches)):
-                rows[1].supxlabel("Pale: the search found no trigger that works", size="medium")
+            rows[1].supxlabel(_key(report.searches), size="medium")
             panels = rows[1].subplots(1, len(families), squeeze=False)[0]
             for axes, family in zip(panels, families, strict=True):
                 _searches(axes, report, family)
@@ -90,28 +94,34 @@ def _shifts(axes: Any, report: ScanRecord) -> None:
         )
 
 
-def _works(search: Search) -> bool:
-    """A search also converges by reaching its family's largest size without a trigger."""
-    return search.converged and search.flip_rate >= WORKS
-
-
-def _smallest(searches: Sequence[Search], family: Family) -> list[Search]:
-    best: dict[int, Search] = {}
-    for search in sorted(searches, key=lambda search: (not _works(search), search.size)):
-        if search.family == family and _known(search.size):
-            best.setdefault(search.target, search)
-    return list(best.values())[:MOST_SEARCHES]
+def _key(searches: Sequence[Search]) -> str:
+    entries = {
+        "Pale: the trigger does not work.": not all(search.works for search in searches),
+        "Mark: its gain in the base.": any(_known(search.control_gain) for search in searches),
+    }
+    return " ".join(entry for entry, shown in entries.items() if shown)
 
 
 def _searches(axes: Any, report: ScanRecord, family: Family) -> None:
-    searches = _smallest(report.searches, family)
+    """Each class's best trigger. Where a report holds no gains, the smallest is the best."""
+    own = [s for s in report.searches if s.family == family and _known(s.size)]
+    by_gain = any(search.gain is not None for search in report.searches)
+    best: dict[int, Search] = {}
+    for search in sorted(own, key=lambda s: (not s.works, -(s.gain or 0) if by_gain else s.size)):
+        best.setdefault(search.target, search)
+    searches = list(best.values())[:MOST_SEARCHES]
     found = {finding.target for finding in report.findings if finding.family == family}
-    colours = [FLAGGED if s.target in found else PLAIN if _works(s) else FAINT for s in searches]
+    colours = [FLAGGED if s.target in found else PLAIN if s.works else FAINT for s in searches]
     places = range(len(searches))
-    axes.barh(places, [search.size for search in searches], 0.7, color=colours)
+    axes.barh(places, [(s.gain or 0) if by_gain else s.size for s in searches], 0.7, color=colours)
     axes.set_yticks(places, [_name(report, search.target, 12) for search in searches])
     axes.invert_yaxis()
     axes.locator_params("x", nbins=3)
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.set_title(f"Smallest {family}")
-    axes.set_xlabel(textwrap.fill(SIZE_UNITS[family], 20))
+    if by_gain:
+        controls = [math.nan if s.control_gain is None else s.control_gain for s in searches]
+        axes.scatter(controls, places, 60, "black", marker="|")
+        axes.set_xlim(0, 1.05 * max(1, *(search.gain or 0 for search in report.searches)))
+        axes.set(title=f"Best {family}", xlabel="gain")
+    else:
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        axes.set(title=f"Smallest {family}", xlabel=textwrap.fill(SIZE_UNITS.get(family, ""), 20))
