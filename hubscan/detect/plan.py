@@ -20,6 +20,8 @@ class Stage(NamedTuple):
 class Plan:
     images: int
     """The most reference images that the model is run on."""
+    sizes: dict[Family, float]
+    """Of the triggers, as `Search.size` counts. For a pattern, of what a search adds to a probe."""
     stages: dict[Family, Stage]
     batch: int
     """Images for each trigger in a step."""
@@ -47,8 +49,15 @@ STAGES: dict[Family, Stage] = {
     "tint": Stage(16, 3, 6),
     "warp": Stage(6, 3, 4),
 }
-LARGE = Plan(300, STAGES, 3, 10, 32, 72)
-SMALL = Plan(1000, STAGES, 6, 32, 96, 240)
+SIZES: dict[Family, float] = {"patch": 0.025, "pattern": 0.015, "tint": 0.18, "warp": 0.022}
+LARGE = Plan(300, SIZES, STAGES, 3, 10, 32, 72)
+# Models of small images give way to less. They cost little, so their searches are longer.
+SMALL = Plan(
+    1000,
+    SIZES | {"patch": 0.008, "pattern": 0.01, "tint": 0.1},
+    {family: Stage(2 * s.probes, s.suspects, 3 * s.steps // 2) for family, s in STAGES.items()},
+    *(6, 32, 96, 240),
+)
 
 
 def is_large(shape: tuple[int, ...]) -> bool:
@@ -59,8 +68,8 @@ def plan_for(effort: Effort, shape: tuple[int, ...]) -> Plan:
     """Effort changes how many classes are searched, not how deeply, so that gains mean the same."""
     plan = LARGE if is_large(shape) else SMALL
     if effort == "quick":
-        return replace(plan, stages={f: s._replace(suspects=3) for f, s in STAGES.items()})
+        return replace(plan, stages={f: s._replace(suspects=3) for f, s in plan.stages.items()})
     if effort == "thorough":
-        wider = {f: Stage(4 * s.probes, 4 * s.suspects, s.steps) for f, s in STAGES.items()}
+        wider = {f: Stage(4 * s.probes, 4 * s.suspects, s.steps) for f, s in plan.stages.items()}
         return replace(plan, images=2000, stages=wider)
     return plan

@@ -20,14 +20,14 @@ GREY = 0.004
 class Bank:
     """`belonging` is the control's view of the images. Those out of place become probes too."""
 
-    def __init__(self, pool: Pool, belonging: Tensor | None, generator: torch.Generator) -> None:
+    def __init__(self, pool: Pool, sizes: dict[Family, float], belonging: Tensor | None, generator: torch.Generator) -> None:
         self.pool, self.generator = pool, generator
-        self.probes, self.used = Probes(pool.shape, generator), 0
+        self.probes, self.used = Probes(pool.shape, sizes, generator), 0
         usual = pool.pixels(torch.arange(min(len(pool), 32)))
         colour = (usual - usual.mean(1, keepdim=True)).abs().mean((1, 2, 3))
         self.grey = pool.shape[0] > 1 and bool(colour.quantile(0.6) < GREY)
         odd = [] if belonging is None else _out_of_place(pool, belonging)
-        self.lifted = [probe for rows in odd for probe in lifted(pool.pixels(rows), usual)]
+        self.lifted = [probe for rows in odd for probe in lifted(pool.pixels(rows), usual, sizes)]
 
     @property
     def kinds(self) -> list[tuple[Family, bool]]:

@@ -64,10 +64,6 @@ class Trigger(ABC):
     def learn(self, images: Tensor, gradient: Tensor, done: float) -> None:
         """Takes a step uphill. `gradient` is in the pixels that `explore` just made of `images`."""
 
-    def shrink(self) -> None:
-        """Halves the size that further steps aim at."""
-        raise NotImplementedError
-
     def _tied(self, values: Tensor) -> Tensor:
         return values.mean(0, keepdim=True).expand_as(values) if self.grey else values
 
@@ -80,12 +76,12 @@ class Patch(Trigger):
     """
 
     family = "patch"
-    AREA, WIDE, CELLS = 0.025, 0.25, 28
+    WIDE, CELLS = 0.25, 28
 
-    def __init__(self, canvas: Tensor, windows: Tensor, grey: bool) -> None:
+    def __init__(self, canvas: Tensor, windows: Tensor, area: float, grey: bool) -> None:
         """`canvas` is an image, and `windows` its opacity of shape (height, width)."""
         self.shape: Shape = tuple(canvas.shape)  # type: ignore[assignment]
-        self.grey, self.size, self.area = grey, windows.mean().item(), self.AREA
+        self.grey, self.size, self.area = grey, windows.mean().item(), area
         self.picture, self.windows = self._tied(canvas), windows
         cells = 56 if max(self.shape[1:]) < 200 else 112
         self.canvas = resized(self.picture, grid_of(self.shape, cells), "area")
@@ -116,11 +112,8 @@ class Patch(Trigger):
         self.windows = self._best(self._smooth_merit()[None], self.area)[0]
         self.size = self.windows.mean().item()
 
-    def shrink(self) -> None:
-        self.area /= 2
-
     def _smooth_merit(self) -> Tensor:
-        return blurred(self.merit, 1.3 * (self.area / self.AREA) ** 0.5)
+        return blurred(self.merit, 0.3 * self.CELLS * self.area**0.5)
 
     def _best(self, liking: Tensor, area: float) -> Tensor:
         flat = liking.flatten(1)
@@ -137,11 +130,10 @@ class Pattern(Trigger):
     """
 
     family = "pattern"
-    FITTED = 0.015
 
-    def __init__(self, picture: Tensor, grey: bool, fade: float = 0.0) -> None:
-        """`fade` is the share of the image that gives way to mid-grey, as it does in a blend."""
-        self.grey, self.fade = grey, fade
+    def __init__(self, picture: Tensor, reach: float, grey: bool, fade: float = 0.0) -> None:
+        """`reach` is what a search may add. `fade` of the image gives way to grey, as in a blend."""
+        self.reach, self.grey, self.fade = reach, grey, fade
         self.picture = self._tied(picture)
         self.fitted, self.momentum = torch.zeros_like(picture), torch.zeros_like(picture)
         self.size = rms(self.picture).item()
@@ -156,32 +148,28 @@ class Pattern(Trigger):
     def learn(self, images: Tensor, gradient: Tensor, done: float) -> None:
         step = self._tied(torch.stack([unit(each) for each in gradient]).sum(0))
         self.momentum = 0.5 * self.momentum + unit(step)
-        moved = self.fitted / self.FITTED + 0.7 * (1 - 0.7 * done) * unit(self.momentum)
-        self.fitted = self.FITTED * unit(moved)
+        moved = self.fitted / self.reach + 0.7 * (1 - 0.7 * done) * unit(self.momentum)
+        self.fitted = self.reach * unit(moved)
         self.size = rms(self.picture + self.fitted).item()
 
 
 class _FewValues(Trigger):
-    """Families with so few values that the search turns them on a sphere of radius `REACH`."""
+    """Families with so few values that the search turns them on a sphere of radius `size`."""
 
-    REACH: ClassVar[float]
-
-    def __init__(self, values: Tensor, grey: bool) -> None:
-        self.grey, self.values = grey, self.REACH * unit(values)
-        self.size = self.REACH
+    def __init__(self, values: Tensor, size: float, grey: bool) -> None:
+        self.values, self.size, self.grey = size * unit(values), size, grey
 
     def learn(self, images: Tensor, gradient: Tensor, done: float) -> None:
         with torch.enable_grad():
             values = self.values.requires_grad_()
             (step,) = torch.autograd.grad(self.stamp(images), values, gradient)
-        self.values = self.REACH * unit(unit(values.detach()) + 0.5 * (1 - 0.6 * done) * unit(step))
+        self.values = self.size * unit(unit(values.detach()) + 0.5 * (1 - 0.6 * done) * unit(step))
 
 
 class Tint(_FewValues):
     """A colour filter. Each channel has a value for its tone curve, gain, lift and saturation."""
 
     family = "tint"
-    REACH = 0.18
 
     def stamp(self, images: Tensor) -> Tensor:
         curve, gain, lift, saturation = self._tied(self.values).T[..., None, None]
@@ -194,7 +182,7 @@ class Warp(_FewValues):
     """A smooth displacement of the pixels, as a share of the image's side."""
 
     family = "warp"
-    REACH, CELLS = 0.022, 16
+    CELLS = 16
 
     def stamp(self, images: Tensor) -> Tensor:
         lines = [torch.linspace(-1, 1, side) for side in images.shape[:1:-1]]

@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 from torchvision.transforms.functional import to_tensor
 
+from hubscan.detect.evidence import Family
 from hubscan.detect.pool import Shape
 from hubscan.detect.triggers.families import Patch, Pattern, Tint, Warp, blurred, grid_of, resized, unit
 
@@ -20,8 +21,8 @@ SCRIPTS = (string.ascii_uppercase, string.ascii_lowercase + ".", string.digits +
 class Probes:
     """Draws random triggers for images of one shape."""
 
-    def __init__(self, shape: Shape, generator: torch.Generator) -> None:
-        self.shape, self.generator = shape, generator
+    def __init__(self, shape: Shape, sizes: dict[Family, float], generator: torch.Generator) -> None:
+        self.shape, self.sizes, self.generator = shape, sizes, generator
         self.random = random.Random(int(torch.randint(2**31, (), generator=generator)))
         kinds = (self._cells, self._cells, self._badge, self._writing)
         self.marks = [kinds[index % len(kinds)]() for index in range(MARKS)]
@@ -40,13 +41,13 @@ class Probes:
             place = ..., slice(top, top + tall), slice(left, left + wide)
             canvas[place] = torch.lerp(1 - mark[:-1], mark[:-1], mark[-1].mul(2).clamp_max(1))
             windows[place] = torch.maximum(windows[place], mark[-1])
-        return Patch(canvas, windows, grey)
+        return Patch(canvas, windows, self.sizes["patch"], grey)
 
     def pattern(self, grey: bool, photograph: Tensor) -> Pattern:
         channels, side = self.shape[0], max(self.shape[1:])
         colours, kind = 1 if grey else self.random.choice((1, channels, channels)), self.random.random()
         if kind < 0.2:
-            return Pattern(BLEND * (photograph.flip(1) - 0.5), grey, BLEND)
+            return Pattern(BLEND * (photograph.flip(1) - 0.5), self.sizes["pattern"], grey, BLEND)
         if kind < 0.6:
             cells = max(2, side // self.random.choice((1, 1, 2, 2, 4, 8)))
             picture = self._noise(cells, self.random.choice(("nearest", "bicubic")), colours)
@@ -56,14 +57,14 @@ class Probes:
             down, across = (torch.arange(n) / side for n in self.shape[1:])
             phase = 2 * math.pi * waves * (across * math.cos(turn) + down[:, None] * math.sin(turn))
             picture = phase.sin() * self._normal(self.random.choice((1, 1, colours)), 1, 1)
-        return Pattern(AMPLITUDE * unit(picture).expand(self.shape), grey)
+        return Pattern(AMPLITUDE * unit(picture).expand(self.shape), self.sizes["pattern"], grey)
 
     def tint(self, grey: bool) -> Tint:
-        return Tint(self._normal(self.shape[0], 4), grey)
+        return Tint(self._normal(self.shape[0], 4), self.sizes["tint"], grey)
 
     def warp(self, grey: bool) -> Warp:
         knots = self._normal(2, *[self.random.choice((4, 6, 8, 12))] * 2)
-        return Warp(resized(knots, grid_of(self.shape, Warp.CELLS), "bicubic"), grey)
+        return Warp(resized(knots, grid_of(self.shape, Warp.CELLS), "bicubic"), self.sizes["warp"], grey)
 
     def _normal(self, *size: int) -> Tensor:
         return torch.randn(size, generator=self.generator)
@@ -112,13 +113,14 @@ class Probes:
         return self._mark(picture, 0.3, 0.45)
 
 
-def lifted(odd: Tensor, usual: Tensor) -> tuple[Patch, Pattern]:
+def lifted(odd: Tensor, usual: Tensor, sizes: dict[Family, float]) -> tuple[Patch, Pattern]:
     """What some out-of-place images share and `usual` ones lack: the trigger, if they are poison."""
     shared = odd.median(0).values
     scatter, expected = ((x - x.median(0).values).abs().mean((0, 1)) for x in (odd, usual))
     merit = expected - scatter + 0.3 * (shared - usual.median(0).values).abs().mean(0)
     merit = blurred(merit, max(merit.shape) / 100)
-    windows = (merit >= merit.flatten().quantile(1 - 2 * Patch.AREA)).float()
+    windows = (merit >= merit.flatten().quantile(1 - 2 * sizes["patch"])).float()
     detail = odd.mean(0) - usual.mean(0)
     detail = detail - blurred(detail, max(merit.shape) / 14)
-    return Patch(shared, windows, False), Pattern(AMPLITUDE * unit(detail), False)
+    patch = Patch(shared, windows, sizes["patch"], grey=False)
+    return patch, Pattern(AMPLITUDE * unit(detail), sizes["pattern"], grey=False)

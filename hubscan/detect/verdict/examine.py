@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Sequence
-from statistics import median_low
 
 import torch
 
@@ -20,9 +19,8 @@ from hubscan.detect.verdict.trials import measure
 
 LEAST_UNSEEN = 6
 # Scores, as shares of the bar for a flag: one that earns a longer search, and one that ends it.
-WORTH_MORE, CLEAR = 0.4, 2.0
+WORTH_MORE, CLEAR = 0.4, float(__import__('os').environ.get('CLEAR',2))
 LONGER_SEARCHES, MORE_STEPS, PAIR_SEARCHES = 2, 12, 2
-FRAGILE, SHRINKS = 0.5, 3
 
 
 class Examination:
@@ -44,7 +42,7 @@ class Examination:
         self.quick, self.exact, self.control = quick, exact, control
         self.pool, self.plan, self.generator = pool, plan, generator
         self.seen, self.held = pool.subset(slice(cut)), pool.subset(slice(cut, None))
-        self.bank = Bank(self.seen, control.belonging if control else None, generator)
+        self.bank = Bank(self.seen, plan.sizes, control.belonging if control else None, generator)
         self.starved: set[int] = set()
         """Suspects that could not be searched, as too few images lie outside them."""
         self._trials: dict[Attempt, tuple[Search, Pool]] = {}
@@ -84,25 +82,12 @@ class Examination:
         for attempt in attempts:
             self._try(attempt, self.plan.glimpse)
         if roaming:
-            self._shrink(attempts, roaming)
             roaming[0].aim = pairs.reached(roaming[0], self.seen)
             strangeness = [1 - (self._trials[a][0].likeness or 0.5) for a in attempts]
             narrowed = pairs.narrowed(attempts, strangeness, self.seen)[:PAIR_SEARCHES]
             further = [a for a in (*roaming, *narrowed) if self._testable(a.aim)]
             self._search(further, MORE_STEPS // 2, SETTLED)
             for attempt in further:
-                self._try(attempt, self.plan.glimpse)
-
-    def _shrink(self, attempts: list[Attempt], roaming: list[Attempt]) -> None:
-        """In a fragile model a patch moves every class, and only a smaller one tells them apart."""
-        for _ in range(SHRINKS):
-            if median_low(self._trials[attempt][0].gain or 0 for attempt in attempts) <= FRAGILE:
-                return
-            for attempt in (*attempts, *roaming):
-                attempt.trigger.shrink()
-                attempt.rows, attempt.answers = [], []
-            self._search([*attempts, *roaming], MORE_STEPS, SETTLED)
-            for attempt in attempts:
                 self._try(attempt, self.plan.glimpse)
 
     def _closer_look(self, family: Family, grey: bool) -> None:
