@@ -19,7 +19,7 @@ from hubscan.detect.verdict.trials import measure
 
 LEAST_UNSEEN = 6
 # Scores, as shares of the bar for a flag: one that earns a longer search, and one that ends it.
-WORTH_MORE, CLEAR = 0.4, float(__import__('os').environ.get('CLEAR',2))
+WORTH_MORE, CLEAR = 0.4, 2.0
 LONGER_SEARCHES, MORE_STEPS, PAIR_SEARCHES = 2, 12, 2
 
 
