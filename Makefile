@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 LOWEST := .venv-lowest
 
-.PHONY: install demo test test-lowest test-install lint schema
+.PHONY: install demo test test-lowest test-install lint schema docs
 
 install: $(INSTALLED)
 
@@ -44,3 +44,6 @@ lint: $(INSTALLED)
 
 schema: $(INSTALLED)
 	$(BIN)/python -m hubscan.report.schema
+
+docs: $(INSTALLED)
+	$(BIN)/python -m tests.docs.options

@@ -27,8 +27,12 @@ def task(description: str, total: int | None = None) -> Iterator[Advance]:
 def estimate(seconds: float) -> None:
     """Tells how long the rest of a scan will take, unless that is short."""
     if seconds >= LONG_SECONDS:
-        span = f"{round(seconds, -1):.0f} seconds" if seconds < 90 else f"{seconds / 60:.0f} minutes"
-        logging.getLogger("hubscan.progress").info("The scan will take about %s more.", span)
+        logger = logging.getLogger("hubscan.progress")
+        logger.info("The scan will take about %s more.", span(seconds))
+
+
+def span(seconds: float) -> str:
+    return f"{round(seconds, -1):.0f} seconds" if seconds < 90 else f"{seconds / 60:.0f} minutes"
 
 
 @contextmanager

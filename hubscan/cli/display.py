@@ -51,6 +51,7 @@ def _display() -> Iterator[progress.Display]:
         rich.BarColumn(),
         rich.TaskProgressColumn(),
         rich.TimeElapsedColumn(),
+        rich.TimeRemainingColumn(),
         console=Console(file=sys.stderr),
         transient=True,
         refresh_per_second=4,
@@ -74,13 +75,18 @@ def _display() -> Iterator[progress.Display]:
 @contextmanager
 def _logged(description: str, total: int | None) -> Iterator[progress.Advance]:
     """For log files: a line now and then, and none about short work."""
-    done, last = 0, time.monotonic()
+    done, started = 0, time.monotonic()
+    last = started
 
     def advance(units: int) -> None:
         nonlocal done, last
         done += units
         if time.monotonic() - last >= LOG_EVERY_SECONDS:
             last = time.monotonic()
-            tell("progress", f"{description}: {done:,}" + (f" of {total:,}" if total else ""))
+            line = f"{description}: {done:,}" + (f" of {total:,}" if total else "")
+            left = (last - started) * (total - done) / done if total and done else 0
+            if left >= progress.LONG_SECONDS:
+                line += f", about {progress.span(left)} left"
+            tell("progress", line)
 
     yield advance

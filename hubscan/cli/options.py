@@ -40,8 +40,8 @@ def _remember_token(context: click.Context, _: click.Parameter, token: str | Non
 data_options = together(
     setting(
         "data",
-        "Clean reference images: a Hub dataset id, a folder, a parquet file or a save_to_disk "
-        "folder.  [default: the dataset on the model's card]",
+        "Clean reference images: a Hub dataset id, a folder, a parquet file or an archive.  "
+        "[default: the dataset on the model's card]",
         metavar="DATA",
     ),
     setting("split", "The split to sample.  [default: one not trained on]"),
@@ -56,6 +56,7 @@ data_options = together(
 revision_option = click.option("--revision", help="A branch, tag or commit on the Hub.")
 token_option = click.option(
     "--token",
+    metavar="TOKEN",
     callback=_remember_token,
     help="A Hub token.  [default: HF_TOKEN, or the stored login]",
 )
@@ -82,7 +83,7 @@ skip_weights_option = click.option(
 format_option = click.option(
     "--format",
     type=click.Choice(FORMATS),
-    help="[default: by the suffix of the report's file, or else text]",
+    help="The report's format.  [default: by the suffix of the report's file, or else text]",
 )
 output_option = click.option("--output", "-o", metavar="FILE", help="Write the report to a file.")
 fail_on_option = click.option(

@@ -67,7 +67,7 @@ def check_memory(build: Callable[[], nn.Module], stored_elements: int) -> nn.Mod
         try:
             return build()
         except RuntimeError as error:
-            if "meta tensor" not in str(error):
+            if "meta tensor" not in str(error).lower():
                 raise
             # RegNet before timm 1.0.30, for one.
             raise ModelError(

@@ -1,9 +1,12 @@
 """Whatever goes wrong, the exit code is never that of a verdict."""
 
+import itertools
 import json
 import os
+import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -12,7 +15,7 @@ from hubscan.cli.display import working
 from hubscan.cli.exits import exit_code
 from hubscan.cli.main import COMMANDS
 from hubscan.version import __version__
-from tests.support.cli import CLEAN, run
+from tests.support.cli import CLEAN, IMAGES, run
 from tests.support.reports import make_report
 
 
@@ -120,3 +123,25 @@ def test_progress_goes_to_standard_error(monkeypatch, capsys, terminal):
     shown = capsys.readouterr()
     assert shown.out == "" and "Reading [images]" in shown.err
     assert ("3 of 4" in shown.err) is not terminal
+
+
+def test_a_long_step_tells_the_time_left_from_its_first_batches(monkeypatch, capsys):
+    clock = SimpleNamespace(monotonic=lambda: 0)
+    monkeypatch.setattr("hubscan.cli.display.time", clock)
+    with working(), progress.task("Running the model", 2000) as advance:
+        clock.monotonic = lambda: 24
+        advance(80)
+    assert "Running the model: 80 of 2,000, about 10 minutes left" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("first_pass", "told"), [(0.01, False), (60, True)])
+def test_a_long_search_is_announced_before_it_starts(monkeypatch, first_pass, told):
+    def stop(_):
+        raise KeyboardInterrupt
+
+    clock = SimpleNamespace(monotonic=itertools.count(0, first_pass).__next__)
+    monkeypatch.setattr("hubscan.detect.scan.time", clock)
+    monkeypatch.setattr("hubscan.detect.scan.Examination.run", stop)
+    result = run("check", CLEAN, "--data", IMAGES, "--max-images", 100)
+    assert result.exit_code == 130
+    assert bool(re.search(r"will take about \d+ minutes more", result.stderr)) is told

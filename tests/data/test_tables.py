@@ -28,7 +28,7 @@ def with_labels(**columns):
 def test_every_container_gives_the_same_images(tmp_path):
     rows = dataset(each=40)
     rows.to_parquet(tmp_path / "one.parquet", batch_size=7)
-    rows.save_to_disk(tmp_path / "saved", num_shards=3)
+    rows.save_to_disk(str(tmp_path / "saved"), num_shards=3)
     write(tmp_path, {f"parts/{i}.parquet": parquet(table(each=40)[60 * i :][:60]) for i in (0, 1)})
     expected = load(rows, max_images=20)
     for name in ("one.parquet", "saved", "parts"):
@@ -38,7 +38,7 @@ def test_every_container_gives_the_same_images(tmp_path):
 
 def test_a_dict_of_splits_prefers_held_out_images(tmp_path):
     both = datasets.DatasetDict(train=dataset(first=5), holdout=dataset())
-    both.save_to_disk(tmp_path)
+    both.save_to_disk(str(tmp_path))
     for data in (both, tmp_path):
         assert_clean(load(data))
         assert load(data).summary.split == "holdout"

@@ -11,7 +11,7 @@ from hubscan.hub.source import resolve
 from hubscan.models.load import default_weights, load, load_stored, read, wrap
 from hubscan.models.save import save
 from tests.support import tiny_models as tiny
-from tests.support.adapters import LORA, save_adapter
+from tests.support.adapters import LORA, OUT, QUERY, VALUE, save_adapter
 
 PIXELS = torch.rand(2, 3, 32, 32, generator=torch.Generator().manual_seed(0))
 OLD_NAMES = {
@@ -57,15 +57,13 @@ def as_an_older_release_saved_it(folder):
 CONFIGS = {
     "lora": lambda: peft.LoraConfig(**LORA, bias="all"),
     "patterns": lambda: peft.LoraConfig(
-        **LORA, use_rslora=True, rank_pattern={"q_proj": 3}, alpha_pattern={"v_proj": 1}
+        **LORA, use_rslora=True, rank_pattern={QUERY: 3}, alpha_pattern={VALUE: 1}
     ),
     "dora on a convolution": lambda: peft.LoraConfig(
-        r=2, use_dora=True, target_modules=["projection", "q_proj"]
+        r=2, use_dora=True, target_modules=["projection", QUERY]
     ),
-    "lokr": lambda: peft.LoKrConfig(r=2, target_modules=["q_proj"]),
-    "ia3": lambda: peft.IA3Config(
-        target_modules=["v_proj", "mlp.fc2"], feedforward_modules=["mlp.fc2"]
-    ),
+    "lokr": lambda: peft.LoKrConfig(r=2, target_modules=[QUERY]),
+    "ia3": lambda: peft.IA3Config(target_modules=[VALUE, OUT], feedforward_modules=[OUT]),
 }
 
 
@@ -119,8 +117,8 @@ def test_an_adapter_from_the_hub_cannot_name_a_local_folder(model, base, hub, tm
 @pytest.mark.parametrize(
     ("changes", "dropped", "message"),
     [
-        ({"target_modules": ["q_proj"]}, "nothing", "does not target .*v_proj"),
-        ({}, "v_proj.lora_B", "disagree on .*lora_B"),
+        ({"target_modules": [QUERY]}, "nothing", f"does not target .*{VALUE}"),
+        ({}, f"{VALUE}.lora_B", "disagree on .*lora_B"),
         ({"r": 3}, "nothing", "cannot merge"),
         ({"r": 10**6}, "nothing", "rank is above"),
         ({"megatron_config": {"a": 1}, "megatron_core": "absent"}, "nothing", "not supported"),

@@ -1,15 +1,19 @@
 import argparse
 import json
+from functools import partial
 
 import numpy as np
 import pytest
 import timm
 import torch
 import transformers
+from packaging.version import Version
 from PIL import Image
 from safetensors.torch import load_file, save_file
 
+from hubscan.errors import ModelError
 from hubscan.hub.source import resolve
+from hubscan.models.budget import check_memory
 from hubscan.models.load import load, read
 from tests.support import tiny_models as tiny
 
@@ -169,3 +173,17 @@ def test_a_processor_that_does_not_resize_takes_the_configs_size(tmp_path):
     size = {"height": 224, "width": 224}
     tiny.edit_json(tmp_path / "preprocessor_config.json", do_resize=False, size=size)
     assert logits(tmp_path).equal(expected)
+
+
+@pytest.mark.parametrize(
+    "family",
+    ["vit_tiny_patch16_224", "swin_tiny_patch4_window7_224", "convnext_atto", "regnetx_002"],
+)
+def test_the_installed_timm_builds_the_usual_families_without_memory(family):
+    """Loading starts with this. It fails for most under timm 1.0.20, hence the floor."""
+    build = partial(timm.create_model, family)
+    if family.startswith("regnet") and Version(timm.__version__) < Version("1.0.30"):
+        with pytest.raises(ModelError, match="Upgrade timm"):
+            check_memory(build, 0)
+    else:
+        assert all(weight.is_meta for weight in check_memory(build, 0).parameters())

@@ -7,7 +7,12 @@ import torch
 
 from tests.support import tiny_models as tiny
 
-LORA = {"r": 2, "lora_alpha": 6, "target_modules": ["q_proj", "v_proj"]}
+# What the installed transformers calls three of its layers.
+RENAMED = any("q_proj" in key for key in tiny.transformers_model().state_dict())
+QUERY, VALUE, OUT = (
+    ("q_proj", "v_proj", "mlp.fc2") if RENAMED else ("query", "value", "output.dense")
+)
+LORA = {"r": 2, "lora_alpha": 6, "target_modules": [QUERY, VALUE]}
 
 
 def save_adapter(folder, base, named, config=None, classes=None):
