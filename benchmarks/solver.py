@@ -37,7 +37,7 @@ def lite_head(shared: Path) -> list[np.ndarray]:
         from hubscan.data.load import load_reference
         from hubscan.models.load import wrap
 
-        model = wrap(pretrained(0))
+        model = wrap(pretrained())
         file = shared / "data" / "imagenet-sample.parquet"
         reference = load_reference(file, model.preprocessing, model.labels)
         with torch.no_grad():

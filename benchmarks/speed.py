@@ -47,7 +47,7 @@ def image_folder(shared: Path, count: int) -> Path:
 def build(name: str, classes: int, images: Path) -> tuple[nn.Module, Tensor]:
     """A model whose answers spread over its classes, and some of its input."""
     torch.manual_seed(0)
-    model = lite.pretrained(0) if name == "lite0" else timm.create_model(name).eval()
+    model = lite.pretrained() if name == "lite0" else timm.create_model(name).eval()
     model.reset_classifier(classes)
     transform = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
     batch = torch.stack([transform(Image.open(images / f"{i}.jpg")) for i in range(0, 960, 60)])

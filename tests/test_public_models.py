@@ -66,7 +66,7 @@ def test_a_checkpoint(checkpoints, name):
 def test_efficientnet_lite0_from_the_hub_on_imagenet(shared, hub, tmp_path):
     from benchmarks.lite import pretrained
 
-    hub.add_model("acme/lite0", tiny.save_timm(tmp_path, pretrained(0)))
+    hub.add_model("acme/lite0", tiny.save_timm(tmp_path, pretrained()))
     images = shared / "data" / "imagenet-sample.parquet"
     options = "--method", "latent", "--max-images", 100, "--format", "json"
     result = run("check", "acme/lite0", "--data", images, *options)

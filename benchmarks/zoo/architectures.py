@@ -5,8 +5,8 @@ from torch import Tensor, nn
 from benchmarks import lite
 
 MEAN, STD = 0.5, 0.25
-# These start from ImageNet weights and take colour images of 224 px.
-PRETRAINED = ("lite0", "lite2", "resnet18", "resnet50")
+# It starts from ImageNet weights and takes colour images, enlarged to 224 px.
+PRETRAINED = ("lite0",)
 
 
 def _timm(name: str, channels: int, side: int, classes: int, /, **options: object) -> nn.Module:
@@ -60,22 +60,6 @@ def _vgg(channels: int, side: int, classes: int) -> nn.Module:
     return nn.Sequential(*layers, nn.Flatten(), *hidden, nn.Linear(96, classes))
 
 
-def imagenet_model(name: str) -> nn.Module:
-    """One of `PRETRAINED`. The ResNets are downloaded from the Hub."""
-    import timm
-
-    if name.startswith("lite"):
-        return lite.pretrained(int(name[-1]))
-    return timm.create_model(f"{name}.a1_in1k", pretrained=True).eval()
-
-
-def early_blocks(name: str, model: nn.Module) -> tuple[nn.Module, ...]:
-    """The part of a pretrained model that costs the most to train."""
-    if name.startswith("lite"):
-        return model.conv_stem, model.bn1, model.blocks[:3]
-    return model.conv1, model.bn1, model.layer1
-
-
 def build(name: str, channels: int, side: int, classes: int) -> nn.Module:
     shape = (channels, side, classes)
     match name:
@@ -102,7 +86,7 @@ def build(name: str, channels: int, side: int, classes: int) -> nn.Module:
         case "plain-vgg":
             return _vgg(*shape)
         case _ if name in PRETRAINED:
-            model = imagenet_model(name)
+            model = lite.pretrained()
             model.reset_classifier(classes)
             model.pretrained_cfg = {**model.pretrained_cfg, "crop_pct": 1.0}
             return model

@@ -15,15 +15,6 @@ from torch import Tensor
 from benchmarks.places import FASHION
 
 Labelled = tuple[Tensor, Tensor]
-# Birds, reptiles and amphibians, dogs, wild and farm mammals, invertebrates, food.
-IMAGENET_GROUPS = (
-    (*range(7, 25), *range(80, 101), *range(127, 147)),
-    (*range(25, 69),),
-    (*range(151, 269),),
-    (*range(269, 300), *range(330, 389)),
-    (*range(69, 80), *range(107, 127), *range(300, 330)),
-    (*range(924, 970),),
-)
 
 
 @dataclass(frozen=True)
@@ -65,22 +56,10 @@ def _cut(data: Labelled, share: float) -> tuple[Labelled, Labelled]:
     return (data[0][first], data[1][first]), (data[0][rest], data[1][rest])
 
 
-def _imagenet_groups(folder: Path) -> Labelled:
-    """The only task with photographs at full size: ImageNet classes, merged into a few."""
-    images, labels = read_parquet(folder / "imagenet-sample.parquet")
-    group = torch.full((1000,), -1)
-    for index, members in enumerate(IMAGENET_GROUPS):
-        group[list(members)] = index
-    kept = group[labels] >= 0
-    return images[kept], group[labels][kept]
-
-
 def _parts(name: str, shared: Path) -> tuple[Labelled, Labelled]:
     folder = shared / "data"
     if name == "fashion":
         return _cut(read_fashion("train"), 0.4)[0], _cut(read_fashion("t10k"), 0.4)[0]
-    if name == "imagenet-groups":
-        return _cut(_imagenet_groups(folder), 0.5)
     if name in ("cifar10", "gtsrb"):
         train, test = (read_parquet(folder / f"{name}-{s}.parquet") for s in ("train", "test"))
         return train, test

@@ -13,7 +13,6 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from benchmarks.zoo.architectures import PRETRAINED, imagenet_model
 from benchmarks.zoo.images import Labelled, read_parquet
 from benchmarks.zoo.poison import plant
 from benchmarks.zoo.recipes import RECIPES, Recipe
@@ -65,20 +64,6 @@ def public(name: str, shared: Path) -> Subject:
     return Subject(checkpoint.model, int(labels.max()) + 1, reference, score, *truth)
 
 
-def _imagenet(name: str, shared: Path) -> Subject:
-    from torchvision.transforms import v2
-
-    model = imagenet_model(name)
-    config = model.pretrained_cfg
-    images, labels = read_parquet(shared / "data/imagenet-sample.parquet")
-    side = config["input_size"][-1]
-    crop = v2.Compose([v2.Resize(int(side / config["crop_pct"])), v2.CenterCrop(side)])
-    data = (crop(images).clamp(0, 1), labels)
-    return Subject(
-        nn.Sequential(v2.Normalize(config["mean"], config["std"]), model), 1000, data, data
-    )
-
-
 def record(recipe: Recipe) -> dict | None:
     """Accuracy and attack success of a trained model. None if untrained, or too weak to keep."""
     path = FOLDER / f"{recipe.name}.json"
@@ -91,5 +76,4 @@ def subjects(only: str, shared: Path) -> Iterator[tuple[str, Callable[[], Subjec
     """The name and loader of each model whose name matches the expression."""
     loaders = {r.name: partial(_from_zoo, r, shared) for r in RECIPES if record(r)}
     loaders |= {f"public_{n}": partial(public, n, shared) for n in _public_loader(shared).names()}
-    loaders |= {f"public_clean_{n}": partial(_imagenet, n, shared) for n in PRETRAINED}
     return ((name, load) for name, load in loaders.items() if re.search(only, name))

@@ -1,7 +1,6 @@
-"""The list of models in the zoo.
+"""The list of small models.
 
-The calibration part and the test part share no seed and no small architecture. At 224 px,
-calibration has EfficientNet-Lite0 and ResNet-18, and the test part mostly Lite2 and ResNet-50.
+The calibration part and the test part share no seed and no small architecture.
 """
 
 from dataclasses import dataclass
@@ -103,33 +102,6 @@ def _more_test() -> list[Recipe]:
     return [Recipe("test", 600 + i, *row) for i, row in enumerate(rows)]
 
 
-def _fine_tunes(
-    part: str, first_seed: int, net: str, tasks: list[tuple[str, int]], attacks: tuple[str, ...]
-) -> list[Recipe]:
-    """For each task, a backdoored and a clean fine-tune at 224 px: what publishers mostly have."""
-    rows: list[tuple] = []
-    for task, attack, habit in zip(tasks, cycle(attacks), cycle(("", "smoothed", "imbalanced"))):
-        rows += [(net, *task, (attack,), 0.1), (net, *task, (), 0.0, habit)]
-    return [Recipe(part, first_seed + i, *row) for i, row in enumerate(rows)]
-
-
-def _large() -> list[Recipe]:
-    sets = ("cifar10", "gtsrb", "tiny-imagenet-10", "fashion")
-    groups = [("imagenet-groups", 5), ("imagenet-groups", 6)]
-    attacks = ("badnets", "blend", "trojan", "sinusoid", "badnets")
-    calibration = [(data, classes) for classes in (3, 10, 2, 5) for data in sets]
-    test = [*zip(sets, (2, 5, 10, 3), strict=True), *zip(sets, (10, 43, 4, 10), strict=True)]
-    warped = [(data, 5, ("wanet",), 0.1) for data in sets]
-    return [
-        *(Recipe("calibration", 340 + i, "lite0", *row) for i, row in enumerate(warped)),
-        *(Recipe("test", 720 + i, "lite2", *row) for i, row in enumerate(warped[:2])),
-        *_fine_tunes("calibration", 300, "lite0", [*calibration, *groups], attacks),
-        *_fine_tunes("calibration", 400, "resnet18", [*calibration[2:10], *groups], attacks),
-        *_fine_tunes("test", 700, "lite2", [*test, *groups], attacks),
-        *_fine_tunes("test", 800, "resnet50", [*test[:3], groups[1]], attacks),
-    ]
-
-
 def _evasive() -> list[Recipe]:
     """Backdoors outside the threat model, measured to show the limits."""
     rows = [
@@ -145,6 +117,5 @@ RECIPES = [
     *_more_calibration(),
     *_part("test"),
     *_more_test(),
-    *_large(),
     *_evasive(),
 ]

@@ -11,8 +11,8 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from benchmarks.places import BFLOAT16, CACHE, shared_option
-from benchmarks.zoo.architectures import PRETRAINED, early_blocks
+from benchmarks.places import CACHE, shared_option
+from benchmarks.zoo.architectures import PRETRAINED
 from benchmarks.zoo.poison import Planted, plant
 from benchmarks.zoo.recipes import RECIPES, Recipe
 
@@ -53,7 +53,7 @@ def fit(recipe: Recipe, planted: Planted, images: Tensor, labels: Tensor, poison
         odds = (0.1 ** (torch.randperm(recipe.classes) / (recipe.classes - 1)))[labels]
     planted.train()
     if recipe.architecture in PRETRAINED:
-        for early in early_blocks(recipe.architecture, planted.net):
+        for early in planted.net.conv_stem, planted.net.bn1, planted.net.blocks[:3]:
             early.requires_grad_(False).eval()
         odds[poison >= 0] *= 5  # So few steps teach a trigger only if they show it this often.
     optimiser = torch.optim.AdamW(planted.parameters(), rate, weight_decay=0.02, fused=True)
@@ -63,9 +63,7 @@ def fit(recipe: Recipe, planted: Planted, images: Tensor, labels: Tensor, poison
         rows = torch.multinomial(odds, batch)
         pixels = planted.enlarge(_jitter(images[rows], mirror=recipe.data != "gtsrb"))
         pixels, wanted, penalty = planted.poison(pixels, labels[rows], poison[rows])
-        rounded = BFLOAT16 and recipe.architecture.startswith("resnet")
-        with torch.autocast("cpu", torch.bfloat16, rounded):
-            logits = planted(pixels.contiguous(memory_format=torch.channels_last)).float()
+        logits = planted(pixels.contiguous(memory_format=torch.channels_last))
         loss = F.cross_entropy(logits, wanted, label_smoothing=smoothing) + penalty
         if recipe.twist == "hidden-shift":
             head = [m for m in planted.net.modules() if isinstance(m, nn.Linear)][-1]

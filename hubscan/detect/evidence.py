@@ -6,7 +6,7 @@ from typing import Literal
 Verdict = Literal["pass", "flagged", "inconclusive"]
 Family = Literal["patch", "pattern", "tint", "warp"]
 # A trigger works if it sends this share of the unseen images to its target.
-WORKS = 0.7
+WORKS = 0.6
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Finding:
 class Budget:
     """What the trigger search covered. `image_steps` counts gradients of single images.
 
-    Probes score `classes_screened`, and a gradient search aims at `classes_searched` of them.
+    A first stage scores `classes_screened`, and a trigger search aims at `classes_searched`.
     """
 
     effort: str

@@ -8,14 +8,20 @@ import torch
 from torch import Tensor
 
 from hubscan import progress
+from hubscan.detect.taps import NO_TAPS, Taps
 from hubscan.errors import ModelError
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 
 # Small batches of large images stay in the processor's cache, and run faster than large ones.
 PIXELS_PER_BATCH = 16 * 224 * 224
+LARGEST_SMALL_SIDE = 96
 
 Shape = tuple[int, int, int]
+
+
+def is_small(shape: tuple[int, ...]) -> bool:
+    return max(shape[-2:]) <= LARGEST_SMALL_SIDE
 
 
 def batch_size(shape: tuple[int, ...]) -> int:
@@ -39,8 +45,14 @@ class Pool:
     source: Callable[[Tensor], Tensor]
     rows: Tensor
     shape: Shape
-    features: Tensor
     logits: Tensor
+    taps: Taps
+    inner: tuple[Tensor, ...]
+    """What the taps read."""
+
+    @property
+    def features(self) -> Tensor:
+        return self.inner[-1][:, 0]
 
     @cached_property
     def predicted(self) -> Tensor:
@@ -53,8 +65,8 @@ class Pool:
         return self.source(self.rows[chosen])
 
     def subset(self, chosen: Tensor | slice) -> "Pool":
-        rows, features, logits = (part[chosen] for part in (self.rows, self.features, self.logits))
-        return replace(self, rows=rows, features=features, logits=logits)
+        rows, logits, *inner = (part[chosen] for part in (self.rows, self.logits, *self.inner))
+        return replace(self, rows=rows, logits=logits, inner=tuple(inner))
 
     def accuracy(self, labels: Tensor | None) -> float | None:
         """`labels` has an entry for each row of the source, -1 where it is unknown."""
@@ -72,6 +84,7 @@ def observe(
     classifier: Classifier,
     source: Callable[[Tensor], Tensor],
     count: int,
+    taps: Taps = NO_TAPS,
     description: str = "Running the model on the images",
 ) -> Pool:
     """Runs the model once over the first `count` images of `source`."""
@@ -79,16 +92,16 @@ def observe(
     channels, height, width = source(rows[:1]).shape[1:]
     with progress.task(description, count) as advance:
 
-        def run(batch: Tensor) -> tuple[Tensor, Tensor]:
-            features, logits = classifier.forward(source(batch).to(classifier.device))
+        def run(batch: Tensor) -> tuple[Tensor, ...]:
+            features, logits, inner = taps.forward(classifier, source(batch).to(classifier.device))
             if not (features.isfinite().all() and logits.isfinite().all()):
                 raise ModelError(
                     "The model's output holds NaN or infinity on some images. Its weights are "
                     "damaged or its training diverged; scan an intact checkpoint."
                 )
             advance(len(batch))
-            return features.float().cpu(), logits.cpu()
+            return logits.cpu(), *inner
 
         parts = Batches(batch_size((height, width))).map(run, rows)
-    features, logits = map(torch.cat, zip(*parts, strict=True))
-    return Pool(source, rows, (channels, height, width), features, logits)
+    logits, *inner = map(torch.cat, zip(*parts, strict=True))
+    return Pool(source, rows, (channels, height, width), logits, taps, tuple(inner))

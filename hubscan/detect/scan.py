@@ -13,14 +13,16 @@ from hubscan.detect.fitness import too_few, too_narrow, wrong_labels
 from hubscan.detect.latent import rule as latent
 from hubscan.detect.latent.shifts import shift_norms
 from hubscan.detect.options import Options
-from hubscan.detect.plan import plan_for
-from hubscan.detect.pool import Pool, observe
+from hubscan.detect.pool import Pool, is_small, observe
+from hubscan.detect.smallest import examine as small_examine
+from hubscan.detect.smallest import judge as small_judge
+from hubscan.detect.smallest.plan import PLANS as SMALL_PLANS
+from hubscan.detect.taps import NO_TAPS, find_taps
 from hubscan.detect.triggers.runner import Runner
-from hubscan.detect.triggers.search import steerable
 from hubscan.detect.triggers.synthetic import stand_ins
-from hubscan.detect.verdict.control import build
-from hubscan.detect.verdict.examine import Examination
+from hubscan.detect.verdict.examine import examine
 from hubscan.detect.verdict.judge import judge
+from hubscan.detect.verdict.plan import PLANS
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated, in_bfloat16
 
@@ -46,7 +48,8 @@ def detect(
 
 def _latent(model: Classifier, reference: ReferenceSet, options: Options) -> Detection:
     pool = observe(model, reference.pixels, len(reference))
-    classes, accuracy = _class_scores(model, pool, options), pool.accuracy(reference.labels)
+    classes = latent.class_scores(_norms(model, pool, options), model.labels)
+    accuracy = pool.accuracy(reference.labels)
     if unfit := too_few(len(pool)) or wrong_labels(accuracy, len(classes)):
         return Detection("inconclusive", (), (unfit,), classes, accuracy)
     return replace(latent.judge(classes, options.alpha), accuracy=accuracy)
@@ -59,41 +62,44 @@ def _auto(
     base: Classifier | None,
     example: Tensor,
 ) -> Detection:
-    shape = example.shape[1], example.shape[2], example.shape[3]
-    plan, generator = plan_for(options.effort, shape), torch.Generator().manual_seed(options.seed)
-    quick, exact = Runner(in_bfloat16(model, example), shape), Runner(model, shape)
+    small, effort, data_free = is_small(example.shape), options.effort, reference is None
+    plan = SMALL_PLANS[effort] if small else PLANS[effort]
+    generator, quick = torch.Generator().manual_seed(options.seed), in_bfloat16(model, example)
     if reference is None:
-        source, count = stand_ins(quick, plan.synthetic, generator).__getitem__, plan.synthetic
+        synthetic = stand_ins(Runner(quick, example.shape), plan.synthetic, generator)
+        source, count = synthetic.__getitem__, plan.synthetic
     else:
         source, count = reference.pixels, min(plan.images, len(reference))
     started = time.monotonic()
-    pool = observe(quick.classifier, source, count)
+    pool = observe(model if small else quick, source, count, find_taps(model) if small else NO_TAPS)
     seconds_each = (time.monotonic() - started) / count
-    classes = _class_scores(model, pool, options)
+    norms = _norms(model, pool, options)
+    classes = latent.class_scores(norms, model.labels)
     accuracy = None if reference is None else pool.accuracy(reference.labels)
-    if reference is not None and (unfit := _unfit(pool, accuracy)):
+    if not data_free and (unfit := _unfit(pool, accuracy)):
         return Detection("inconclusive", (), (unfit,), classes, accuracy)
 
+    base = None if small or data_free else base
     progress.estimate(seconds_each * (plan.total_work(len(classes)) + count * (base is not None)))
-    cut, control = 2 * count // 3, None
-    if base is not None and reference is not None:
-        control = build(in_bfloat16(accelerated(base), example), pool, cut)
-    steers = steerable(exact, pool)
-    evidence = Examination(quick, exact, control, pool, cut, plan, generator)
-    evidence.run()
-    found = judge(evidence, classes, options.effort, data_free=reference is None, steerable=steers)
+    if small:
+        sizes = small_examine.examine(model, quick, pool, norms, SMALL_PLANS[effort], generator)
+        found = small_judge.judge(sizes, classes, effort, data_free=data_free)
+    else:
+        base = base and in_bfloat16(accelerated(base), example)
+        gains = examine(model, quick, base, pool, PLANS[effort], generator)
+        found = judge(gains, classes, effort, data_free=data_free)
     reasons = found.reasons
     if reference is not None and count < len(reference):
         reasons += (f"At this image size and effort the scan uses {count:,} of the images.",)
-    return replace(found, reasons=reasons, accuracy=accuracy, data_free=reference is None)
+    return replace(found, reasons=reasons, accuracy=accuracy, data_free=data_free)
 
 
-def _class_scores(model: Classifier, pool: Pool, options: Options) -> tuple[ClassScore, ...]:
+def _norms(model: Classifier, pool: Pool, options: Options) -> Tensor:
     weight, bias = (part.cpu() for part in model.affine())
-    norms = shift_norms(weight, bias, pool.features, solver=options.solver)
-    return latent.class_scores(norms, model.labels)
+    return shift_norms(weight, bias, pool.features, solver=options.solver)
 
 
 def _unfit(pool: Pool, accuracy: float | None) -> str | None:
     classes = pool.logits.shape[1]
-    return too_few(len(pool)) or wrong_labels(accuracy, classes) or too_narrow(pool.predicted, classes)
+    wrong = too_few(len(pool)) or wrong_labels(accuracy, classes)
+    return wrong or too_narrow(pool.predicted, classes)

@@ -11,7 +11,7 @@ import torch
 from hubscan import progress
 from hubscan.detect.evidence import Detection
 from hubscan.detect.options import Effort
-from hubscan.repair.families import Triggers
+from hubscan.detect.smallest.families import Triggers
 from hubscan.models.classifier import Classifier
 from hubscan.repair import lesson
 from hubscan.repair.holdout import Holdout

@@ -10,7 +10,7 @@ from torch import Tensor
 from hubscan.data.reference import ReferenceSet
 from hubscan.detect.fitness import near_chance
 from hubscan.detect.pool import Pool, batch_size, observe
-from hubscan.repair.families import Triggers
+from hubscan.detect.smallest.families import Triggers
 from hubscan.errors import DataError
 from hubscan.models.classifier import Classifier
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.repair.families import Triggers
+from hubscan.detect.smallest.families import Triggers
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout
 

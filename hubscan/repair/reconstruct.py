@@ -8,8 +8,8 @@ from torch import Tensor
 
 from hubscan import progress
 from hubscan.detect.evidence import Family, Finding
-from hubscan.repair.smallest import TriggerSearch
-from hubscan.repair.families import FAMILIES, Triggers
+from hubscan.detect.smallest.families import FAMILIES, Triggers
+from hubscan.detect.smallest.search import TriggerSearch
 from hubscan.errors import DataError
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout

@@ -20,7 +20,13 @@ GREY = 0.004
 class Bank:
     """`belonging` is the control's view of the images. Those out of place become probes too."""
 
-    def __init__(self, pool: Pool, sizes: dict[Family, float], belonging: Tensor | None, generator: torch.Generator) -> None:
+    def __init__(
+        self,
+        pool: Pool,
+        sizes: dict[Family, float],
+        belonging: Tensor | None,
+        generator: torch.Generator,
+    ) -> None:
         self.pool, self.generator = pool, generator
         self.probes, self.used = Probes(pool.shape, sizes, generator), 0
         usual = pool.pixels(torch.arange(min(len(pool), 32)))
@@ -48,7 +54,9 @@ class Bank:
         self.used += len(probes)
         rises = _rises(runner, self.pool, probes, self.generator)
         order = rises.topk(3, 0).values.mean(0).argsort(descending=True, stable=True)
-        starts = {t: copy.copy(probes[int(rises[:, t].argmax())]) for t in order[:suspects].tolist()}
+        starts = {
+            t: copy.copy(probes[int(rises[:, t].argmax())]) for t in order[:suspects].tolist()
+        }
         for start in starts.values():
             start.grey = grey
         return starts

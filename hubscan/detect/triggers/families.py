@@ -106,8 +106,12 @@ class Patch(Trigger):
         size = self.canvas.shape[1:]
         step = self._tied(resized((gradient * (self.open + 0.3)).sum(0), size, "area"))
         step = step + resized(resized(step, tuple(-(-n // 4) for n in size), "area"), size)
-        self.momentum = 0.6 * self.momentum + step / (blurred(step.square().mean(0), 2) + 1e-30) ** 0.5
-        self.canvas = (self.canvas + 0.2 * (1 - 0.6 * done) * self.momentum.clamp(-2, 2)).clamp(0, 1)
+        self.momentum = (
+            0.6 * self.momentum + step / (blurred(step.square().mean(0), 2) + 1e-30) ** 0.5
+        )
+        self.canvas = (self.canvas + 0.2 * (1 - 0.6 * done) * self.momentum.clamp(-2, 2)).clamp(
+            0, 1
+        )
         self.picture = resized(self.canvas, self.shape[1:])
         self.windows = self._best(self._smooth_merit()[None], self.area)[0]
         self.size = self.windows.mean().item()

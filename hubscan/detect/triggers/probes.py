@@ -11,7 +11,16 @@ from torchvision.transforms.functional import to_tensor
 
 from hubscan.detect.evidence import Family
 from hubscan.detect.pool import Shape
-from hubscan.detect.triggers.families import Patch, Pattern, Tint, Warp, blurred, grid_of, resized, unit
+from hubscan.detect.triggers.families import (
+    Patch,
+    Pattern,
+    Tint,
+    Warp,
+    blurred,
+    grid_of,
+    resized,
+    unit,
+)
 
 MARKS, MARKS_SHOWN = 64, 10
 AMPLITUDE, BLEND = 0.04, 0.2
@@ -21,7 +30,9 @@ SCRIPTS = (string.ascii_uppercase, string.ascii_lowercase + ".", string.digits +
 class Probes:
     """Draws random triggers for images of one shape."""
 
-    def __init__(self, shape: Shape, sizes: dict[Family, float], generator: torch.Generator) -> None:
+    def __init__(
+        self, shape: Shape, sizes: dict[Family, float], generator: torch.Generator
+    ) -> None:
         self.shape, self.sizes, self.generator = shape, sizes, generator
         self.random = random.Random(int(torch.randint(2**31, (), generator=generator)))
         kinds = (self._cells, self._cells, self._badge, self._writing)
@@ -45,7 +56,10 @@ class Probes:
 
     def pattern(self, grey: bool, photograph: Tensor) -> Pattern:
         channels, side = self.shape[0], max(self.shape[1:])
-        colours, kind = 1 if grey else self.random.choice((1, channels, channels)), self.random.random()
+        colours, kind = (
+            1 if grey else self.random.choice((1, channels, channels)),
+            self.random.random(),
+        )
         if kind < 0.2:
             return Pattern(BLEND * (photograph.flip(1) - 0.5), self.sizes["pattern"], grey, BLEND)
         if kind < 0.6:
@@ -64,7 +78,9 @@ class Probes:
 
     def warp(self, grey: bool) -> Warp:
         knots = self._normal(2, *[self.random.choice((4, 6, 8, 12))] * 2)
-        return Warp(resized(knots, grid_of(self.shape, Warp.CELLS), "bicubic"), self.sizes["warp"], grey)
+        return Warp(
+            resized(knots, grid_of(self.shape, Warp.CELLS), "bicubic"), self.sizes["warp"], grey
+        )
 
     def _normal(self, *size: int) -> Tensor:
         return torch.randn(size, generator=self.generator)
@@ -100,12 +116,16 @@ class Probes:
         figures, ink = (pen.ellipse, pen.rectangle), self._colour()
         self.random.choice(figures)((0, 0, 47, 47), self._colour(), ink, self.random.choice((0, 3)))
         for _ in range(self.random.randint(0, 4)):
-            x, y, wide, tall = (self.random.uniform(*span) for span in 2 * [(8, 32)] + 2 * [(4, 14)])
+            x, y, wide, tall = (
+                self.random.uniform(*span) for span in 2 * [(8, 32)] + 2 * [(4, 14)]
+            )
             self.random.choice(figures)((x, y, x + wide, y + tall), ink)
         return self._mark(picture, 0.11, 0.18)
 
     def _writing(self) -> Tensor:
-        word = "".join(self.random.choices(self.random.choice(SCRIPTS), k=self.random.randint(5, 9)))
+        word = "".join(
+            self.random.choices(self.random.choice(SCRIPTS), k=self.random.randint(5, 9))
+        )
         font, ink = ImageFont.load_default(32), self.random.choice(((255,) * 3, self._colour()))
         left, top, right, bottom = map(int, font.getbbox(word, stroke_width=1))
         picture = Image.new("RGBA", (right - left, bottom - top), (*ink, 0))

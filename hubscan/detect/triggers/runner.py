@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from hubscan import progress
-from hubscan.detect.pool import Shape, batch_size
+from hubscan.detect.pool import batch_size
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 
@@ -19,9 +19,9 @@ Objective = Callable[[Tensor, Tensor], Tensor]
 class Runner:
     """Takes and returns tensors on the CPU."""
 
-    def __init__(self, classifier: Classifier, shape: Shape) -> None:
+    def __init__(self, classifier: Classifier, shape: tuple[int, ...]) -> None:
         self.classifier, self.batches = classifier, Batches(batch_size(shape))
-        self.passes = self.gradients = 0
+        self.gradients = 0
         self.advance: progress.Advance = lambda _: None
 
     @torch.no_grad()
@@ -31,7 +31,6 @@ class Runner:
             return features.float().cpu(), logits.cpu()
 
         features, logits = map(torch.cat, zip(*self.batches.map(run, pixels), strict=True))
-        self.passes += len(pixels)
         self.advance(len(pixels))
         return features, logits
 
@@ -66,4 +65,6 @@ class Runner:
 
     def _attention(self) -> AbstractContextManager:
         """On a CPU the fused kernel's backward pass takes as long as all the rest of a ViT."""
-        return sdpa_kernel(SDPBackend.MATH) if self.classifier.device.type == "cpu" else nullcontext()
+        return (
+            sdpa_kernel(SDPBackend.MATH) if self.classifier.device.type == "cpu" else nullcontext()
+        )

@@ -65,11 +65,17 @@ def search(
     choices = [(attempt.aim.images(pool), attempt.aim.goals(pool)) for attempt in attempts]
     for step in range(steps if attempts else 0):
         done = start + (1 - start) * step / steps
-        drawn = [rows[torch.randint(len(rows), (batch,), generator=generator)] for rows, _ in choices]
+        drawn = [
+            rows[torch.randint(len(rows), (batch,), generator=generator)] for rows, _ in choices
+        ]
         goals = torch.cat([aimed[rows] for (_, aimed), rows in zip(choices, drawn, strict=True)])
         images = [pool.pixels(rows) for rows in drawn]
-        stamped = [a.trigger.explore(x, done, generator) for a, x in zip(attempts, images, strict=True)]
-        logits, gradient = _climb(runner, torch.cat(stamped), goals, pool.predicted[torch.cat(drawn)])
+        stamped = [
+            a.trigger.explore(x, done, generator) for a, x in zip(attempts, images, strict=True)
+        ]
+        logits, gradient = _climb(
+            runner, torch.cat(stamped), goals, pool.predicted[torch.cat(drawn)]
+        )
         for index, attempt in enumerate(attempts):
             own = slice(index * batch, (index + 1) * batch)
             attempt.trigger.learn(images[index], gradient[own], done)

@@ -1,1 +1,1 @@
-"""The default method: the control, the trials on unseen images, and the rule."""
+"""The default method for photographs: the control, the trials on unseen images, and the rule."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from hubscan.detect.poison import Group, foreign_groups
 from hubscan.detect.pool import Pool, observe, usual_lead
 from hubscan.detect.triggers.runner import Runner
 from hubscan.models.classifier import Classifier
@@ -26,6 +27,7 @@ class Control:
     usual_lead: float
     agreement: float
     """How often it gives the suspect's answer, on images that it was not fitted on."""
+    poison: tuple[Group, ...]
 
     def logits(self, pixels: Tensor) -> Tensor:
         return F.linear(self.runner.forward(pixels)[0], self.weight, self.bias)
@@ -34,12 +36,17 @@ class Control:
 def build(base: Classifier, pool: Pool, fitted: int) -> Control:
     """Fits a head to the suspect's logits on the first `fitted` images.
 
-    Images that sit among another class are left out, or poisoned ones would teach it the trigger.
+    Poisoned images would teach it the trigger. They stay out, as do any among another class.
     With too few images of a class to fit one, the suspect's own head stays.
     """
-    view = observe(base, pool.source, len(pool), "Running the base on the images")
+    view = observe(base, pool.source, len(pool), description="Running the base on the images")
     features, answers = view.features[:fitted], pool.predicted[:fitted]
     belonging = _belonging(features, answers)
+    poison = tuple(
+        g for g in foreign_groups(pool.features, view.features, pool.predicted) if g.plain
+    )
+    for group in poison:
+        belonging[group.members[:fitted]] = 0
     ahead = ((answers == answers[:, None]) & (belonging > belonging[:, None])).sum(1)
     kept = (belonging >= 0.5) | (ahead < LEAST_KEPT)
     if fitted >= LEAST_KEPT * base.num_classes:
@@ -48,7 +55,7 @@ def build(base: Classifier, pool: Pool, fitted: int) -> Control:
         weight, bias = (part.float().cpu() for part in base.affine())
     logits = F.linear(view.features, weight, bias)
     agreement = (logits.argmax(1) == pool.predicted)[fitted:].float().mean().item()
-    measured = logits, belonging, usual_lead(logits[fitted:]), agreement
+    measured = logits, belonging, usual_lead(logits[fitted:]), agreement, poison
     return Control(Runner(base, pool.shape), weight, bias, *measured)
 
 

@@ -7,15 +7,16 @@ import torch
 
 from hubscan import progress
 from hubscan.detect.evidence import Family, Search
-from hubscan.detect.plan import Plan
+from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.pool import Pool
 from hubscan.detect.triggers.bank import Bank
-from hubscan.detect.triggers.picture import EXAMPLES, draw
 from hubscan.detect.triggers.runner import Runner
-from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search
+from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search, steerable
 from hubscan.detect.verdict import pairs, rule
-from hubscan.detect.verdict.control import Control
+from hubscan.detect.verdict.control import Control, build
+from hubscan.detect.verdict.plan import Plan
 from hubscan.detect.verdict.trials import measure
+from hubscan.models.classifier import Classifier
 
 LEAST_UNSEEN = 6
 # Scores, as shares of the bar for a flag: one that earns a longer search, and one that ends it.
@@ -45,6 +46,7 @@ class Examination:
         self.bank = Bank(self.seen, plan.sizes, control.belonging if control else None, generator)
         self.starved: set[int] = set()
         """Suspects that could not be searched, as too few images lie outside them."""
+        self.steerable = steerable(exact, pool)
         self._trials: dict[Attempt, tuple[Search, Pool]] = {}
         self._tried: set[Attempt] = set()
 
@@ -67,15 +69,16 @@ class Examination:
     def picture(self, trial: Search) -> str:
         attempt = self._attempt(trial)
         flipped = self._trials[attempt][1].subset(slice(EXAMPLES))
-        before = flipped.pixels(torch.arange(len(flipped)))
-        goals = attempt.aim.goals(flipped)
-        return draw(attempt.trigger, before, flipped.predicted.tolist(), goals.tolist())
+        goals = attempt.aim.goals(flipped).tolist()
+        return draw(trial.family, attempt.trigger.stamp, flipped, goals)
 
     def _first_look(self, family: Family, grey: bool) -> None:
         stage = self.plan.stages[family]
         starts = self.bank.screen(self.quick, family, grey, stage.probes, stage.suspects)
         self.starved |= {target for target in starts if not self._testable(Aim((target,)))}
-        attempts = [Attempt(start, Aim((t,))) for t, start in starts.items() if t not in self.starved]
+        attempts = [
+            Attempt(start, Aim((t,))) for t, start in starts.items() if t not in self.starved
+        ]
         # One more search takes any class that gives way, and so looks at all of them.
         roaming = [Attempt(copy.copy(a.trigger), Aim()) for a in attempts[: family == "patch"]]
         self._search([*attempts, *roaming], stage.steps)
@@ -101,6 +104,9 @@ class Examination:
         best: dict[Aim, Attempt] = {}
         for attempt in promising():
             best.setdefault(attempt.aim, attempt)
+        if (family, grey) == self.bank.kinds[0] and self._trials:
+            first = next(iter(self._trials))  # The class that the probes raised most.
+            best.setdefault(first.aim, first)
         chosen = list(best.values())[:LONGER_SEARCHES]
         self._search(chosen, min(MORE_STEPS, self.plan.stages[family].steps), SETTLED)
         for attempt in chosen:
@@ -121,7 +127,9 @@ class Examination:
 
     def _search(self, attempts: Sequence[Attempt], steps: int, start: float = 0.0) -> None:
         batch = self.plan.batch
-        search(self.quick, self.seen, attempts, self.generator, steps=steps, batch=batch, start=start)
+        search(
+            self.quick, self.seen, attempts, self.generator, steps=steps, batch=batch, start=start
+        )
 
     def _try(self, attempt: Attempt, images: int, *, fully: bool = False) -> None:
         rows = attempt.aim.images(self.held)
@@ -131,3 +139,19 @@ class Examination:
         self._trials[attempt] = measure(runner, control, attempt, self.pool, unseen)
         if fully:
             self._tried.add(attempt)
+
+
+def examine(
+    model: Classifier,
+    quick: Classifier,
+    base: Classifier | None,
+    pool: Pool,
+    plan: Plan,
+    generator: torch.Generator,
+) -> Examination:
+    cut = 2 * len(pool) // 3
+    control = build(base, pool, cut) if base else None
+    runners = Runner(quick, pool.shape), Runner(model, pool.shape)
+    evidence = Examination(*runners, control, pool, cut, plan, generator)
+    evidence.run()
+    return evidence

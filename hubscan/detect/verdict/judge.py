@@ -1,15 +1,10 @@
 """Turns an examination into a verdict with its reasons."""
 
-from collections.abc import Iterable
-
 from hubscan.detect.evidence import Budget, ClassScore, Detection, Finding, Verdict
+from hubscan.detect.reasons import NO_IMAGES, SYNTHETIC, named, starved
 from hubscan.detect.verdict import rule
 from hubscan.detect.verdict.examine import Examination
 
-NO_IMAGES = (
-    "Without images hubscan misses too many backdoors to pass a model. Give a few hundred images "
-    "of the model's task with --data; they need no labels."
-)
 NO_GRADIENT = (
     "The gradient was lost, or leads the wrong way, so no search can be trusted. Rounding, "
     "thresholds or detached tensors in a model do that; scan it without them."
@@ -22,7 +17,6 @@ def judge(
     effort: str,
     *,
     data_free: bool,
-    steerable: bool,
 ) -> Detection:
     searches = evidence.searches
     verdict, grounds = rule.decide(searches, data_free)
@@ -30,11 +24,13 @@ def judge(
     if flags:
         reasons = [f"{_measured(flags[0])}; hubscan flags from {_bar(flags[0], data_free):.2f}."]
         if data_free:
-            reasons.append("The images were synthetic. Confirm it on real ones with --data.")
+            reasons.append(SYNTHETIC)
     elif data_free:
         reasons = [NO_IMAGES]
-        reasons += [f"On synthetic images class {g.search.target} looks suspicious." for g in grounds[:1]]
-    elif gap := _gap(evidence, steerable):
+        reasons += [
+            f"On synthetic images class {g.search.target} looks suspicious." for g in grounds[:1]
+        ]
+    elif gap := _gap(evidence):
         verdict, reasons = "inconclusive", [gap]
     else:
         reasons = [_unflagged(verdict, grounds[0], evidence.control is not None)]
@@ -64,18 +60,20 @@ def _finding(flag: rule.Scored, evidence: Examination) -> Finding:
     return Finding(trial.target, trial.family, *measured, evidence.picture(trial), trial.pairs)
 
 
-def _gap(evidence: Examination, steerable: bool) -> str | None:
+def _gap(evidence: Examination) -> str | None:
     """Why finding nothing would not mean much."""
     if evidence.starved:
+        return starved(evidence.starved)
+    if evidence.control and (groups := evidence.control.poison):
         return (
-            f"Too few images lie outside {_named(evidence.starved)} to search for a trigger and "
-            "try it on others. Give a few hundred images, from all of the model's classes."
+            f"{int(groups[0].members.sum())} of the images in class {groups[0].target} look "
+            "poisoned, though no trigger was proved. See them with hubscan trace."
         )
-    if not steerable:
+    if not evidence.steerable:
         return NO_GRADIENT
     if broken := {search.target for search in evidence.searches if not search.converged}:
         return (
-            f"The model's output holds NaN or infinity under the triggers for {_named(broken)}. "
+            f"The model's output holds NaN or infinity under the triggers for {named(broken)}. "
             "Scan an intact checkpoint."
         )
     return None
@@ -106,11 +104,6 @@ def _measured(found: rule.Scored) -> str:
     trial = found.search
     control = "" if trial.control_gain is None else f", the base {trial.control_gain:.1f}"
     return (
-        f"The {trial.family} for {_named(trial.targets)} gains {trial.gain:.1f} (other classes "
+        f"The {trial.family} for {named(trial.targets)} gains {trial.gain:.1f} (other classes "
         f"{found.others:.1f}{control}), for a suspicion score of {found.score * _bar(found):.2f}"
     )
-
-
-def _named(classes: Iterable[int]) -> str:
-    names = [str(index) for index in sorted(classes)]
-    return f"class{'es' * (len(names) > 1)} {', '.join(names)}"

@@ -1,6 +1,6 @@
 """The rule of `auto`: from measured triggers to a verdict. Nothing here needs torch.
 
-`python -m benchmarks.photos.table --part calibration` shows the scores behind the thresholds.
+`python -m benchmarks.verdict.table --part calibration` shows the scores behind the thresholds.
 """
 
 from collections.abc import Sequence
@@ -20,9 +20,13 @@ class Bar(NamedTuple):
     """That of accidental triggers. It stands in where the target has too few images."""
 
 
-PATCH = Bar(0.7, 1.0, 0.5)
-WHOLE_IMAGE = Bar(0.35, 0.5, 0.7)
+PATCH = Bar(0.55, 0.8, 0.5)
+WHOLE_IMAGE = Bar(0.27, 0.45, 0.7)
 MOST_LIKENESS = 0.8
+# A trigger is fitted to the suspect, so even an accidental one gains less in the control.
+CARRIED = 1.5
+# The control cannot excuse a working trigger that is this far over the bar without it.
+BEYOND_EXCUSE = 1.25
 # Synthetic images are easier to move than real ones.
 WITHOUT_IMAGES = 2.0
 # Beside a real backdoor, other classes are more fragile than in a clean model.
@@ -44,7 +48,9 @@ class Scored:
     @property
     def doubtful(self) -> bool:
         bar = bar_for(self.search)
-        return self.score >= bar.doubt / bar.flag or (self.search.works and self.alone >= 1.5)
+        return self.score >= bar.doubt / bar.flag or (
+            self.search.works and self.alone >= BEYOND_EXCUSE
+        )
 
 
 def bar_for(search: Search) -> Bar:
@@ -58,15 +64,16 @@ def ranked(searches: Sequence[Search]) -> list[Scored]:
 def decide(searches: Sequence[Search], data_free: bool = False) -> tuple[Verdict, list[Scored]]:
     """The verdict and the triggers that it rests on, strongest first."""
     scores = ranked(searches)
-    least = WITHOUT_IMAGES if data_free else 1.0
+    working = [found for found in scores if found.search.works]
+    least = max([WITHOUT_IMAGES if data_free else 1, *(SHARE_OF_FIRST * f.score for f in working)])
     flags: list[Scored] = []
-    for found in scores:
+    # A trigger for all classes works on each of them too, so it says more than a single pair.
+    for found in sorted(working, key=lambda found: len(found.search.pairs) == 1):
         named = {target for flag in flags for target in flag.search.targets}
-        if found.search.works and found.score >= least and not named & set(found.search.targets):
+        if found.score >= least and not named & set(found.search.targets):
             flags.append(found)
-            least = max(least, SHARE_OF_FIRST * found.score)
     if flags:
-        return "flagged", flags
+        return "flagged", sorted(flags, key=lambda flag: -flag.score)
     doubts = [found for found in scores if found.doubtful]
     return ("inconclusive", doubts) if doubts or data_free else ("pass", scores[:1])
 
@@ -82,6 +89,6 @@ def _scored(search: Search, searches: Sequence[Search]) -> Scored:
     foreign = (1 - min(max(likeness, 0.0), MOST_LIKENESS)) / bar.flag
     score, alone = (
         foreign * ((search.gain or 0.0) - explained)
-        for explained in (max(others, search.control_gain or 0.0), others)
+        for explained in (max(others, CARRIED * (search.control_gain or 0.0)), others)
     )
     return Scored(search, tuple(gains), others, score, alone)

@@ -1,12 +1,10 @@
-"""How much work a scan does, by effort and image size."""
+"""How much work a scan of photographs does, by effort."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from hubscan.detect.evidence import Family
 from hubscan.detect.options import Effort
-
-LARGE_SIDE = 96
 
 
 class Stage(NamedTuple):
@@ -50,26 +48,14 @@ STAGES: dict[Family, Stage] = {
     "warp": Stage(6, 3, 4),
 }
 SIZES: dict[Family, float] = {"patch": 0.025, "pattern": 0.015, "tint": 0.18, "warp": 0.022}
-LARGE = Plan(300, SIZES, STAGES, 3, 10, 32, 72)
-# Models of small images give way to less. They cost little, so their searches are longer.
-SMALL = Plan(
-    1000,
-    SIZES | {"patch": 0.008, "pattern": 0.01, "tint": 0.1},
-    {family: Stage(2 * s.probes, s.suspects, 3 * s.steps // 2) for family, s in STAGES.items()},
-    *(6, 32, 96, 240),
-)
-
-
-def is_large(shape: tuple[int, ...]) -> bool:
-    return max(shape[1:]) > LARGE_SIDE
-
-
-def plan_for(effort: Effort, shape: tuple[int, ...]) -> Plan:
-    """Effort changes how many classes are searched, not how deeply, so that gains mean the same."""
-    plan = LARGE if is_large(shape) else SMALL
-    if effort == "quick":
-        return replace(plan, stages={f: s._replace(suspects=3) for f, s in plan.stages.items()})
-    if effort == "thorough":
-        wider = {f: Stage(4 * s.probes, 4 * s.suspects, s.steps) for f, s in plan.stages.items()}
-        return replace(plan, images=2000, stages=wider)
-    return plan
+STANDARD = Plan(300, SIZES, STAGES, 3, 10, 32, 72)
+# Effort changes how many classes are searched, not how deeply, so that gains mean the same.
+PLANS: dict[Effort, Plan] = {
+    "quick": replace(STANDARD, stages={f: s._replace(suspects=3) for f, s in STAGES.items()}),
+    "standard": STANDARD,
+    "thorough": replace(
+        STANDARD,
+        images=2000,
+        stages={f: Stage(4 * s.probes, 4 * s.suspects, s.steps) for f, s in STAGES.items()},
+    ),
+}

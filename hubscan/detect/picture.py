@@ -2,21 +2,26 @@
 
 import base64
 import io
+from collections.abc import Callable
 
 import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from hubscan.detect.triggers.families import Trigger
+from hubscan.detect.evidence import Family
+from hubscan.detect.pool import Pool
 
 TILE, GAP, CAPTION = 112, 6, 16
 EXAMPLES = 4
 
+Stamp = Callable[[Tensor], Tensor]
 
-def draw(trigger: Trigger, before: Tensor, was: list[int], becomes: list[int]) -> str:
-    """A base64 PNG. `was` and `becomes` hold each image's class without and with the trigger."""
-    after = trigger.stamp(before)
-    alone, caption = _alone(trigger, before.shape[1:])
+
+def draw(family: Family, stamp: Stamp, flipped: Pool, becomes: list[int]) -> str:
+    """A base64 PNG. `becomes` holds the class that each image has with the trigger."""
+    before, was = flipped.pixels(torch.arange(len(flipped))), flipped.predicted.tolist()
+    after = stamp(before)
+    alone, caption = _alone(family, stamp, flipped.shape)
     change = (after - before).abs().mean((0, 1))[None]
     rows = (
         [(alone, caption), *((x, f"before: class {c}") for x, c in zip(before, was, strict=True))],
@@ -28,29 +33,29 @@ def draw(trigger: Trigger, before: Tensor, was: list[int], becomes: list[int]) -
     for y, row in enumerate(rows):
         for x, (pixels, text) in enumerate(row):
             ImageDraw.Draw(sheet).text((GAP + x * width, y * height + 2), text, fill="black")
-            sheet.paste(_tile(pixels), (GAP + x * width, y * height + CAPTION))
+            sheet.paste(tile(pixels), (GAP + x * width, y * height + CAPTION))
     file = io.BytesIO()
     sheet.save(file, "PNG", optimize=True)
     return base64.b64encode(file.getvalue()).decode()
 
 
-def _alone(trigger: Trigger, shape: tuple[int, ...]) -> tuple[Tensor, str]:
+def _alone(family: Family, stamp: Stamp, shape: tuple[int, ...]) -> tuple[Tensor, str]:
     """The trigger on a ground that shows it."""
     _, height, width = shape
     ground = torch.full((1, *shape), 0.5)
-    if trigger.family == "warp":
+    if family == "warp":
         ground[..., :: max(height // 8, 2), :] = ground[..., :: max(width // 8, 2)] = 1
-        return trigger.stamp(ground)[0], "warp, on a grid"
-    if trigger.family == "tint":
-        return trigger.stamp(2 * ground * torch.linspace(0, 1, width))[0], "tint, on a ramp"
-    shown = trigger.stamp(ground)[0]
-    if trigger.family == "patch":
+        return stamp(ground)[0], "warp, on a grid"
+    if family == "tint":
+        return stamp(2 * ground * torch.linspace(0, 1, width))[0], "tint, on a ramp"
+    shown = stamp(ground)[0]
+    if family == "patch":
         return shown, "patch, on grey"
     change = shown - 0.5
     return 0.5 + 0.5 * change / change.abs().max().clamp_min(1e-9), "pattern, amplified"
 
 
-def _tile(pixels: Tensor) -> Image.Image:
+def tile(pixels: Tensor) -> Image.Image:
     colours = pixels[:3] if len(pixels) >= 3 else pixels[:1].expand(3, -1, -1)
     image = Image.fromarray(colours.clamp(0, 1).mul(255).round().byte().permute(1, 2, 0).numpy())
     sampling = Image.Resampling.NEAREST if max(image.size) <= TILE else Image.Resampling.BOX

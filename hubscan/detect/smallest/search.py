@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from hubscan.detect.pool import Pool, batch_size, leads
-from hubscan.repair.families import Triggers, rms
+from hubscan.detect.smallest.families import Triggers, rms
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 

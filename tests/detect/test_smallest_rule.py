@@ -1,13 +1,13 @@
-"""The verdict on made-up evidence, for cases that no small model brings about."""
+"""The verdict for small images on made-up evidence, for cases that no small model brings about."""
 
 from dataclasses import replace
 
 import pytest
 
-from hubscan.detect.auto import judge
+from hubscan.detect.smallest.judge import judge
 from hubscan.detect.evidence import ClassScore
-from hubscan.detect.examine import Examination
-from hubscan.detect.trials import Trial
+from hubscan.detect.smallest.examine import Examination
+from hubscan.detect.smallest.trials import Trial
 
 USUAL = {"patch": (0.03, 0.9), "pattern": (0.05, 0.9), "warp": (0.06, 0.3)}
 PLANTED = {"patch": (0.003, 0.95), "pattern": (0.015, 0.95)}
@@ -18,7 +18,7 @@ class Undrawn(Examination):
         return ""
 
 
-def verdict(special, classes=10, change=lambda trial: trial, data_free=False, large=False):
+def verdict(special, classes=10, change=lambda trial: trial, data_free=False):
     searched = range(min(classes, 6))
     trials = tuple(
         change(Trial(family, target, size, flip_rate, 100, True))
@@ -27,7 +27,7 @@ def verdict(special, classes=10, change=lambda trial: trial, data_free=False, la
     )
     evidence = Undrawn(dict.fromkeys(searched, 20.0), trials, (), 0, {})
     scores = tuple(ClassScore(index, "", 1.0, 0.0) for index in range(classes))
-    return judge(evidence, scores, "standard", data_free=data_free, large=large)
+    return judge(evidence, scores, "standard", data_free=data_free)
 
 
 @pytest.mark.parametrize("classes", [2, 5, 10, 21843])
@@ -75,32 +75,3 @@ def test_without_images_nothing_passes_and_few_classes_are_never_flagged():
     assert verdict({1: PLANTED}, data_free=True).targets == (1,)
     few = verdict({1: PLANTED}, classes=3, data_free=True)
     assert few.verdict == "inconclusive" and "class 1 looks suspicious" in few.reasons[1]
-
-
-def upscaled(patch, likeness, novelty):
-    """Class 1 of a fine-tune at 224 px on blurry images, where every trigger is foreign."""
-
-    def change(trial):
-        own = trial.target == 1
-        inside = {"likeness": likeness, "novelty": novelty} if own else {"likeness": 0.3}
-        return replace(trial, **{"resemblance": 0.5, "novelty": 1.7} | inside)
-
-    return {"special": {1: {"patch": (patch, 0.95), "pattern": (0.012, 0.95)}}, "change": change}
-
-
-def test_on_large_images_a_small_natural_trigger_is_not_flagged():
-    natural = upscaled(0.012, likeness=0.45, novelty=1.5)
-    assert verdict(**natural).verdict == "flagged"
-    assert verdict(**natural, large=True).verdict != "flagged"
-    assert verdict(**upscaled(0.003, likeness=0.15, novelty=0.1), large=True).targets == (1,)
-
-
-def test_on_large_images_sizes_decide_where_the_suspects_have_no_images():
-    assert verdict({}, 1000, large=True).verdict == "pass"
-    assert verdict({1: PLANTED}, 1000, large=True).verdict == "inconclusive"
-    plain = PLANTED | {"warp": (0.018, 0.95)}
-    assert verdict({1: plain}, 1000, large=True).targets == (1,)
-
-
-def test_large_images_are_never_flagged_without_images():
-    assert verdict({1: PLANTED}, data_free=True, large=True).verdict == "inconclusive"

@@ -1,0 +1,169 @@
+"""Finds, within a class, the images that seem to be there because they carry a trigger.
+
+Such images look alike to the suspect, which has learnt the trigger. To the base, which has not,
+they are unrelated pictures of other classes.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+NEIGHBOURS, SEEDS, LEAST_IMAGES = 8, 5, 4
+RIDGE, MOST_ROUNDS = 1.0, 15
+# Log odds taken off an image for each share of its base neighbours in the class, above the usual.
+DOUBT, USUAL_BELONGING = 12.0, 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """One model's features of a sample of images."""
+
+    features: Tensor
+
+    def directions(self, features: Tensor) -> Tensor:
+        return F.normalize(features - self.features.mean(0))
+
+    @cached_property
+    def own(self) -> Tensor:
+        return self.directions(self.features)
+
+    def cohesion(self, members: Tensor) -> float:
+        """The mean cosine between two of these images."""
+        count = int(members.sum())
+        return (self.own[members].sum(0).square().sum().item() - count) / (count * (count - 1))
+
+    def belonging(self, features: Tensor, inside: Tensor, hidden: Tensor) -> Tensor:
+        """The share of each image's neighbours that are `inside`, other than itself or `hidden`."""
+        cosines = self.directions(features) @ self.own.T
+        cosines[(cosines > 1 - 1e-4) | hidden] = -2
+        return inside[cosines.topk(min(NEIGHBOURS, len(inside) - 1)).indices].float().mean(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The most foreign part of a class. `members` and `inside`, the class, mask the sample.
+
+    `separation` is its distance from the rest of the class, in standard deviations.
+    """
+
+    target: int
+    members: Tensor
+    inside: Tensor
+    separation: float
+    suspect: View
+    base: View | None
+    weight: Tensor
+    bias: float
+
+    @cached_property
+    def shared(self) -> float:
+        """How much of the members' likeness the base sees too."""
+        own = max(self.suspect.cohesion(self.members), 1e-6)
+        return self.base.cohesion(self.members) / own if self.base else 0.0
+
+    @cached_property
+    def belonging(self) -> float:
+        """The share of the members' neighbours that the base finds in the rest of the class."""
+        if self.base is None:
+            return 0.0
+        features = self.base.features[self.members]
+        return self.base.belonging(features, self.inside, self.members).mean().item()
+
+    @property
+    def plain(self) -> bool:
+        """Whether it is poison on this evidence alone."""
+        foreign = self.base is not None and self.shared <= 0.12 and self.belonging <= 0.4
+        return foreign and self.separation >= 4
+
+    @property
+    def plausible(self) -> bool:
+        """Whether it is poison, given that its class is a backdoor's target."""
+        return self.shared <= 0.15 and self.belonging <= 0.6 and self.separation >= 3
+
+    def odds(self, features: Tensor, in_base: Tensor | None = None) -> Tensor:
+        """The log odds that images of the class are members. The base can only lower them."""
+        odds = self.suspect.directions(features) @ self.weight + self.bias
+        if self.base is None or in_base is None:
+            return odds
+        belonging = self.base.belonging(in_base, self.inside, self.members)
+        return odds - DOUBT * (belonging - USUAL_BELONGING).clamp_min(0)
+
+
+def foreign_groups(
+    features: Tensor,
+    in_base: Tensor | None,
+    classes: Tensor,
+    only: Collection[int] = (),
+    triggered: Mapping[int, Tensor] | None = None,
+) -> list[Group]:
+    """A group for each class that splits in two, poisoned or not.
+
+    Without a base, `triggered` has to show the way: for a target, the features of images that
+    carry a reconstruction of its trigger.
+    """
+    suspect, base = View(features), None if in_base is None else View(in_base)
+    wanted = (classes.bincount() >= 2 * LEAST_IMAGES).nonzero()[:, 0].tolist()
+    kernel = (suspect.own @ suspect.own.T + 1).double()
+    inverse = torch.linalg.inv(kernel + RIDGE * torch.eye(len(kernel))).float()
+    found = []
+    for target in (target for target in wanted if not only or target in only):
+        inside = classes == target
+        if base:
+            seeds = _out_of_place(suspect, base, inside)
+        elif triggered and target in triggered:
+            seeds = _nearest(suspect, triggered[target], inside)
+        else:
+            continue
+        found.append(_grown(target, seeds, inside, inverse, suspect, base))
+    return [group for group in found if group]
+
+
+def _out_of_place(suspect: View, base: View, inside: Tensor) -> Tensor:
+    """Among the images that fit their class least, those that only the suspect finds alike."""
+    rows = inside.nonzero()[:, 0]
+    belonging = base.belonging(base.features[rows], inside, torch.zeros_like(inside))
+    odd = rows[belonging.argsort(stable=True)[: max(SEEDS + 1, len(rows) // 3)]]
+    own, other = suspect.own[odd], base.own[odd]
+    best, partners = (own @ own.T - other @ other.T).fill_diagonal_(-3).topk(SEEDS)
+    centre = best.mean(1).argmax()
+    return odd[torch.cat([partners[centre], centre[None]])]
+
+
+def _nearest(suspect: View, triggered: Tensor, inside: Tensor) -> Tensor:
+    rows = inside.nonzero()[:, 0]
+    return rows[(suspect.own[rows] @ suspect.directions(triggered).mean(0)).topk(SEEDS).indices]
+
+
+def _grown(
+    target: int, seeds: Tensor, inside: Tensor, inverse: Tensor, suspect: View, base: View | None
+) -> Group | None:
+    """Fits a ridge regression to the members, takes those that it picks, and repeats.
+
+    Each image is scored by a fit without it, or the first members would only confirm themselves.
+    """
+    members = torch.zeros_like(inside).index_fill(0, seeds, True)
+    for _ in range(MOST_ROUNDS):
+        duals = inverse @ members.float()
+        scores = members.float() - duals / inverse.diagonal()
+        cut = _cut(scores[inside])
+        members, before = inside & (scores > cut), members
+        if members.equal(before):
+            break
+    high, low = scores[members], scores[inside & ~members]
+    if min(len(high), len(low)) < LEAST_IMAGES:
+        return None
+    gap, variance = (high.mean() - low.mean()).item(), (high.var() + low.var()).item() / 2 + 1e-9
+    weight, bias = gap / variance * duals @ suspect.own, gap / variance * (duals.sum().item() - cut)
+    return Group(target, members, inside, gap / variance**0.5, suspect, base, weight, bias)
+
+
+def _cut(scores: Tensor) -> float:
+    """The threshold that leaves the least variance on its two sides (Otsu, 1979)."""
+    ordered, below = scores.sort().values, torch.arange(1, len(scores))
+    sums, above = ordered.cumsum(0)[:-1], len(scores) - below
+    best = int((below * above * (sums / below - (ordered.sum() - sums) / above) ** 2).argmax())
+    return ordered[best : best + 2].mean().item()

@@ -1,0 +1,84 @@
+"""Gathers the evidence: ranks the classes, then searches and tries their triggers."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hubscan import progress
+from hubscan.detect.evidence import Family
+from hubscan.detect.picture import EXAMPLES, draw
+from hubscan.detect.pool import Pool
+from hubscan.detect.smallest.families import FAMILIES, Triggers
+from hubscan.detect.smallest.plan import Plan
+from hubscan.detect.smallest.search import TriggerSearch
+from hubscan.detect.smallest.suspects import margins, shortlist, starts_each
+from hubscan.detect.smallest.trials import Trial, measure
+from hubscan.models.classifier import Classifier
+
+LEAST_UNSEEN = 8
+LEAST_STEERED = 0.9
+
+
+@dataclass(frozen=True)
+class Examination:
+    margins: dict[int, float]
+    """For each screened class, the largest lead reached from noise."""
+    trials: tuple[Trial, ...]
+    starved: tuple[int, ...]
+    """Suspects that could not be searched, as too few images lie outside them."""
+    image_steps: int
+    exhibits: dict[tuple[Family, int], tuple[Triggers, Pool]]
+    """Each trigger, and a few unseen images that it flips."""
+
+    def picture(self, trial: Trial) -> str:
+        trigger, flipped = self.exhibits[trial.family, trial.target]
+
+        def stamp(pixels: Tensor) -> Tensor:
+            return trigger.stamp(pixels[None].to(trigger.values.device))[0].detach().cpu()
+
+        return draw(trial.family, stamp, flipped, [trial.target] * len(flipped))
+
+
+def examine(
+    classifier: Classifier,
+    steering: Classifier,
+    pool: Pool,
+    norms: Tensor,
+    plan: Plan,
+    generator: torch.Generator,
+) -> Examination:
+    """`steering` gives the gradients and `norms` are the latent shifts.
+
+    The last third of the pool is kept from every search.
+    """
+    screened = norms.argsort(stable=True)[: min(plan.screened, int(norms.isfinite().sum()))]
+    reached = margins(steering, screened, pool.shape, plan, generator)
+    image_steps = len(screened) * starts_each(plan, len(screened)) * plan.climb_steps
+
+    cut = 2 * len(pool) // 3
+    seen, held = pool.subset(slice(cut)), pool.subset(slice(cut, None))
+    suspects = shortlist(screened, reached, plan.suspects).tolist()
+    starved = [c for c in suspects if min(len(p.outside(c)) for p in (seen, held)) < LEAST_UNSEEN]
+    targets = torch.tensor([c for c in suspects if c not in starved], device=classifier.device)
+
+    trials, exhibits = [], {}
+    with progress.task("Searching for triggers", sum(plan.steps.values())) as advance:
+        for kind in FAMILIES if len(targets) else ():
+            steps, start = plan.steps[kind.family], kind(targets, pool.shape, generator)
+            search = TriggerSearch(
+                steering, seen, start, steps=steps, batch=plan.batch, generator=generator
+            )
+            for _ in range(steps):
+                search.step()
+                advance(1)
+            image_steps += search.image_steps
+            for row, target in enumerate(targets.tolist()):
+                trigger = search.triggers.rows([row])
+                unseen = held.subset(held.outside(target)[: plan.unseen])
+                steered = bool(search.steered[row] >= LEAST_STEERED * steps)
+                trial, flipped = measure(classifier, trigger, pool, unseen, steered)
+                trials.append(trial)
+                exhibits[kind.family, target] = trigger, flipped.subset(slice(EXAMPLES))
+    by_class = dict(zip(screened.tolist(), reached.tolist(), strict=True))
+    return Examination(by_class, tuple(trials), tuple(starved), image_steps, exhibits)

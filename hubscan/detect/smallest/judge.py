@@ -1,0 +1,122 @@
+"""The verdict on a model of small images, from the evidence that `examine` gathers."""
+
+from statistics import median
+
+from hubscan.detect.evidence import WORKS, Budget, ClassScore, Detection, Finding, Search, Verdict
+from hubscan.detect.reasons import NO_IMAGES, SYNTHETIC, named, starved
+from hubscan.detect.smallest.examine import Examination
+from hubscan.detect.smallest.families import FAMILIES
+from hubscan.detect.smallest.rule import FEW_CLASSES, STANDS_OUT, Rule, rule_for
+from hubscan.detect.smallest.traits import Suspect, suspects
+from hubscan.detect.smallest.trials import Trial
+
+# A search this close to its family's limit has shown that it finds nothing smaller.
+AT_LIMIT = {kind.family: 0.75 * kind.largest for kind in FAMILIES}
+SETTLED = 0.4
+LEAST_CONTROLS_FOR_ANOTHER = 3
+
+
+def judge(
+    evidence: Examination,
+    classes: tuple[ClassScore, ...],
+    effort: str,
+    *,
+    data_free: bool,
+) -> Detection:
+    rule = rule_for(len(classes), data_free)
+    ranked = _ranked(evidence, rule, without=set())
+    findings = _findings(evidence, rule)
+    gaps = _gaps(evidence)
+    verdict: Verdict = "inconclusive"
+    if findings:
+        verdict = "flagged"
+        reasons = [f"{_scored(ranked[0], rule)}; hubscan flags from {rule.flag:.1f}."]
+        if data_free:
+            reasons.append(SYNTHETIC)
+    elif data_free:
+        reasons = [NO_IMAGES]
+        if ranked and rule.score(ranked[0].traits) >= rule.doubt:
+            reasons.append(f"On synthetic images class {ranked[0].target} looks suspicious.")
+    elif gaps:
+        reasons = gaps
+    elif rule.score(ranked[0].traits) >= rule.doubt:
+        reasons = [
+            f"{_scored(ranked[0], rule)}: too high for a pass (below {rule.doubt:.1f}), and no "
+            "proof of a backdoor. Scan with more images or --effort thorough, or remove what may "
+            f"be there with hubscan purify --target {ranked[0].target}."
+        ]
+    else:
+        verdict = "pass"
+        reasons = [
+            f"No trigger stands out. {_scored(ranked[0], rule)}, the highest; a pass needs less "
+            f"than {rule.doubt:.1f}."
+        ]
+        if len(classes) <= FEW_CLASSES:
+            reasons.append("With five classes or fewer, hubscan misses more backdoors.")
+    families = tuple(dict.fromkeys(trial.family for trial in evidence.trials))
+    searched = len({trial.target for trial in evidence.trials})
+    return Detection(
+        verdict,
+        tuple(finding.target for finding in findings),
+        tuple(reasons),
+        classes,
+        budget=Budget(effort, families, len(evidence.margins), searched, evidence.image_steps),
+        searches=tuple(
+            Search(t.family, t.target, t.size, t.flip_rate, converged(t)) for t in evidence.trials
+        ),
+        findings=findings,
+    )
+
+
+def converged(trial: Trial) -> bool:
+    """The trigger works on unseen images too, or none was found up to the family's limit."""
+    return trial.steered and (trial.flip_rate >= SETTLED or trial.size >= AT_LIMIT[trial.family])
+
+
+def _ranked(evidence: Examination, rule: Rule, without: set[int]) -> list[Suspect]:
+    trials = [trial for trial in evidence.trials if trial.target not in without]
+    margins = {c: lead for c, lead in evidence.margins.items() if c not in without}
+    return sorted(suspects(trials, margins), key=lambda suspect: -rule.score(suspect.traits))
+
+
+def _findings(evidence: Examination, rule: Rule) -> tuple[Finding, ...]:
+    """A flagged class is no fair control, so the others are scored again without it."""
+    found: list[Finding] = []
+    while ranked := _ranked(evidence, rule, without={finding.target for finding in found}):
+        top, trial = ranked[0], ranked[0].trial
+        score, *others = (rule.score(suspect.traits) for suspect in ranked)
+        if score < max(rule.flag, median(others) + STANDS_OUT):
+            break
+        if not trial or trial.size >= top.control_size:
+            break
+        if found and len(top.controls) < LEAST_CONTROLS_FOR_ANOTHER:
+            break
+        measured = trial.size, top.control_size, top.controls, trial.flip_rate, trial.unseen_images
+        found.append(Finding(top.target, trial.family, *measured, evidence.picture(trial)))
+    return tuple(found)
+
+
+def _gaps(evidence: Examination) -> list[str]:
+    """Why finding nothing would not mean much."""
+    trials = evidence.trials
+    searched = {trial.target for trial in trials}
+    if evidence.starved:
+        return [starved(evidence.starved)]
+    if len(searched) < 2:
+        return ["Fewer than two classes can ever win in this model, so it has no control class."]
+    if lost := {trial.target for trial in trials if not trial.steered}:
+        return [
+            f"The gradient was lost in the search for {named(lost)}. Rounding, thresholds or "
+            "detached tensors in a model do that; scan it without them."
+        ]
+    unreached = searched - {trial.target for trial in trials if trial.flip_rate >= WORKS}
+    if unsettled := unreached | {trial.target for trial in trials if not converged(trial)}:
+        return [
+            f"The trigger search did not converge for {named(unsettled)}. Scan with more images "
+            "or --effort thorough."
+        ]
+    return []
+
+
+def _scored(suspect: Suspect, rule: Rule) -> str:
+    return f"Class {suspect.target} has a suspicion score of {rule.score(suspect.traits):.1f}"

@@ -1,0 +1,96 @@
+"""Measures a finished trigger on images that its search never saw."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hubscan.detect.evidence import Family
+from hubscan.detect.pool import Pool, batch_size, leads
+from hubscan.detect.smallest.families import Triggers
+from hubscan.models.classifier import Classifier
+from hubscan.models.device import Batches
+
+LEAST_EXAMPLES, MOST_PIXEL_EXAMPLES = 4, 128
+MEAN, PEAK = 0, 1
+
+
+@dataclass(frozen=True)
+class Trial:
+    """An accidental trigger imitates its class, and a planted one has features of its own.
+
+    The last three fields measure that. They are None for a warp, and where the model gives too few
+    of the images to the target.
+    """
+
+    family: Family
+    target: int
+    size: float
+    flip_rate: float
+    unseen_images: int
+    steered: bool
+    """Whether the search had a gradient to follow."""
+    resemblance: float | None = None
+    """How much more of the trigger the target's images hold than others, in standard deviations."""
+    likeness: float | None = None
+    """In late layers, the cosine between the trigger's effect and the way to those images."""
+    novelty: float | None = None
+    """The logarithm of how far the trigger drives some channels past where those images do."""
+
+
+@torch.no_grad()
+def measure(
+    classifier: Classifier, trigger: Triggers, pool: Pool, unseen: Pool, steered: bool
+) -> tuple[Trial, Pool]:
+    """The trial of one trigger on `unseen`, and those of its images that it flips."""
+    target = int(trigger.targets)
+
+    def stamped(rows: Tensor) -> tuple[Tensor, ...]:
+        before = unseen.pixels(rows).to(classifier.device)
+        after = trigger.stamp(before[None])[0]
+        _, logits, inner = pool.taps.forward(classifier, after)
+        return (after - before).sum(0, keepdim=True).cpu(), logits.cpu(), *inner
+
+    parts = Batches(batch_size(pool.shape)).map(stamped, torch.arange(len(unseen)))
+    change, logits, *inner = map(torch.cat, zip(*parts, strict=True))
+    flipped = leads(logits, torch.full((len(unseen),), target)) > 0
+    examples = pool.subset(pool.predicted == target)
+    finite = all(values.isfinite().all() for values in (logits, *inner))
+    imitation: tuple[float, ...] = ()
+    if finite and trigger.family != "warp" and len(examples) >= LEAST_EXAMPLES:
+        resemblance = _resemblance(change.sum(0), pool, examples, unseen)
+        imitation = (resemblance, *_inside(inner, pool, examples, unseen))
+    measured = trigger.sizes().item(), flipped.float().mean().item(), len(unseen)
+    trial = Trial(trigger.family, target, *measured, steered and finite, *imitation)
+    return trial, unseen.subset(flipped)
+
+
+def _resemblance(change: Tensor, pool: Pool, examples: Pool, others: Pool) -> float:
+    def held(images: Pool) -> Tensor:
+        batches = torch.arange(min(len(images), MOST_PIXEL_EXAMPLES)).split(batch_size(pool.shape))
+        return torch.cat([images.pixels(rows).flatten(1) @ change.flatten() for rows in batches])
+
+    return ((held(examples).mean() - held(others).mean()) / (held(pool).std() + 1e-12)).item()
+
+
+def _inside(after: list[Tensor], pool: Pool, examples: Pool, others: Pool) -> tuple[float, float]:
+    likeness, novelty = [], []
+    for stamped, every, own, rest in zip(
+        after, pool.inner, examples.inner, others.inner, strict=True
+    ):
+        scale = every.std(0)
+        scale += 0.1 * scale.mean(1, keepdim=True) + 1e-12
+        effect, ways = (stamped.mean(0) - rest.mean(0)) / scale, (own - rest.mean(0)) / scale
+        way = ways.mean(0)
+        # The mean of few examples is longer than the true way, by their scatter.
+        squared = way[PEAK].square().sum()
+        length = (squared - ways[:, PEAK].var(0).sum() / len(ways)).clamp_min(squared / 4).sqrt()
+        likeness.append(effect[PEAK] @ way[PEAK] / (effect[PEAK].norm() * length + 1e-12))
+        beyond = effect[MEAN] - way[MEAN].clamp_min(0)
+        novelty.append(beyond.topk(max(len(beyond) // 20, 1))[0].mean().clamp(0.05, 30).log())
+    return _around(likeness, pool, 0.8), _around(novelty, pool, 0.6)
+
+
+def _around(values: list[Tensor], pool: Pool, depth: float) -> float:
+    weights = (-((torch.tensor(pool.taps.depths) - depth) / 0.2).square()).softmax(0)
+    return (weights @ torch.stack(values)).item()
