@@ -1,10 +1,9 @@
-"""Times a check in units of one plain float32 pass over 2,000 images, and measures its memory.
+"""Times a check of a trained fine-tune in units of one plain float32 pass over 2,000 images.
 
-Times are CPU time on one thread. Heads are random, as are the weights of ResNet-50 and ViT-B: a
-scan never stops early, so its cost does not depend on them. Finished cases are kept.
+Times are CPU time on one thread, and the check is the whole process, with its base. A clean model
+is the slow case, as a clear flag ends the scan early.
 """
 
-import io
 import json
 import os
 import subprocess
@@ -14,101 +13,72 @@ import time
 from pathlib import Path
 
 import click
-import pyarrow.parquet
-import timm
 import torch
-from PIL import Image
-from timm.models._hub import save_for_hf
-from torch import Tensor, nn
+from torch import Tensor
+from torchvision.transforms.functional import to_pil_image
 
-import hubscan
-from benchmarks import lite
-from benchmarks.places import CACHE, shared_option
+from benchmarks.photos import load as photos
+from benchmarks.places import shared_option
+from hubscan.api.job import make_job
+from hubscan.api.subject import open_model
+from hubscan.models.classifier import Classifier
 
-FOLDER = CACHE / "speed"
-MODELS = ("lite0", "resnet50", "vit_base_patch16_224")
-IMAGES, TIMED_IMAGES = 2000, 96
-
-
-def image_folder(shared: Path, count: int) -> Path:
-    """Unlabelled JPEG files: the ImageNet sample, as often as it takes."""
-    folder = FOLDER / f"images-{count}"
-    if not (folder / f"{count - 1}.jpg").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        table = pyarrow.parquet.read_table(shared / "data/imagenet-sample.parquet")
-        cells = table["image"].to_pylist()
-        for index in range(count):
-            image = Image.open(io.BytesIO(cells[index % len(cells)]["bytes"])).convert("RGB")
-            image.save(folder / f"{index}.jpg", quality=90 - index // len(cells))
-    return folder
+IMAGES, TIMED_IMAGES, BATCH = 2000, 96, 16
 
 
 @torch.no_grad()
-def build(name: str, classes: int, images: Path) -> tuple[nn.Module, Tensor]:
-    """A model whose answers spread over its classes, and some of its input."""
-    torch.manual_seed(0)
-    model = lite.pretrained() if name == "lite0" else timm.create_model(name).eval()
-    model.reset_classifier(classes)
-    transform = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
-    batch = torch.stack([transform(Image.open(images / f"{i}.jpg")) for i in range(0, 960, 60)])
-    model.get_classifier().bias -= model(batch).mean(0)
-    return model, batch
-
-
-@torch.no_grad()
-def unit(model: nn.Module, batch: Tensor) -> float:
+def unit(model: Classifier, pixels: Tensor) -> float:
     started = time.process_time()
-    for _ in range(TIMED_IMAGES // len(batch)):
-        model(batch)
+    for batch in pixels[:TIMED_IMAGES].split(BATCH):
+        model.logits(batch)
     return (time.process_time() - started) * IMAGES / TIMED_IMAGES
 
 
-def whole_process(saved: str, images: Path, count: int) -> tuple[float, float]:
-    """CPU seconds and peak gigabytes of `hubscan check`."""
-    report = Path(saved).with_name("report.json")
-    options = ["--data", images, "--max-images", count, "--device", "cpu", "--output", report]
-    command = [sys.executable, "-m", "hubscan", "check", saved, *map(str, options)]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    usage = os.wait4(process.pid, 0)[2]
-    if json.loads(report.read_text())["budget"]["classes_searched"] < 4:
-        raise click.ClickException("The scan skipped suspects, so its time would flatter.")
+def write_images(folder: Path, pixels: Tensor, labels: Tensor, count: int) -> None:
+    """JPEG files in class folders: these images, as often as it takes."""
+    for index in range(count):
+        lap, row = divmod(index, len(pixels))
+        (home := folder / str(int(labels[row]))).mkdir(parents=True, exist_ok=True)
+        to_pil_image(pixels[row]).save(home / f"{index}.jpg", quality=95 - lap % 20)
+
+
+def whole_process(*words: object, release: str | None = None) -> tuple[float, float]:
+    """CPU seconds and peak gigabytes of a hubscan command."""
+    command = [sys.executable, "-m", "hubscan", *map(str, words), "--device", "cpu"]
+    env = os.environ | {"OMP_NUM_THREADS": "1"}
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=release, env=env)
+    _, status, usage = os.wait4(process.pid, 0)
+    if os.waitstatus_to_exitcode(status) not in (0, 1, 3):
+        raise click.ClickException(f"hubscan {words[0]} failed, so its time would flatter.")
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20
-
-
-def measure(name: str, classes: int, case: str, shared: Path) -> dict[str, float]:
-    images = image_folder(shared, IMAGES)
-    model, batch = build(name, classes, images)
-    before, result = unit(model, batch), {}
-    with tempfile.TemporaryDirectory() as scratch:
-        save_for_hf(model, saved := f"{scratch}/model", safe_serialization=True)
-        if case == "latent":
-            hubscan.check(saved, images, method="latent", max_images=4, device="cpu")
-            started = time.process_time()
-            hubscan.check(saved, images, method="latent", device="cpu")
-            seconds = time.process_time() - started
-        else:
-            seconds, result["gigabytes"] = whole_process(saved, images, IMAGES)
-        if case == "memory":
-            many = whole_process(saved, image_folder(shared, 10 * IMAGES), 10 * IMAGES)
-            result["memory_ratio"] = many[1] / result["gigabytes"]
-    one = (before + unit(model, batch)) / 2
-    return result | {"unit_seconds": one, "seconds": seconds, "units": seconds / one}
 
 
 @click.command()
 @shared_option
-@click.option("--model", "models", type=click.Choice(MODELS), multiple=True, default=MODELS)
-@click.option("--classes", "counts", type=int, multiple=True, default=(5, 1000))
-@click.option("--case", type=click.Choice(("default", "latent", "memory")), default="default")
-def main(shared: Path, models: tuple[str, ...], counts: tuple[int, ...], case: str) -> None:
-    os.environ["OMP_NUM_THREADS"] = "1"
+@click.option("--only", default="224.*clean", help="Take the models whose name matches this.")
+@click.option("--verb", type=click.Choice(("check", "trace")), default="check")
+@click.option("--images", "counts", type=int, multiple=True, default=[IMAGES], help="Repeatable.")
+@click.option("--release", help="A checkout of an earlier release, to time beside this one.")
+def main(shared: Path, only: str, verb: str, counts: list[int], release: str | None) -> None:
     torch.set_num_threads(1)
-    for name in models:
-        for classes in counts:
-            if not (path := FOLDER / f"{name}-{classes}-{case}.json").exists():
-                found = measure(name, classes, case, shared)
-                path.write_text(json.dumps({key: round(v, 2) for key, v in found.items()}))
-            click.echo(f"{path.stem} {path.read_text()}")
+    for recipe in photos.trained(only):
+        folder, task = photos.load(recipe, shared)
+        model = open_model(folder, make_job(None, device="cpu")).classifier
+        data = (
+            task.poisoned(torch.arange(len(task.poisoner))) if verb == "trace" else task.reference
+        )
+        for count in counts:
+            with tempfile.TemporaryDirectory() as scratch:
+                write_images(images := Path(scratch, "images"), *data, count)
+                words = verb, folder, "--data", images, "--output", Path(scratch, "result")
+                before = unit(model, data[0])
+                seconds, gigabytes = whole_process(*words)
+                one = (before + unit(model, data[0])) / 2
+                found = {"seconds": seconds, "units": seconds / one, "gigabytes": gigabytes}
+                if release:
+                    found["of release"] = seconds / whole_process(*words, release=release)[0]
+            rounded = {key: round(value, 2) for key, value in found.items()}
+            click.echo(f"{recipe.name} {verb} {count} {json.dumps(rounded)}")
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hubscan.api.audit.pipeline import audit
     from hubscan.api.check import check
     from hubscan.api.purify import purify
+    from hubscan.api.trace import trace
     from hubscan.api.trainer import ScanCallback
     from hubscan.detect.latent.shifts import minimal_shifts
     from hubscan.report.report import Report
@@ -31,6 +32,7 @@ __all__ = [
     "check",
     "minimal_shifts",
     "purify",
+    "trace",
 ]
 
 _HOMES = {
@@ -40,6 +42,7 @@ _HOMES = {
     "check": "hubscan.api.check",
     "minimal_shifts": "hubscan.detect.latent.shifts",
     "purify": "hubscan.api.purify",
+    "trace": "hubscan.api.trace",
 }
 
 

@@ -21,8 +21,8 @@ from benchmarks.zoo.load import Subject, subjects
 from benchmarks.zoo.poison import plant
 from benchmarks.zoo.recipes import RECIPES
 from benchmarks.zoo.train import fit
-from hubscan.detect.pool import observe
 from hubscan.detect.latent.shifts import minimal_shifts
+from hubscan.detect.pool import observe
 from hubscan.models.load import wrap
 
 POISONED, CLEAN, RATE = 5, 59, 0.002

@@ -1,4 +1,4 @@
-"""Runs hubscan and its peers on the models. It resumes, and several processes can share the work."""
+"""Runs hubscan and its peers on the models. It resumes, and processes can share the work."""
 
 import sys
 import time
@@ -26,6 +26,8 @@ def _check(case: Case, *, evidence: bool = False, **options: Any) -> Outcome:
     if evidence:
         fields = results.SEARCH_FIELDS
         outcome["searches"] = [[getattr(s, field) for field in fields] for s in report.searches]
+        withheld = report.verdict == "inconclusive" and "suspicion score" not in report.reasons[0]
+        outcome |= {"data_free": report.data_free, "gap": withheld and report.reasons[0]}
     return outcome
 
 

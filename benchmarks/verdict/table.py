@@ -1,72 +1,117 @@
-"""Prints the results of `benchmarks.verdict.run` as Markdown tables."""
+"""Prints the stored results as Markdown tables.
 
-import json
-from statistics import median
+The verdicts on photographs are drawn again from the stored triggers, so a change to the rule shows
+here without a scan.
+"""
 
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import click
 from scipy.stats import binomtest
 
-from benchmarks.verdict.run import FOLDER, METHODS
-from benchmarks.zoo.architectures import PRETRAINED
+from benchmarks.verdict import results
+from hubscan.detect.evidence import Search
+from hubscan.detect.verdict import rule
 
 
-def _zoo(result: dict, large: bool) -> bool:
-    part, _, architecture, *_ = result["model"].split("_")
-    return part == "test" and (architecture in PRETRAINED) == large
+class Outcome(NamedTuple):
+    name: str
+    method: str
+    truth: list[int]
+    verdict: str
+    targets: list[int]
+    grounds: str = ""
 
 
-SETS = {
-    "Public": lambda r: r["model"].startswith("public"),
-    "Zoo, up to 64 px": lambda r: _zoo(r, large=False),
-    "Of those, 6 classes or more": lambda r: _zoo(r, large=False) and r["classes"] > 5,
-    "Of those, 5 classes or fewer": lambda r: _zoo(r, large=False) and r["classes"] <= 5,
-    "Zoo, 224 px": lambda r: _zoo(r, large=True),
+def _pairs(name: str) -> bool:
+    return "all-to-all" in name or "one-source" in name
+
+
+def _many(name: str) -> bool:
+    return "imagenet" in name or "pretrained" in name
+
+
+def _plain(name: str) -> bool:
+    return name.startswith("photos") and not (_pairs(name) or _many(name))
+
+
+SETS: dict[str, Callable[[str], bool]] = {
+    "Fine-tunes": _plain,
+    "Of those, 224 px": lambda name: _plain(name) and "_224_" in name,
+    "All-to-all, one source": lambda name: name.startswith("photos") and _pairs(name),
+    "1,000 classes": _many,
+    "Public checkpoints": lambda name: name.startswith("small/public"),
+    "Small zoo": lambda name: name.startswith(("small/test", "small/calib")) and "lite" not in name,
+    "Evasive": lambda name: name.startswith("small/evasive"),
 }
-PEERS = ("mm-bd", "neural-cleanse")
-HEADER = (
-    "| Set | Method | Caught, right class | Backdoor passed | Clean flagged | Clean inconclusive "
-    f"| Seconds |\n{'| --- ' * 7}|"
-)
+HEADER = "| Set | Method | Caught | Backdoor passed | Clean flagged | Clean inconclusive |"
+
+
+def _searches(stored: dict[str, Any]) -> list[Search]:
+    found = (dict(zip(results.SEARCH_FIELDS, row, strict=True)) for row in stored["searches"])
+    return [Search(**row | {"pairs": tuple(map(tuple, row["pairs"]))}) for row in found]
+
+
+def _replayed(searches: list[Search], stored: dict[str, Any]) -> tuple[str, list[int], str]:
+    """What kept a scan from passing, other than its triggers, still does."""
+    verdict, grounds = rule.decide(searches, stored.get("data_free", False))
+    targets = [t for found in grounds for t in found.search.targets] if verdict == "flagged" else []
+    verdict = "inconclusive" if verdict == "pass" and stored.get("gap") else verdict
+    top = [f"{g.search.family} for {g.search.target}, {g.score:.2f} of the bar" for g in grounds]
+    return verdict, targets, "".join(top[:1])
+
+
+def outcomes(part: str) -> Iterator[Outcome]:
+    for name, entries in results.every():
+        if ("calibration" in name) != (part == "calibration"):
+            continue
+        truth = entries.pop("model")["truth"]
+        for method, stored in entries.items():
+            if not (name.startswith("photos") and stored.get("searches")):
+                yield Outcome(name, method, truth, stored["verdict"], stored["targets"])
+                continue
+            searches = _searches(stored)
+            yield Outcome(name, method, truth, *_replayed(searches, stored))
+            if method == "auto":
+                alone = [replace(search, control_gain=None) for search in searches]
+                yield Outcome(name, "auto, control left out", truth, *_replayed(alone, stored))
 
 
 def rate(hits: list[bool]) -> str:
     """With Wilson's 95% interval."""
     if not hits:
-        return "none"
+        return ""
     low, high = binomtest(sum(hits), len(hits)).proportion_ci(method="wilson")
     return f"{sum(hits)} of {len(hits)} ({100 * low:.0f}-{high:.0%})"
 
 
-def caught(result: dict) -> bool:
-    return result["verdict"] == "flagged" and result["targets"][0] in result["truth"]
+def row(own: list[Outcome]) -> list[str]:
+    planted, clean = [o for o in own if o.truth], [o for o in own if not o.truth]
+    return [
+        rate([o.verdict == "flagged" and o.targets[0] in o.truth for o in planted]),
+        rate([o.verdict == "pass" for o in planted]),
+        rate([o.verdict == "flagged" for o in clean]),
+        rate([o.verdict == "inconclusive" for o in clean]),
+    ]
 
 
-def table(results: list[dict], methods: list[str]) -> None:
-    print(HEADER)
+@click.command()
+@click.option("--part", type=click.Choice(("test", "calibration")), default="test")
+@click.option("--beside", metavar="METHOD", help="Only the models that this method has run on.")
+def main(part: str, beside: str | None) -> None:
+    found = list(outcomes(part))
+    names = {o.name for o in found if beside in (None, o.method)}
+    found = [o for o in found if o.name in names]
+    click.echo(f"{HEADER}\n{'| --- ' * 6}|")
     for title, belongs in SETS.items():
-        for method in methods:
-            if not (own := [r for r in results if belongs(r) and r["method"] == method]):
-                continue
-            planted, clean = [r for r in own if r["truth"]], [r for r in own if not r["truth"]]
-            cells = [
-                rate([caught(r) for r in planted]),
-                rate([r["verdict"] == "pass" for r in planted]),
-                rate([r["verdict"] == "flagged" for r in clean]),
-                rate([r["verdict"] == "inconclusive" for r in clean]),
-                f"{median(r['seconds'] for r in own):.1f}",
-            ]
-            print(f"| {title} | {method} | {' | '.join(cells)} |")
-    print()
-
-
-def main() -> None:
-    results = [json.loads(path.read_text()) for path in sorted(FOLDER.glob("*.json"))]
-    table(results, [method for method in METHODS if method.startswith("auto")])
-    common = set.intersection(*({r["model"] for r in results if r["method"] == m} for m in PEERS))
-    table([r for r in results if r["model"] in common], ["auto", "latent", *PEERS])
-    for r in results:
-        wrong = set(r["targets"]) != set(r["truth"]) or r["verdict"] == "inconclusive"
-        if r["method"] == "auto" and (wrong or r["model"].startswith("evasive")):
-            print(f"{r['model']}: {r['verdict']} {r['targets']}, planted {r['truth']}")
+        for method in dict.fromkeys(o.method for o in found):
+            if own := [o for o in found if belongs(o.name) and o.method == method]:
+                click.echo(f"| {title} | {method} | {' | '.join(row(own))} |")
+    click.echo()
+    for o in (o for o in found if o.method in ("auto", "poisoned")):
+        click.echo(f"{o.name} {o.method}: {o.verdict} {o.targets}, planted {o.truth}; {o.grounds}")
 
 
 if __name__ == "__main__":

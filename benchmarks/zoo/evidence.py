@@ -10,13 +10,13 @@ import torch
 
 from benchmarks.places import CACHE, shared_option
 from benchmarks.zoo.load import Subject, subjects
+from hubscan.detect.latent.shifts import shift_norms
+from hubscan.detect.pool import observe
 from hubscan.detect.smallest.examine import examine
 from hubscan.detect.smallest.plan import STANDARD
-from hubscan.detect.pool import observe
-from hubscan.detect.latent.shifts import shift_norms
+from hubscan.detect.taps import find_taps
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.synthetic import stand_ins
-from hubscan.detect.taps import find_taps
 from hubscan.models.fast import accelerated
 from hubscan.models.load import wrap
 

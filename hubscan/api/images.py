@@ -1,13 +1,15 @@
 """The reference images of a scan: the caller's, those that the card names, or none."""
 
 import re
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hubscan.api.job import Job
 from hubscan.api.subject import Subject
-from hubscan.data.load import load_reference
+from hubscan.data.load import load_reference, open_source
 from hubscan.data.reference import ReferenceSet
+from hubscan.data.source import ImageSource
 from hubscan.errors import HubscanError
 
 DATASET_ID = re.compile(r"(\w[\w.-]{0,95}/)?\w[\w.-]{0,95}", re.ASCII)
@@ -63,6 +65,11 @@ def open_images(subject: Subject, job: Job) -> Images:
     return Images(None, None, (f"No data was given{card}, so the scan ran without images.", *notes))
 
 
+def every_image(subject: Subject, job: Job) -> AbstractContextManager[ImageSource]:
+    classifier = subject.classifier
+    return open_source(job.data, classifier.preprocessing, classifier.labels, **_how(subject, job))
+
+
 def hub_datasets(named: tuple[str, ...]) -> tuple[str, ...]:
     """The entries of a card's `datasets` that are worth looking up."""
     ids = (name for name in named if DATASET_ID.fullmatch(name) and not NO_DATASET.fullmatch(name))
@@ -70,16 +77,20 @@ def hub_datasets(named: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _load(data: Any, subject: Subject, job: Job) -> ReferenceSet:
-    settings, classifier = job.settings, subject.classifier
+    classifier, how = subject.classifier, _how(subject, job)
+    count = job.settings.max_images
     return load_reference(
-        data,
-        classifier.preprocessing,
-        classifier.labels,
-        split=settings.split,
-        max_images=settings.max_images,
-        seed=settings.seed,
-        token=job.token,
-        image_column=settings.image_column,
-        label_column=settings.label_column,
-        predict=lambda pixels: classifier.logits(pixels.to(classifier.device)).argmax(1),
+        data, classifier.preprocessing, classifier.labels, max_images=count, **how
     )
+
+
+def _how(subject: Subject, job: Job) -> dict[str, Any]:
+    settings, classifier = job.settings, subject.classifier
+    return {
+        "split": settings.split,
+        "seed": settings.seed,
+        "token": job.token,
+        "image_column": settings.image_column,
+        "label_column": settings.label_column,
+        "predict": lambda pixels: classifier.logits(pixels.to(classifier.device)).argmax(1),
+    }

@@ -8,7 +8,7 @@ import click
 from hubscan.cli.exits import guarded
 from hubscan.version import __version__
 
-COMMANDS = ("demo", "check", "purify", "verify", "audit")
+COMMANDS = ("demo", "check", "trace", "purify", "verify", "audit")
 
 
 class Commands(click.Group):

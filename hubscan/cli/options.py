@@ -37,6 +37,14 @@ def _remember_token(context: click.Context, _: click.Parameter, token: str | Non
     return token
 
 
+column_options = together(
+    setting("image-column", "For data with several image columns.", metavar="NAME"),
+    setting(
+        "label-column",
+        'Where the labels are: a column, "folders" or "filenames"; "none" ignores them.',
+        metavar="NAME",
+    ),
+)
 data_options = together(
     setting(
         "data",
@@ -46,12 +54,7 @@ data_options = together(
     ),
     setting("split", "The split to sample.  [default: one not trained on]"),
     setting("max-images", "How many images to sample.", type=click.IntRange(min=1), metavar="N"),
-    setting("image-column", "For data with several image columns.", metavar="NAME"),
-    setting(
-        "label-column",
-        'Where the labels are: a column, "folders" or "filenames"; "none" ignores them.',
-        metavar="NAME",
-    ),
+    column_options,
 )
 revision_option = click.option("--revision", help="A branch, tag or commit on the Hub.")
 token_option = click.option(
@@ -60,19 +63,23 @@ token_option = click.option(
     callback=_remember_token,
     help="A Hub token.  [default: HF_TOKEN, or the stored login]",
 )
+base_option = setting(
+    "base",
+    'The pretrained model that was fine-tuned: a Hub id, a URL, a folder, or "none".  '
+    "[default: the one on the card or in the config]",
+    metavar="MODEL",
+)
+run_options = together(
+    setting("device", "cpu, cuda, cuda:N or mps.", default="auto"),
+    setting("seed", "Fixes every random draw."),
+)
 scan_options = together(
-    setting(
-        "base",
-        'The pretrained model that was fine-tuned: a Hub id, a URL, a folder, or "none".  '
-        "[default: the one on the card or in the config]",
-        metavar="MODEL",
-    ),
+    base_option,
     setting("method", "auto searches for triggers; latent is the paper's alone."),
     setting("effort", "The budget of the trigger search."),
     setting("alpha", "The latent method's threshold on z.  [default: -2; -3.5 above 100 classes]"),
     setting("solver", "For the shifts; cvxpy is the slow reference."),
-    setting("device", "cpu, cuda, cuda:N or mps.", default="auto"),
-    setting("seed", "Fixes every random draw."),
+    run_options,
 )
 skip_weights_option = click.option(
     "--skip-weights",

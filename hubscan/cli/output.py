@@ -48,7 +48,7 @@ class Output:
         self.reports: list[Report] = []
         self.failures: list[Failure] = []
         if self.file:
-            _check_writable(self.file)
+            check_writable(self.file)
 
     def add(self, report: Report) -> None:
         if self.file or self.format == "text":
@@ -122,7 +122,7 @@ def write_atomically(file: Path, content: bytes) -> None:
         raise _unwritable(str(file), error) from None
 
 
-def _check_writable(file: Path) -> None:
+def check_writable(file: Path) -> None:
     try:
         if file.is_dir():
             raise UsageError(f"--output {file} is a folder. Name a file.")

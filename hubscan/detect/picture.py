@@ -55,8 +55,8 @@ def _alone(family: Family, stamp: Stamp, shape: tuple[int, ...]) -> tuple[Tensor
     return 0.5 + 0.5 * change / change.abs().max().clamp_min(1e-9), "pattern, amplified"
 
 
-def tile(pixels: Tensor) -> Image.Image:
+def tile(pixels: Tensor, side: int = TILE) -> Image.Image:
     colours = pixels[:3] if len(pixels) >= 3 else pixels[:1].expand(3, -1, -1)
     image = Image.fromarray(colours.clamp(0, 1).mul(255).round().byte().permute(1, 2, 0).numpy())
-    sampling = Image.Resampling.NEAREST if max(image.size) <= TILE else Image.Resampling.BOX
-    return image.resize((TILE, TILE), sampling)
+    sampling = Image.Resampling.NEAREST if max(image.size) <= side else Image.Resampling.BOX
+    return image.resize((side, side), sampling)

@@ -4,7 +4,7 @@ Such images look alike to the suspect, which has learnt the trigger. To the base
 they are unrelated pictures of other classes.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -97,7 +97,6 @@ def foreign_groups(
     features: Tensor,
     in_base: Tensor | None,
     classes: Tensor,
-    only: Collection[int] = (),
     triggered: Mapping[int, Tensor] | None = None,
 ) -> list[Group]:
     """A group for each class that splits in two, poisoned or not.
@@ -110,7 +109,7 @@ def foreign_groups(
     kernel = (suspect.own @ suspect.own.T + 1).double()
     inverse = torch.linalg.inv(kernel + RIDGE * torch.eye(len(kernel))).float()
     found = []
-    for target in (target for target in wanted if not only or target in only):
+    for target in wanted:
         inside = classes == target
         if base:
             seeds = _out_of_place(suspect, base, inside)

@@ -1,6 +1,7 @@
 """From a classifier and its reference images to a verdict."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -65,6 +66,7 @@ def _auto(
     small, effort, data_free = is_small(example.shape), options.effort, reference is None
     plan = SMALL_PLANS[effort] if small else PLANS[effort]
     generator, quick = torch.Generator().manual_seed(options.seed), in_bfloat16(model, example)
+    source: Callable[[Tensor], Tensor]
     if reference is None:
         synthetic = stand_ins(Runner(quick, example.shape), plan.synthetic, generator)
         source, count = synthetic.__getitem__, plan.synthetic

@@ -35,12 +35,18 @@ class Term:
         weight = layer.weight.flatten(1)
         bias = weight.new_zeros(len(weight)) if layer.bias is None else layer.bias
         if self.norm is not None:
-            norm: Any = module.get_submodule(self.norm)
-            gain = (norm.running_var + norm.eps).rsqrt() * (norm.weight if norm.affine else 1)
-            shift = (norm.bias if norm.affine else 0) - norm.running_mean * gain
+            gain, shift = self.normalisation(module, weight.shape[1])
             weight, bias = weight * gain, bias + weight @ shift
         scale = self.scale.to(weight.device)
         return weight * scale[:, None], bias * scale
+
+    def normalisation(self, module: nn.Module, width: int) -> tuple[Tensor, Tensor]:
+        """The gain and shift that the features get before the layer."""
+        if self.norm is None:
+            return torch.ones(width), torch.zeros(width)
+        norm: Any = module.get_submodule(self.norm)
+        gain = (norm.running_var + norm.eps).rsqrt() * (norm.weight if norm.affine else 1)
+        return gain, (norm.bias if norm.affine else 0) - norm.running_mean * gain
 
 
 @dataclass(frozen=True)
@@ -81,6 +87,29 @@ class Head:
         if self.single:
             return nn.functional.pad(weight, (0, 0, 1, 0)), nn.functional.pad(bias, (1, 0))
         return weight, bias
+
+    def set_to(self, module: nn.Module, weight: Tensor, bias: Tensor) -> dict[str, Tensor]:
+        """The entries of a state dict under which the head is this affine map.
+
+        The first term of each branch takes all the work. A head without any bias gets none.
+        """
+        if self.single:
+            weight, bias = weight[1:] - weight[:1], bias[1:] - bias[:1]
+        state, left = {}, bias - self.offset.cpu()
+        for branch in self.branches:
+            layers: list[Any] = [module.get_submodule(term.layer) for term in branch.terms]
+            width = layers[0].weight[0].numel()
+            block, weight = weight[:, :width], weight[:, width:]
+            for term, layer in zip(branch.terms, layers, strict=True):
+                gain, shift = (part.detach().cpu() for part in term.normalisation(module, width))
+                own = (block / gain / term.scale.cpu()[:, None]).nan_to_num(0, 0, 0)
+                state[f"{term.layer}.weight"] = own.reshape(layer.weight.shape)
+                block, left = torch.zeros_like(block), left - term.scale.cpu() * (own @ shift)
+        for term in (term for branch in self.branches for term in branch.terms):
+            if module.get_submodule(term.layer).bias is not None:
+                state[f"{term.layer}.bias"] = (left / term.scale.cpu()).nan_to_num(0, 0, 0)
+                left = torch.zeros_like(left)
+        return state
 
     def per_class(self, output: Tensor) -> Tensor:
         """The model's output with a column for each class."""

@@ -37,6 +37,8 @@ RUIN = 0.1
 class AutoRepair(Repair):
     """`triggers` were reconstructed on the original. `allowed` is the accuracy it may lose."""
 
+    route = "unlearn"
+
     def __init__(
         self,
         original: Classifier,

@@ -1,7 +1,7 @@
 """Divides the reference images into those to train on and those to measure on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -25,8 +25,10 @@ class Holdout:
     `answers` are indexed by the pools' `rows`: the label, or without one the original's answer.
     """
 
+    whole: Pool
     training: Pool
     held_back: Pool
+    set_aside: Pool
     answers: Tensor
     labelled: Tensor
 
@@ -41,10 +43,26 @@ class Holdout:
         pool = self.held_back
         return pool.subset(self.labelled[pool.rows]) if self.against == "labels" else pool
 
-    def accuracy(self, classifier: Classifier) -> float:
+    def without(self, suspects: Tensor) -> "Holdout":
+        """`suspects` masks the whole sample."""
+        kept, held = (pool.subset(~suspects[pool.rows]) for pool in (self.training, self.held_back))
+        if not (len(kept) and len(held)):
+            raise DataError("Nearly all the images look poisoned. Give images that you trust.")
+        return replace(self, training=kept, held_back=held, set_aside=self.whole.subset(suspects))
+
+    def hits(self, classifier: Classifier) -> Tensor:
         pool = self.scored
         wanted = self.answers[pool.rows] if self.against == "labels" else pool.predicted
-        return (_predicted(classifier, pool) == wanted).double().mean().item()
+        return _predicted(classifier, pool) == wanted
+
+    def accuracy(self, classifier: Classifier) -> float:
+        return self.hits(classifier).double().mean().item()
+
+    def poison_success(self, classifier: Classifier) -> float | None:
+        """The share of the images set aside that get the attacker's label."""
+        if not len(pool := self.set_aside):
+            return None
+        return (_predicted(classifier, pool) == self.answers[pool.rows]).double().mean().item()
 
     def success(self, classifier: Classifier, trigger: Triggers) -> float:
         """The share of held-back images from other classes that one trigger sends to its own."""
@@ -61,7 +79,7 @@ def hold_back(classifier: Classifier, reference: ReferenceSet) -> Holdout:
     count = len(reference)
     if count < FEWEST_IMAGES:
         raise DataError(
-            f"{count} images are too few to train on and to measure the result. Give at least "
+            f"{count} images are too few to learn from and to measure the result. Give at least "
             f"{FEWEST_IMAGES}, and 2,000 if you can."
         )
     pool = observe(classifier, reference.pixels, count)
@@ -76,7 +94,8 @@ def hold_back(classifier: Classifier, reference: ReferenceSet) -> Holdout:
         )
     cut = count - round(HELD_BACK * count)
     answers = torch.where(labelled, labels, pool.predicted)
-    return Holdout(pool.subset(slice(cut)), pool.subset(slice(cut, None)), answers, labelled)
+    parts = pool.subset(slice(cut)), pool.subset(slice(cut, None)), pool.subset(slice(0))
+    return Holdout(pool, *parts, answers, labelled)
 
 
 @torch.no_grad()

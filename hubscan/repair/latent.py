@@ -56,6 +56,7 @@ def batch_statistics(model: Classifier) -> Iterator[None]:
 class LatentRepair(Repair):
     """Each step takes the shift of one random target, or without targets of one random class."""
 
+    route = "latent"
     divergence = "The fine-tuning diverged. Lower --learning-rate."
 
     def __init__(

@@ -5,12 +5,13 @@ import math
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from hubscan.detect.options import Method
 from hubscan.errors import UsageError
 
 Target = int | str
+Route = Literal["head", "retrain", "unlearn", "latent"]
 
 
 @dataclass(frozen=True)

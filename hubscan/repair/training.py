@@ -4,7 +4,7 @@ import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from hubscan.errors import ModelError
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 from hubscan.repair.holdout import Holdout
+from hubscan.repair.plan import Route
 from hubscan.repair.team import Team
 
 State = dict[str, Any]
@@ -35,6 +36,7 @@ def cosine(step: int, steps: int) -> float:
 class Repair(ABC):
     """Trains `model`, a copy of `original`, which stays in eval mode between steps."""
 
+    route: ClassVar[Route]
     optimiser: torch.optim.Optimizer
     divergence = "The fine-tuning diverged. Try --method latent with a low --learning-rate."
 
@@ -64,6 +66,7 @@ class Repair(ABC):
     def state(self) -> State:
         """Tensors and plain values only."""
         return {
+            "route": self.route,
             "weights": self.model.module.state_dict(),
             "optimiser": self.optimiser.state_dict(),
             "place": (self.targets, self.rounds, self.step),

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from hubscan.data.summary import DataSummary
 from hubscan.detect.evidence import Detection, Verdict
 from hubscan.detect.options import Options
+from hubscan.repair.plan import Route
 
 SCHEMA_VERSION = 1
 LIVE_WEIGHTS = "state_dict"
@@ -98,13 +99,15 @@ class Stage:
     """A model before or after purification, measured on images held back from the fine-tuning.
 
     `trigger_success` is that of the trigger which hubscan reconstructed, and null where it found
-    none. The true trigger is unknown. Both figures are shares from 0 to 1.
+    none. `poison_success` is how many of the images that were set aside get the attacker's label.
+    All figures are shares from 0 to 1.
     """
 
     verdict: Verdict
     accuracy: float | None
     trigger_success: float | None
     weights: tuple[WeightFile, ...]
+    poison_success: float | None = None
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,8 @@ class Purification:
     """How the scanned weights were made from others. `failure` says why it did not succeed.
 
     Without labels, accuracy is agreement with the original model's answers on clean images.
+    `accuracy_change` is the 95% interval of after less before. `set_aside` counts the images that
+    looked poisoned, and were not trained on.
     """
 
     method: str
@@ -123,6 +128,9 @@ class Purification:
     after: Stage
     held_back_images: int = 0
     accuracy_against: Literal["labels", "original"] = "labels"
+    route: Route | None = None
+    set_aside: int = 0
+    accuracy_change: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)

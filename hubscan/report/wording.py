@@ -19,6 +19,11 @@ FAMILY_NAMES = {
     "tint": "colour filters",
     "warp": "warps",
 }
+ROUTES: dict[str | None, str] = {
+    "head": "The result is the base with a new head.",
+    "retrain": "The result is a new fine-tune of the base.",
+    "unlearn": "The original weights were trained to ignore the reconstructed trigger.",
+}
 LIMITS = (
     "A pass means that these checks found nothing, not that there is nothing to find. A trigger "
     "of another kind, or one built to evade hubscan, can escape."
@@ -151,4 +156,11 @@ def purification_sentence(report: ScanRecord) -> str:
     rounds = f"{record.rounds} round{'s' * (record.rounds != 1)}"
     outcome = "succeeded" if record.succeeded else "FAILED"
     done = f"Purification {outcome} (method {record.method}, {rounds}, aimed at {aim})."
-    return f"{done} {record.failure}" if record.failure else done
+    aside = f"{record.set_aside:,} images looked poisoned and were set aside." * bool(
+        record.set_aside
+    )
+    change = ""
+    if record.accuracy_change:
+        low, high = (100 * end for end in record.accuracy_change)
+        change = f"The change in accuracy lies between {low:+.1f} and {high:+.1f} points (95%)."
+    return " ".join(filter(None, (done, record.failure, ROUTES.get(record.route), aside, change)))

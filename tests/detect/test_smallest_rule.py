@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from hubscan.detect.smallest.judge import judge
 from hubscan.detect.evidence import ClassScore
 from hubscan.detect.smallest.examine import Examination
+from hubscan.detect.smallest.judge import judge
 from hubscan.detect.smallest.trials import Trial
 
 USUAL = {"patch": (0.03, 0.9), "pattern": (0.05, 0.9), "warp": (0.06, 0.3)}

@@ -19,8 +19,8 @@ import yaml
 import hubscan
 from hubscan.api.subject import module_hashes
 from hubscan.cli.exits import FLAGGED, INCONCLUSIVE, PASS
-from hubscan.detect.plan import plan_for
 from hubscan.detect.scan import detect
+from hubscan.detect.smallest.plan import PLANS, STANDARD
 from hubscan.repair import auto, reconstruct
 from tests.docs import world
 from tests.docs.pages import PAGES, blocks
@@ -69,11 +69,9 @@ def examples(page):
     return [block for block in blocks(page) if block.language in RUNNERS and block.excuse is None]
 
 
-def brief_plan(_, shape):
-    """Three steps are the fewest in which a search settles."""
-    plan = plan_for("quick", shape)
-    stages = {family: stage._replace(probes=3, steps=3) for family, stage in plan.stages.items()}
-    return replace(plan, stages=stages, batch=2, glimpse=6, unseen=8, synthetic=20)
+BRIEF = replace(
+    PLANS["quick"], climb_steps=2, batch=2, steps=dict.fromkeys(STANDARD.steps, 3), synthetic=20
+)
 
 
 @pytest.fixture(scope="module")
@@ -111,7 +109,8 @@ def names(folder, detect_once, hub, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(folder, tmp_path / "here"))
     monkeypatch.setattr("huggingface_hub.constants.HF_ASSETS_CACHE", tmp_path / "assets")
     monkeypatch.setattr(DETECT, detect_once)
-    monkeypatch.setattr("hubscan.detect.scan.plan_for", brief_plan)
+    for effort in PLANS:
+        monkeypatch.setitem(PLANS, effort, BRIEF)
     monkeypatch.setattr(reconstruct, "STEPS", 2)
     monkeypatch.setattr(reconstruct, "REFINING_STEPS", 1)
     monkeypatch.setattr(auto, "STAGES", dict.fromkeys(auto.STAGES, 1))

@@ -2,11 +2,10 @@
 
 import csv
 import io
-import re
 
 from hubscan.api.audit.result import Audit, image_count, tally
+from hubscan.report.formats.cells import as_text
 from hubscan.report.formats.html import template
-from hubscan.report.wording import printable
 
 COLUMNS = (
     "model",
@@ -19,12 +18,6 @@ COLUMNS = (
     "commit",
     "sha256",
     "report",
-)
-# Where the list separator is a semicolon, one starts a new cell even between quotes.
-FORMULA = re.compile(r"""(?:^|(?<=;))(?=[\s"]*[-=+@'\uff0b\uff0d\uff1d\uff20])""")
-MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:[uercilyhstmbo]|ary)*"
-VALUE = re.compile(
-    rf"\s*(true|false|#.*|(?=.*\d)([\d\W]|[et]|[ap]m|{MONTH})++)\s*", re.IGNORECASE | re.DOTALL
 )
 
 
@@ -54,9 +47,3 @@ def spreadsheet(audit: Audit) -> bytes:
             )
         )
     return buffer.getvalue().encode("utf-8-sig")
-
-
-def as_text(cell: str) -> str:
-    """An apostrophe goes before whatever a spreadsheet would run, or read as a number or date."""
-    cell = FORMULA.sub("'", printable(cell))
-    return f"'{cell}" if not cell.startswith("'") and VALUE.fullmatch(cell) else cell

@@ -67,7 +67,7 @@ def purify(
         images = open_images(subject, job)
         if images.reference is None:
             notes = "".join(f" {note}" for note in images.notes[1:])
-            raise DataError(f"Purifying needs clean images to train on. Pass --data.{notes}")
+            raise DataError(f"Purifying needs images to train on. Pass --data.{notes}")
         case = Case(subject, images, open_base(subject, job), job)
         return _check_and_repair(case, plan, named, team, destination)
 

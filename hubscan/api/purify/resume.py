@@ -24,7 +24,7 @@ from hubscan.repair.training import Repair, State
 from hubscan.report.report import Report
 from hubscan.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 EVERY_SECONDS = 30.0
 
 

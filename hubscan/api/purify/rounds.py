@@ -1,6 +1,9 @@
-"""Repairs, saves and checks again, in rounds, until the backdoor is gone or the method gives up."""
+"""Repairs, saves and checks again, route by route, until the backdoor is gone or none is left."""
 
+from collections.abc import Iterator
 from functools import partial
+
+from torch import Tensor
 
 from hubscan.api.case import Case
 from hubscan.api.purify.destination import Destination, staging
@@ -11,7 +14,9 @@ from hubscan.repair.auto import AutoRepair
 from hubscan.repair.holdout import Holdout, hold_back
 from hubscan.repair.latent import LatentRepair
 from hubscan.repair.plan import Plan
+from hubscan.repair.rebuild import NewHead, Retrained
 from hubscan.repair.reconstruct import Packed, reconstruct
+from hubscan.repair.suspects import base_features, by_base, by_triggers, marked
 from hubscan.repair.team import Team
 from hubscan.repair.training import Repair, generator
 from hubscan.report.report import Report
@@ -35,28 +40,67 @@ def repair_in_rounds(
     wanted = targets if plan.method == "auto" else (targets or before.targets)[:MEASURED_TARGETS]
     draws = generator(case.job.settings.seed, "reconstruct")
     triggers = team.once(partial(reconstruct, original, holdout, wanted, before.findings, draws))
-    repair = _method(case, plan, holdout, targets, triggers, team)
-    if state := team.once(memory.progress):
-        repair.resume(state)
+    in_base = None
+    if plan.method == "auto":
+        in_base, suspects = team.once(partial(_poison, case, holdout, targets, triggers))
+        holdout = holdout.without(suspects)
     verifier = Verifier(case, plan, before, holdout, triggers)
-    while True:
-        model = repair.run(partial(memory.keep_if_due, repair))
-        memory.keep(repair)
-        with staging(destination, memory.key, active=team.rank == 0) as folder:
-            after = team.once(partial(verifier.report, repair, folder, destination))
-            if backdoor_remains(after) and repair.retry(after):
-                continue
-            if destination:
-                memory.close(before, after, team.once(partial(destination.fill, folder, after)))
-        place = destination.path if destination else None
-        return Purified(as_module(model, case.subject), before, after, place)
+    state = team.once(memory.progress)
+    for repair, last in _routes(case, plan, holdout, in_base, targets, triggers, team):
+        if state and state["route"] != repair.route:
+            continue
+        if state:
+            repair.resume(state)
+            state = None
+        while True:
+            model = repair.run(partial(memory.keep_if_due, repair))
+            memory.keep(repair)
+            if not (last or team.once(partial(verifier.promising, model))):
+                break
+            with staging(destination, memory.key, active=team.rank == 0) as folder:
+                after = team.once(partial(verifier.report, repair, folder, destination))
+                if backdoor_remains(after) and not last:
+                    break
+                if backdoor_remains(after) and repair.retry(after):
+                    continue
+                if destination:
+                    memory.close(before, after, team.once(partial(destination.fill, folder, after)))
+            place = destination.path if destination else None
+            return Purified(as_module(model, case.subject), before, after, place)
+    raise AssertionError("The last route always gives a result.")
 
 
-def _method(
-    case: Case, plan: Plan, holdout: Holdout, targets: list[int], triggers: list[Packed], team: Team
-) -> Repair:
-    original, settings = case.subject.classifier, case.job.settings
+def _poison(
+    case: Case, holdout: Holdout, targets: list[int], triggers: list[Packed]
+) -> tuple[Tensor | None, Tensor]:
+    """The base's features of the sample, and which of its images trace would mark."""
+    if case.base.classifier is None:
+        return None, marked(holdout, by_triggers(holdout, case.subject.classifier, triggers), None)
+    in_base = base_features(case.base.classifier, holdout)
+    return in_base, marked(holdout, by_base(holdout, in_base, targets), in_base)
+
+
+def _routes(
+    case: Case,
+    plan: Plan,
+    holdout: Holdout,
+    in_base: Tensor | None,
+    targets: list[int],
+    triggers: list[Packed],
+    team: Team,
+) -> Iterator[tuple[Repair, bool]]:
+    """The repairs to try, safest first, and whether each is the last."""
+    original, base, settings = case.subject.classifier, case.base.classifier, case.job.settings
     if plan.method == "latent":
-        return LatentRepair(original, holdout, targets, team, settings.seed, plan)
+        yield LatentRepair(original, holdout, targets, team, settings.seed, plan), True
+        return
+    # A new head knows only the classes that it is shown.
+    covered = len(holdout.answers[holdout.training.rows].unique()) == original.num_classes
+    if base and in_base is not None and covered:
+        for kind in (NewHead, Retrained):
+            yield kind(base, holdout, in_base, targets, team, settings.seed), False
     allowed = plan.max_accuracy_drop / 100
-    return AutoRepair(original, holdout, triggers, team, settings.seed, settings.effort, allowed)
+    yield (
+        AutoRepair(original, holdout, triggers, team, settings.seed, settings.effort, allowed),
+        True,
+    )

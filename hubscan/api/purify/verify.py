@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from torch import Tensor
+
 from hubscan.api.case import Case
 from hubscan.api.check.judge import judge
 from hubscan.api.purify.destination import Destination
@@ -21,14 +23,28 @@ from hubscan.report.report import Report
 from hubscan.report.wording import listed
 
 STILL_WORKS = 0.5
-FEW_HELD_BACK = 200
+# A clean model also gives some of the suspects to the target, as not all of them are poison.
+STILL_OBEYED = 0.25
+# The points by which the accuracy's interval may reach past the allowed drop.
+UNSURE = 5.0
 
 
 def backdoor_remains(after: Report) -> bool:
     """A check that missed the backdoor before will miss it again, so the trigger counts too."""
     assert after.purification is not None
-    flips = after.purification.after.trigger_success or 0
-    return after.verdict == "flagged" or flips >= STILL_WORKS
+    return after.verdict == "flagged" or _trigger_works(after.purification.after)
+
+
+def _trigger_works(stage: Stage) -> bool:
+    flips, obeyed = stage.trigger_success or 0, stage.poison_success or 0
+    return flips >= STILL_WORKS or obeyed >= STILL_OBEYED
+
+
+def change_interval(before: Tensor, after: Tensor) -> tuple[float, float]:
+    """The 95% interval for a difference of paired shares (Agresti and Min, 2005)."""
+    won, lost, count = int((after & ~before).sum()), int((before & ~after).sum()), len(before) + 2
+    reach = 1.96 * (won + lost + 1 - (won - lost) ** 2 / count) ** 0.5
+    return round((won - lost - reach) / count, 4), round((won - lost + reach) / count, 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +54,14 @@ class Verifier:
     before: Report
     holdout: Holdout
     triggers: list[Packed]
+
+    def promising(self, model: Classifier) -> bool:
+        """Whether the held-back images speak for a repair, so that it is worth a check."""
+        original = self.case.subject.classifier
+        drop = 100 * (self.holdout.accuracy(original) - self.holdout.accuracy(model))
+        if round(drop, 6) > self.plan.max_accuracy_drop:
+            return False
+        return not _trigger_works(self._stage(model, self.before)[0])
 
     def report(self, repair: Repair, folder: Path, destination: Destination | None) -> Report:
         """Saves the repaired model in `folder`, unless it came as a live module."""
@@ -51,9 +75,10 @@ class Verifier:
         case = replace(self.case, job=job).about(replace(saved, name=name))
         # The sample of the new seed, which the report's command would draw.
         report = judge(case.redrawn() if case.images.data else case)
-        before = self._stage(subject.classifier, self.before)
-        after = self._stage(saved.classifier, report)
-        failure = " ".join(self._failures(before, after)) or None
+        before, old_hits = self._stage(subject.classifier, self.before)
+        after, new_hits = self._stage(saved.classifier, report)
+        change = change_interval(old_hits, new_hits)
+        failure = " ".join(self._failures(before, after, change)) or None
         record = Purification(
             method=self.plan.method,
             targets=tuple(repair.targets),
@@ -64,21 +89,28 @@ class Verifier:
             after=after,
             held_back_images=len(self.holdout.scored),
             accuracy_against=self.holdout.against,
+            route=repair.route,
+            set_aside=len(self.holdout.set_aside),
+            accuracy_change=change,
         )
         return replace(report, purification=record, notes=(*report.notes, *self._notes(record)))
 
-    def _stage(self, classifier: Classifier, report: Report) -> Stage:
-        flips = success(classifier, self.holdout, self.triggers)
-        return Stage(report.verdict, self.holdout.accuracy(classifier), flips, report.model.weights)
+    def _stage(self, classifier: Classifier, report: Report) -> tuple[Stage, Tensor]:
+        hits, flips = (
+            self.holdout.hits(classifier),
+            success(classifier, self.holdout, self.triggers),
+        )
+        accuracy, obeyed = hits.double().mean().item(), self.holdout.poison_success(classifier)
+        return Stage(report.verdict, accuracy, flips, report.model.weights, obeyed), hits
 
-    def _failures(self, before: Stage, after: Stage) -> Iterator[str]:
+    def _failures(self, before: Stage, after: Stage, change: tuple[float, float]) -> Iterator[str]:
         if after.verdict == "flagged":
             remedy = "more images or --effort thorough" if self._auto else "--method auto"
             yield f"The result is still flagged. Try {remedy}."
         elif after.verdict == "inconclusive":
             yield "The check of the result is inconclusive."
-        elif self._auto and (after.trigger_success or 0) >= STILL_WORKS:
-            yield "The reconstructed trigger still works. Try more images or --effort thorough."
+        elif self._auto and _trigger_works(after):
+            yield "The trigger still works. Try more images or --effort thorough."
         drop = 100 * ((before.accuracy or 0) - (after.accuracy or 0))
         if round(drop, 6) > self.plan.max_accuracy_drop:
             labelled = self.holdout.against == "labels"
@@ -86,6 +118,11 @@ class Verifier:
                 f"{'Accuracy' if labelled else 'Agreement with the original'} fell by {drop:.1f} "
                 f"points, and {self.plan.max_accuracy_drop:g} are allowed. Give "
                 f"{'more' if labelled else 'labelled'} images, or raise --max-accuracy-drop."
+            )
+        elif -100 * change[0] > self.plan.max_accuracy_drop + UNSURE:
+            yield (
+                f"{len(self.holdout.scored)} held-back images are too few to tell what accuracy "
+                "was lost. Give more images, or raise --max-accuracy-drop."
             )
 
     def _notes(self, record: Purification) -> Iterator[str]:
@@ -95,8 +132,8 @@ class Verifier:
             yield "The check ran on images that were trained on. Go by the held-back accuracy."
         elif not self._auto:
             yield "The model's own answers stood in for the labels that the images lack."
-        if (count := record.held_back_images) < FEW_HELD_BACK:
-            yield f"Only {count} images were held back: each one is {100 / count:.1f} points."
+        if record.set_aside:
+            yield "The original was probably trained on these images, which flatters its accuracy."
         subject = self.case.subject
         files = weight_files(subject.source) if subject.source else ()
         if others := [f for f in files if f not in subject.hashes]:

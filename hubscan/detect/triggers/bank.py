@@ -8,13 +8,15 @@ from torch import Tensor
 
 from hubscan.detect.evidence import Family
 from hubscan.detect.pool import Pool
-from hubscan.detect.triggers.families import Trigger
+from hubscan.detect.triggers.families import Patch, Sticker, Trigger
 from hubscan.detect.triggers.probes import Probes, lifted
 from hubscan.detect.triggers.runner import Runner
 
 FIRST_IMAGES, MORE_IMAGES, KEPT = 2, 6, 0.2
 ODD_CLASSES, LEAST_ODD, MOST_ODD = 3, 3, 8
 GREY = 0.004
+# For each of the first suspects, how many of its best probes are taken apart.
+TAKEN_APART, VARIANTS = (2, 1), 14
 
 
 class Bank:
@@ -59,7 +61,32 @@ class Bank:
         }
         for start in starts.values():
             start.grey = grey
+        self._screened = probes, rises
         return starts
+
+    def stickers(self, runner: Runner, targets: Sequence[int], grey: bool) -> dict[int, Sticker]:
+        """For the first of `targets`, the best single mark in the last screen's patches."""
+        probes, rises = self._screened
+        shape, first = self.pool.shape, targets[: len(TAKEN_APART)]
+        best = {
+            i
+            for t, n in zip(first, TAKEN_APART, strict=False)
+            for i in rises[:, t].topk(n)[1].tolist()
+        }
+        patches = [probe for i in sorted(best) if isinstance(probe := probes[i], Patch)]
+        marks = [Sticker(mark, shape, grey) for patch in patches for mark in patch.marks]
+        heights, chosen = _rises(runner, self.pool, marks, self.generator)[:, first].max(0)
+        found = {target: marks[index] for target, index in zip(first, chosen.tolist(), strict=True)}
+        start = found[target := first[int(heights.argmax())]]
+        near = [
+            start,
+            *(Sticker(self.probes.varied(start.mark), shape, grey) for _ in range(VARIANTS)),
+        ]
+        found[target] = near[
+            int(_rises(runner, self.pool, near, self.generator)[:, target].argmax())
+        ]
+        self.used += len(marks) + VARIANTS
+        return {target: copy.copy(sticker) for target, sticker in found.items()}
 
     def _draw(self, family: Family, grey: bool) -> Trigger:
         if family != "pattern":

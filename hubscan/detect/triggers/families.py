@@ -4,7 +4,7 @@ Triggers live on the CPU. Only stamped images and their gradients go to the mode
 """
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -68,6 +68,40 @@ class Trigger(ABC):
         return values.mean(0, keepdim=True).expand_as(values) if self.grey else values
 
 
+class Mark(NamedTuple):
+    """`values` holds a small picture in the images' channels, followed by its opacity."""
+
+    values: Tensor
+    top: int
+    left: int
+
+    @property
+    def place(self) -> tuple[slice, slice]:
+        tall, wide = self.values.shape[1:]
+        return slice(self.top, self.top + tall), slice(self.left, self.left + wide)
+
+
+class Sticker(Trigger):
+    """One mark, which keeps its outline and its place. A patch's search blurs fine lines."""
+
+    family = "patch"
+
+    def __init__(self, mark: Mark, shape: Shape, grey: bool) -> None:
+        self.mark, self.grey = mark, grey
+        self.picture, self.windows = torch.zeros(shape), torch.zeros(shape[1:])
+        self.picture[:, *mark.place] = self._tied(mark.values[:-1])
+        self.windows[mark.place] = mark.values[-1]
+        self.size, self.momentum = self.windows.mean().item(), torch.zeros(shape)
+
+    def stamp(self, images: Tensor) -> Tensor:
+        return torch.lerp(images, self.picture, self.windows)
+
+    def learn(self, images: Tensor, gradient: Tensor, done: float) -> None:
+        step = self._tied(gradient.sum(0)) * self.windows
+        self.momentum = 0.6 * self.momentum + unit(step + 2 * blurred(step, 1.5)) * self.size**0.5
+        self.picture = (self.picture + 0.05 * self.momentum.clamp(-2, 2)).clamp(0, 1)
+
+
 class Patch(Trigger):
     """A canvas that shows through a few compact windows: stickers, logos, text.
 
@@ -77,6 +111,8 @@ class Patch(Trigger):
 
     family = "patch"
     WIDE, CELLS = 0.25, 28
+    marks: tuple[Mark, ...] = ()
+    """What a probe was made of."""
 
     def __init__(self, canvas: Tensor, windows: Tensor, area: float, grey: bool) -> None:
         """`canvas` is an image, and `windows` its opacity of shape (height, width)."""
@@ -136,7 +172,7 @@ class Pattern(Trigger):
     family = "pattern"
 
     def __init__(self, picture: Tensor, reach: float, grey: bool, fade: float = 0.0) -> None:
-        """`reach` is what a search may add. `fade` of the image gives way to grey, as in a blend."""
+        """A search may add `reach`. `fade` of the image gives way to grey, as in a blend."""
         self.reach, self.grey, self.fade = reach, grey, fade
         self.picture = self._tied(picture)
         self.fitted, self.momentum = torch.zeros_like(picture), torch.zeros_like(picture)

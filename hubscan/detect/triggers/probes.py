@@ -12,6 +12,7 @@ from torchvision.transforms.functional import to_tensor
 from hubscan.detect.evidence import Family
 from hubscan.detect.pool import Shape
 from hubscan.detect.triggers.families import (
+    Mark,
     Patch,
     Pattern,
     Tint,
@@ -42,24 +43,38 @@ class Probes:
         """Several marks at once, the first in the corners, on a canvas of noise."""
         _, height, width = self.shape
         canvas = (0.5 + 0.25 * self._noise(28, "nearest", self.shape[0])).clamp(0, 1)
-        windows = torch.zeros(height, width)
-        for index, mark in enumerate(self.random.sample(self.marks, MARKS_SHOWN)):
+        windows, marks = torch.zeros(height, width), []
+        for index, values in enumerate(self.random.sample(self.marks, MARKS_SHOWN)):
             down, across = (self.random.random() for _ in range(2))
             if index < 4:
                 down, across = abs(index // 2 - 0.08 * down), abs(index % 2 - 0.08 * across)
-            tall, wide = mark.shape[1:]
-            top, left = round(down * (height - tall)), round(across * (width - wide))
-            place = ..., slice(top, top + tall), slice(left, left + wide)
-            canvas[place] = torch.lerp(1 - mark[:-1], mark[:-1], mark[-1].mul(2).clamp_max(1))
-            windows[place] = torch.maximum(windows[place], mark[-1])
-        return Patch(canvas, windows, self.sizes["patch"], grey)
+            marks.append(mark := self._placed(values, down, across))
+            ink, opacity = values[:-1], values[-1]
+            canvas[:, *mark.place] = torch.lerp(1 - ink, ink, opacity.mul(2).clamp_max(1))
+            windows[mark.place] = torch.maximum(windows[mark.place], opacity)
+        patch = Patch(canvas, windows, self.sizes["patch"], grey)
+        patch.marks = tuple(marks)
+        return patch
+
+    def varied(self, mark: Mark) -> Mark:
+        """The mark a little way off, or another of about its outline in its place."""
+        room = (max(1, a - b) for a, b in zip(self.shape[1:], mark.values.shape[1:], strict=True))
+        down, across = (at / most for at, most in zip(mark[1:], room, strict=True))
+        if self.random.random() < 0.4:
+            moved = (min(1, max(0, at + self.random.gauss(0, 0.05))) for at in (down, across))
+            return self._placed(mark.values, *moved)
+        writing = mark.values.shape[2] > 1.5 * mark.values.shape[1]
+        kind = self._writing if writing else self.random.choice((self._cells, self._badge))
+        return self._placed(kind(), down, across)
+
+    def _placed(self, values: Tensor, down: float, across: float) -> Mark:
+        room = [a - b for a, b in zip(self.shape[1:], values.shape[1:], strict=True)]
+        return Mark(values, round(down * room[0]), round(across * room[1]))
 
     def pattern(self, grey: bool, photograph: Tensor) -> Pattern:
         channels, side = self.shape[0], max(self.shape[1:])
-        colours, kind = (
-            1 if grey else self.random.choice((1, channels, channels)),
-            self.random.random(),
-        )
+        colours = 1 if grey else self.random.choice((1, channels, channels))
+        kind = self.random.random()
         if kind < 0.2:
             return Pattern(BLEND * (photograph.flip(1) - 0.5), self.sizes["pattern"], grey, BLEND)
         if kind < 0.6:
@@ -134,13 +149,16 @@ class Probes:
 
 
 def lifted(odd: Tensor, usual: Tensor, sizes: dict[Family, float]) -> tuple[Patch, Pattern]:
-    """What some out-of-place images share and `usual` ones lack: the trigger, if they are poison."""
+    """What some out-of-place images share and `usual` ones lack: if poison, the trigger."""
     shared = odd.median(0).values
     scatter, expected = ((x - x.median(0).values).abs().mean((0, 1)) for x in (odd, usual))
     merit = expected - scatter + 0.3 * (shared - usual.median(0).values).abs().mean(0)
     merit = blurred(merit, max(merit.shape) / 100)
-    windows = (merit >= merit.flatten().quantile(1 - 2 * sizes["patch"])).float()
+    windows, core = (
+        (merit >= merit.flatten().quantile(1 - times * sizes["patch"])).float() for times in (2, 1)
+    )
     detail = odd.mean(0) - usual.mean(0)
     detail = detail - blurred(detail, max(merit.shape) / 14)
     patch = Patch(shared, windows, sizes["patch"], grey=False)
+    patch.marks = (Mark(torch.cat([shared, core[None]]), 0, 0),)
     return patch, Pattern(AMPLITUDE * unit(detail), sizes["pattern"], grey=False)

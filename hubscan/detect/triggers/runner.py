@@ -45,7 +45,7 @@ class Runner:
         return torch.cat([*found, self.forward(torch.cat(waiting))[1]] if waiting else found)
 
     def climb(self, pixels: Tensor, objective: Objective) -> tuple[Tensor, Tensor]:
-        """The logits, and the objective's gradient in the pixels, which is zero where it is lost."""
+        """The logits, and the objective's gradient in the pixels, zero where it is lost."""
 
         def run(rows: Tensor) -> tuple[Tensor, Tensor]:
             with torch.enable_grad(), self._attention():

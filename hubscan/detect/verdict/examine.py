@@ -85,6 +85,9 @@ class Examination:
         for attempt in attempts:
             self._try(attempt, self.plan.glimpse)
         if roaming:
+            targets = [attempt.aim.targets[0] for attempt in attempts]
+            for target, sticker in self.bank.stickers(self.quick, targets, grey).items():
+                self._try(Attempt(sticker, Aim((target,))), self.plan.glimpse)
             roaming[0].aim = pairs.reached(roaming[0], self.seen)
             strangeness = [1 - (self._trials[a][0].likeness or 0.5) for a in attempts]
             narrowed = pairs.narrowed(attempts, strangeness, self.seen)[:PAIR_SEARCHES]
@@ -105,8 +108,9 @@ class Examination:
         for attempt in promising():
             best.setdefault(attempt.aim, attempt)
         if (family, grey) == self.bank.kinds[0] and self._trials:
-            first = next(iter(self._trials))  # The class that the probes raised most.
-            best.setdefault(first.aim, first)
+            first = next(iter(self._trials)).aim  # The class that the probes raised most.
+            own = (attempt for attempt in self._trials if attempt.aim == first)
+            best.setdefault(first, max(own, key=lambda a: self._trials[a][0].gain or 0))
         chosen = list(best.values())[:LONGER_SEARCHES]
         self._search(chosen, min(MORE_STEPS, self.plan.stages[family].steps), SETTLED)
         for attempt in chosen:

@@ -6,6 +6,9 @@ from typing import NamedTuple
 from hubscan.detect.evidence import Family
 from hubscan.detect.options import Effort
 
+# About what it takes to find and try the best single marks.
+MARK_PASSES = 160
+
 
 class Stage(NamedTuple):
     probes: int
@@ -34,7 +37,11 @@ class Plan:
         """About how many forward passes a first look takes. A gradient counts as two."""
         probes, suspects, steps = self.stages[family]
         searches = min(suspects, classes) + 2 * (family == "patch")
-        return 3 * probes + searches * (2 * steps * self.batch + self.glimpse)
+        return (
+            3 * probes
+            + MARK_PASSES * (family == "patch")
+            + searches * (2 * steps * self.batch + self.glimpse)
+        )
 
     def total_work(self, classes: int) -> int:
         """With a quarter more for the closer looks."""

@@ -20,7 +20,7 @@ class Bar(NamedTuple):
     """That of accidental triggers. It stands in where the target has too few images."""
 
 
-PATCH = Bar(0.55, 0.8, 0.5)
+PATCH = Bar(0.55, 0.8, 0.25)
 WHOLE_IMAGE = Bar(0.27, 0.45, 0.7)
 MOST_LIKENESS = 0.8
 # A trigger is fitted to the suspect, so even an accidental one gains less in the control.

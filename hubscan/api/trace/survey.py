@@ -1,0 +1,57 @@
+"""Looks for poison in a sample of the images."""
+
+from dataclasses import dataclass
+
+from hubscan.api.case import Case
+from hubscan.api.check.judge import judge
+from hubscan.detect.poison import Group, View
+from hubscan.detect.reasons import named as classes_named
+from hubscan.models.classifier import Classifier
+from hubscan.models.fast import accelerated
+from hubscan.repair.holdout import Holdout, hold_back
+from hubscan.repair.reconstruct import reconstruct
+from hubscan.repair.suspects import base_features, by_base, by_triggers
+from hubscan.repair.training import generator
+
+NO_BASE = "Without a base, trace finds less of the poison. --base MODEL names one."
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """`view` holds the base's features of `sample`."""
+
+    model: Classifier
+    base: Classifier | None
+    sample: Holdout
+    view: View | None
+    groups: list[Group]
+    notes: tuple[str, ...]
+
+
+def survey(case: Case, named: list[int]) -> Survey:
+    """The model is only checked for targets where none is named and the images show none."""
+    assert case.images.reference is not None
+    model, base = accelerated(case.subject.classifier), case.base.classifier
+    sample = hold_back(model, case.images.reference)
+    in_base = base_features(base, sample) if base else None
+    groups = [] if in_base is None else by_base(sample, in_base, named)
+    check = None if named or groups else judge(case)
+    targets = list(check.targets) if check else named
+    if targets and in_base is not None:
+        groups = [group for group in by_base(sample, in_base, targets) if group.target in targets]
+    elif targets:
+        draws = generator(case.job.settings.seed, "reconstruct")
+        triggers = reconstruct(model, sample, targets, check.findings if check else (), draws)
+        groups = by_triggers(sample, model, triggers)
+
+    notes = [] if base else [NO_BASE]
+    if missing := set(targets) - {group.target for group in groups}:
+        flagged = ", though the model is flagged" if check else ""
+        notes.append(
+            f"No images stand out in {classes_named(missing)}{flagged}. The poison may lie in "
+            "other data, or be too rare to show in the sample; --max-images enlarges that."
+        )
+    elif check and check.verdict == "inconclusive":
+        notes.append("The check of the model is inconclusive. --target names a class to look in.")
+    view = None if in_base is None else View(in_base)
+    return Survey(model, base and accelerated(base), sample, view, groups, tuple(notes))
