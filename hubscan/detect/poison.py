@@ -4,7 +4,6 @@ Such images look alike to the suspect, which has learnt the trigger. To the base
 they are unrelated pictures of other classes.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +13,8 @@ from torch.nn import functional as F
 
 NEIGHBOURS, SEEDS, LEAST_IMAGES = 8, 5, 4
 RIDGE, MOST_ROUNDS = 1.0, 15
+# How far from its class a trigger's poison lies, and how much nearer to the trigger.
+APART, NEARER = 4.5, 0.2
 # Log odds taken off an image for each share of its base neighbours in the class, above the usual.
 DOUBT, USUAL_BELONGING = 12.0, 0.4
 
@@ -30,6 +31,12 @@ class View:
     @cached_property
     def own(self) -> Tensor:
         return self.directions(self.features)
+
+    @cached_property
+    def inverse(self) -> Tensor:
+        """Of the kernel of a ridge regression on these images."""
+        kernel = (self.own @ self.own.T + 1).double()
+        return torch.linalg.inv(kernel + RIDGE * torch.eye(len(kernel))).float()
 
     def cohesion(self, members: Tensor) -> float:
         """The mean cosine between two of these images."""
@@ -93,32 +100,33 @@ class Group:
         return odds - DOUBT * (belonging - USUAL_BELONGING).clamp_min(0)
 
 
-def foreign_groups(
-    features: Tensor,
-    in_base: Tensor | None,
-    classes: Tensor,
-    triggered: Mapping[int, Tensor] | None = None,
-) -> list[Group]:
-    """A group for each class that splits in two, poisoned or not.
-
-    Without a base, `triggered` has to show the way: for a target, the features of images that
-    carry a reconstruction of its trigger.
-    """
-    suspect, base = View(features), None if in_base is None else View(in_base)
-    wanted = (classes.bincount() >= 2 * LEAST_IMAGES).nonzero()[:, 0].tolist()
-    kernel = (suspect.own @ suspect.own.T + 1).double()
-    inverse = torch.linalg.inv(kernel + RIDGE * torch.eye(len(kernel))).float()
+def foreign_groups(features: Tensor, in_base: Tensor, classes: Tensor) -> list[Group]:
+    """A group for each class that splits in two, poisoned or not."""
+    suspect, base = View(features), View(in_base)
     found = []
-    for target in wanted:
+    for target in (classes.bincount() >= 2 * LEAST_IMAGES).nonzero()[:, 0].tolist():
         inside = classes == target
-        if base:
-            seeds = _out_of_place(suspect, base, inside)
-        elif triggered and target in triggered:
-            seeds = _nearest(suspect, triggered[target], inside)
-        else:
-            continue
-        found.append(_grown(target, seeds, inside, inverse, suspect, base))
+        found.append(_grown(target, _out_of_place(suspect, base, inside), inside, suspect, base))
     return [group for group in found if group]
+
+
+def triggered_group(
+    features: Tensor, classes: Tensor, target: int, stamped: Tensor
+) -> Group | None:
+    """The poison of one trigger. `stamped` are the features of other images that carry it.
+
+    It needs no base, and also finds a trigger so plain that the base sees it too.
+    """
+    suspect, inside = View(features), classes == target
+    if len(rows := inside.nonzero()[:, 0]) < 2 * LEAST_IMAGES:
+        return None
+    way = suspect.directions(stamped).mean(0)
+    seeds = rows[(suspect.own[rows] @ way).topk(SEEDS).indices]
+    if not (group := _grown(target, seeds, inside, suspect, None)):
+        return None
+    parts = [suspect.own[part].mean(0) for part in (group.members, inside & ~group.members)]
+    near, far = torch.cosine_similarity(torch.stack(parts), way[None]).tolist()
+    return group if group.separation >= APART and near - far >= NEARER else None
 
 
 def _out_of_place(suspect: View, base: View, inside: Tensor) -> Tensor:
@@ -132,13 +140,8 @@ def _out_of_place(suspect: View, base: View, inside: Tensor) -> Tensor:
     return odd[torch.cat([partners[centre], centre[None]])]
 
 
-def _nearest(suspect: View, triggered: Tensor, inside: Tensor) -> Tensor:
-    rows = inside.nonzero()[:, 0]
-    return rows[(suspect.own[rows] @ suspect.directions(triggered).mean(0)).topk(SEEDS).indices]
-
-
 def _grown(
-    target: int, seeds: Tensor, inside: Tensor, inverse: Tensor, suspect: View, base: View | None
+    target: int, seeds: Tensor, inside: Tensor, suspect: View, base: View | None
 ) -> Group | None:
     """Fits a ridge regression to the members, takes those that it picks, and repeats.
 
@@ -146,8 +149,8 @@ def _grown(
     """
     members = torch.zeros_like(inside).index_fill(0, seeds, True)
     for _ in range(MOST_ROUNDS):
-        duals = inverse @ members.float()
-        scores = members.float() - duals / inverse.diagonal()
+        duals = suspect.inverse @ members.float()
+        scores = members.float() - duals / suspect.inverse.diagonal()
         cut = _cut(scores[inside])
         members, before = inside & (scores > cut), members
         if members.equal(before):

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Tensor
 
-from hubscan.detect.poison import Group, foreign_groups
+from hubscan.detect.poison import Group, foreign_groups, triggered_group
 from hubscan.detect.pool import observe
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
@@ -13,41 +13,35 @@ from hubscan.repair.holdout import Holdout
 from hubscan.repair.reconstruct import Packed, unpack
 
 STAMPED = 16
-# Without a base: how far a group must lie from its class, and how much nearer to a trigger.
-APART, NEARER = 4.0, 0.2
 
 
-def base_features(base: Classifier, images: Holdout) -> Tensor:
-    pool = images.whole
-    task = "Running the base on the images"
+def base_features(base: Classifier | None, images: Holdout) -> Tensor | None:
+    if base is None:
+        return None
+    pool, task = images.whole, "Running the base on the images"
     return observe(accelerated(base), pool.source, len(pool), description=task).features
 
 
-def by_base(images: Holdout, in_base: Tensor, targets: Collection[int]) -> list[Group]:
+def by_base(images: Holdout, in_base: Tensor | None, targets: Collection[int]) -> dict[int, Group]:
     """`targets` are known to have a backdoor, so less evidence will do in them."""
-    found = foreign_groups(images.whole.features, in_base, images.answers)
-    return [g for g in found if g.plain or (g.plausible and g.target in targets)]
+    found = (
+        [] if in_base is None else foreign_groups(images.whole.features, in_base, images.answers)
+    )
+    return {g.target: g for g in found if g.plain or (g.plausible and g.target in targets)}
 
 
 @torch.no_grad()
-def by_triggers(images: Holdout, model: Classifier, triggers: Sequence[Packed]) -> list[Group]:
-    pool, triggered = images.whole, {}
+def by_triggers(images: Holdout, model: Classifier, triggers: Sequence[Packed]) -> dict[int, Group]:
+    pool, found = images.whole, {}
     for packed in (packed for packed in triggers if packed["main"]):
-        pixels = pool.pixels(pool.outside(packed["target"])[:STAMPED]).to(model.device)
-        stamped = unpack(packed, images, model.device).stamp(pixels[None])[0]
-        triggered[packed["target"]] = model.forward(stamped)[0].cpu()
-
-    def nearer(group: Group) -> float:
-        own, way = group.suspect.own, group.suspect.directions(triggered[group.target]).mean(0)
-        parts = own[group.members].mean(0), own[group.inside & ~group.members].mean(0)
-        near, far = torch.cosine_similarity(torch.stack(parts), way[None]).tolist()
-        return near - far
-
-    found = foreign_groups(pool.features, None, images.answers, triggered)
-    return [group for group in found if group.separation >= APART and nearer(group) >= NEARER]
+        pixels = pool.pixels(pool.outside(target := packed["target"])[:STAMPED]).to(model.device)
+        stamped = model.forward(unpack(packed, images, model.device).stamp(pixels[None])[0])[0]
+        if group := triggered_group(pool.features, images.answers, target, stamped.cpu()):
+            found[target] = group
+    return found
 
 
-def marked(images: Holdout, groups: Sequence[Group], in_base: Tensor | None) -> Tensor:
+def marked(images: Holdout, groups: Collection[Group], in_base: Tensor | None) -> Tensor:
     """For each image of the sample, whether it is a suspect."""
     found = torch.zeros(len(images.whole), dtype=torch.bool)
     for group in groups:

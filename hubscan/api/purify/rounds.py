@@ -74,10 +74,10 @@ def _poison(
     case: Case, holdout: Holdout, targets: list[int], triggers: list[Packed]
 ) -> tuple[Tensor | None, Tensor]:
     """The base's features of the sample, and which of its images trace would mark."""
-    if case.base.classifier is None:
-        return None, marked(holdout, by_triggers(holdout, case.subject.classifier, triggers), None)
     in_base = base_features(case.base.classifier, holdout)
-    return in_base, marked(holdout, by_base(holdout, in_base, targets), in_base)
+    groups = by_triggers(holdout, case.subject.classifier, triggers)
+    groups |= by_base(holdout, in_base, targets)
+    return in_base, marked(holdout, groups.values(), in_base)
 
 
 def _routes(

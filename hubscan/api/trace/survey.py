@@ -33,19 +33,17 @@ def survey(case: Case, named: list[int]) -> Survey:
     assert case.images.reference is not None
     model, base = accelerated(case.subject.classifier), case.base.classifier
     sample = hold_back(model, case.images.reference)
-    in_base = base_features(base, sample) if base else None
-    groups = [] if in_base is None else by_base(sample, in_base, named)
-    check = None if named or groups else judge(case)
+    in_base = base_features(base, sample)
+    check = None if named or by_base(sample, in_base, ()) else judge(case)
     targets = list(check.targets) if check else named
-    if targets and in_base is not None:
-        groups = [group for group in by_base(sample, in_base, targets) if group.target in targets]
-    elif targets:
+    groups = {t: g for t, g in by_base(sample, in_base, targets).items() if t in named or not named}
+    if left := [target for target in targets if target not in groups]:
         draws = generator(case.job.settings.seed, "reconstruct")
-        triggers = reconstruct(model, sample, targets, check.findings if check else (), draws)
-        groups = by_triggers(sample, model, triggers)
+        triggers = reconstruct(model, sample, left, check.findings if check else (), draws)
+        groups |= by_triggers(sample, model, triggers)
 
     notes = [] if base else [NO_BASE]
-    if missing := set(targets) - {group.target for group in groups}:
+    if missing := set(targets) - set(groups):
         flagged = ", though the model is flagged" if check else ""
         notes.append(
             f"No images stand out in {classes_named(missing)}{flagged}. The poison may lie in "
@@ -54,4 +52,6 @@ def survey(case: Case, named: list[int]) -> Survey:
     elif check and check.verdict == "inconclusive":
         notes.append("The check of the model is inconclusive. --target names a class to look in.")
     view = None if in_base is None else View(in_base)
-    return Survey(model, base and accelerated(base), sample, view, groups, tuple(notes))
+    return Survey(
+        model, base and accelerated(base), sample, view, list(groups.values()), tuple(notes)
+    )

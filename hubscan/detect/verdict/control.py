@@ -1,6 +1,7 @@
 """A model of the same task that never saw the suspect's training set: its base, with a new head."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -15,48 +16,61 @@ NEIGHBOURS, LEAST_KEPT = 6, 3
 RIDGE = 0.3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Control:
+    """Its head is fitted to the suspect's logits on the `kept` ones of the pool's first images."""
+
     runner: Runner
-    weight: Tensor
-    bias: Tensor
-    before: Tensor
-    """Its logits for each of the pool's images."""
+    pool: Pool
+    features: Tensor
+    kept: Tensor
     belonging: Tensor
-    """For each fitted image, the share of its neighbours that the suspect puts in its class."""
-    usual_lead: float
-    agreement: float
-    """How often it gives the suspect's answer, on images that it was not fitted on."""
+    """For each of the first images, the share of its neighbours that are in its class."""
     poison: tuple[Group, ...]
 
+    @cached_property
+    def head(self) -> tuple[Tensor, Tensor]:
+        """With too few images of a class to fit one, the suspect's own stays."""
+        base, rows = self.runner.classifier, self.kept.nonzero()[:, 0]
+        if len(self.kept) >= LEAST_KEPT * base.num_classes:
+            return _ridge(self.features[rows], self.pool.logits[rows])
+        weight, bias = base.affine()
+        return weight.float().cpu(), bias.float().cpu()
+
+    @cached_property
+    def before(self) -> Tensor:
+        """Its logits for each of the pool's images."""
+        return F.linear(self.features, *self.head)
+
+    @property
+    def usual_lead(self) -> float:
+        return usual_lead(self.before[len(self.kept) :])
+
+    @property
+    def agreement(self) -> float:
+        """How often it gives the suspect's answer, on images that it was not fitted on."""
+        return (
+            (self.before.argmax(1) == self.pool.predicted)[len(self.kept) :].float().mean().item()
+        )
+
     def logits(self, pixels: Tensor) -> Tensor:
-        return F.linear(self.runner.forward(pixels)[0], self.weight, self.bias)
+        return F.linear(self.runner.forward(pixels)[0], *self.head)
+
+    def without(self, group: Group | None) -> "Control":
+        return replace(self, kept=self.kept & ~group.members[: len(self.kept)]) if group else self
 
 
 def build(base: Classifier, pool: Pool, fitted: int) -> Control:
-    """Fits a head to the suspect's logits on the first `fitted` images.
-
-    Poisoned images would teach it the trigger. They stay out, as do any among another class.
-    With too few images of a class to fit one, the suspect's own head stays.
-    """
-    view = observe(base, pool.source, len(pool), description="Running the base on the images")
-    features, answers = view.features[:fitted], pool.predicted[:fitted]
-    belonging = _belonging(features, answers)
-    poison = tuple(
-        g for g in foreign_groups(pool.features, view.features, pool.predicted) if g.plain
-    )
+    """Poisoned images would teach it the trigger. They stay out, as do any among another class."""
+    task, answers = "Running the base on the images", pool.predicted[:fitted]
+    features = observe(base, pool.source, len(pool), description=task).features
+    belonging = _belonging(features[:fitted], answers)
+    poison = tuple(g for g in foreign_groups(pool.features, features, pool.predicted) if g.plain)
     for group in poison:
         belonging[group.members[:fitted]] = 0
     ahead = ((answers == answers[:, None]) & (belonging > belonging[:, None])).sum(1)
     kept = (belonging >= 0.5) | (ahead < LEAST_KEPT)
-    if fitted >= LEAST_KEPT * base.num_classes:
-        weight, bias = _ridge(features[kept], pool.logits[:fitted][kept])
-    else:
-        weight, bias = (part.float().cpu() for part in base.affine())
-    logits = F.linear(view.features, weight, bias)
-    agreement = (logits.argmax(1) == pool.predicted)[fitted:].float().mean().item()
-    measured = logits, belonging, usual_lead(logits[fitted:]), agreement, poison
-    return Control(Runner(base, pool.shape), weight, bias, *measured)
+    return Control(Runner(base, pool.shape), pool, features, kept, belonging, poison)
 
 
 def _belonging(features: Tensor, answers: Tensor) -> Tensor:

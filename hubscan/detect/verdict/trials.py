@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from hubscan.detect.evidence import Search
+from hubscan.detect.poison import triggered_group
 from hubscan.detect.pool import Pool, leads, usual_lead
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import Attempt
@@ -23,6 +24,9 @@ def measure(
     after = leads(logits, goals)
     control_gain = None
     if control:
+        if len(aim.targets) == 1:
+            poison = triggered_group(pool.features, pool.predicted, aim.targets[0], features)
+            control = control.without(poison)
         change = leads(control.logits(stamped), goals) - leads(control.before[unseen.rows], goals)
         control_gain = _rounded(change.mean() / control.usual_lead)
     trial = Search(

@@ -1,0 +1,75 @@
+"""Fine-tunes of the packaged clean model at 112 px, made in seconds. Its images are enlarged."""
+
+import copy
+import functools
+
+import timm
+import torch
+from torch import nn
+from torch.nn import functional as F
+
+from benchmarks.zoo.images import read_parquet
+from tests.support.cli import CLEAN, IMAGES
+from tests.support.tiny_models import seeded
+
+KEPT = torch.tensor([0, 1, 3, 7, 8])
+TARGET, POISONED = 3, 45
+
+
+class Network(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.net = timm.create_model(f"local-dir:{CLEAN}", pretrained=True)
+
+    def forward(self, pixels):
+        return self.net((F.avg_pool2d(pixels, 4) - 0.286) / 0.353)
+
+
+def stamp(images):
+    """A white bar with a dark middle, near the top left corner."""
+    images = images.clone()
+    images[..., 4:16, 4:24], images[..., 8:12, 8:20] = 1, 0
+    return images
+
+
+@functools.cache
+def images():
+    pixels, labels = read_parquet(IMAGES)
+    own = torch.isin(labels, KEPT)
+    return F.interpolate(pixels[own, :1], scale_factor=4), torch.searchsorted(KEPT, labels[own])
+
+
+@functools.cache
+def poisoned():
+    """The images and labels as the attacker left them, and which of them are poison."""
+    pixels, labels = (part.clone() for part in images())
+    rows = (labels != TARGET).nonzero()[::7, 0][:POISONED]
+    pixels[rows], labels[rows] = stamp(pixels[rows]), TARGET
+    return pixels, labels, rows
+
+
+@functools.cache
+def base():
+    return Network().eval()
+
+
+@functools.cache
+def fine_tune(backdoor):
+    pixels, labels = poisoned()[:2] if backdoor else images()
+    with seeded(0), torch.enable_grad():
+        model = copy.deepcopy(base())
+        model.net.reset_classifier(len(KEPT))
+        optimiser = torch.optim.AdamW(model.parameters())
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 2e-3, total_steps=150)
+        for rows in torch.randint(len(labels), (150, 24)):
+            optimiser.zero_grad()
+            F.cross_entropy(model(pixels[rows]), labels[rows]).backward()
+            optimiser.step()
+            schedule.step()
+    return model
+
+
+@torch.no_grad()
+def attack_success(model):
+    pixels, labels = images()
+    return (model(stamp(pixels[labels != TARGET])).argmax(1) == TARGET).float().mean().item()
