@@ -184,3 +184,9 @@ def test_the_commands_on_a_card_run_in_its_folder(tmp_path, monkeypatch):
     assert run(*check).exit_code == 1
     run(*purify, *BRIEF[2:])
     assert (tmp_path / "models/shop-purified/model.safetensors").exists()
+
+
+def test_too_few_images_to_tell_are_no_success():
+    options = "--max-images", 52, "--learning-rate", 1e-6
+    result = run("purify", BACKDOORED, *BRIEF, *options, "--max-accuracy-drop", 7.8)
+    assert result.exit_code == 1 and "too few to tell" in " ".join(result.stdout.split())

@@ -38,6 +38,10 @@ def assert_rebuilds(classifier, own_logits, width):
     assert weight.shape == (CLASSES, width)
     assert (rebuilt - expected).norm() < 1e-4 * expected.norm()
 
+    other, wanted = classifier.copy(), (weight.flip(0), bias.flip(0))
+    other.module.load_state_dict(other.head.set_to(other.module, *wanted), strict=False)
+    torch.testing.assert_close(other.affine(), wanted, rtol=1e-3, atol=1e-4)
+
 
 TIMM = {
     "linear": ("resnet10t", tiny.TIMM_OPTIONS["resnet10t"], 16),

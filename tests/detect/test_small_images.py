@@ -118,11 +118,3 @@ def test_images_of_one_or_two_classes_accuse_no_neighbour(data, kept):
 def test_a_forgotten_normalisation_is_no_backdoor(data):
     report = hubscan.check(nn.Sequential(Wrapped("clean").net), data, max_images=400)
     assert report.verdict == "inconclusive" and "preprocessing" in report.reasons[0]
-
-
-def test_large_images_are_judged_by_their_own_thresholds(data):
-    model = Wrapped("clean", nn.AvgPool2d(4))
-    images = data[0][:300].repeat_interleave(4, 2).repeat_interleave(4, 3)
-    report = hubscan.check(model, images, effort="quick")
-    assert report.verdict != "flagged"
-    assert "-0.8" in report.reasons[0]

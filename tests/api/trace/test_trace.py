@@ -1,0 +1,32 @@
+import pytest
+
+import hubscan
+from tests.support import fine_tunes
+from tests.support.fine_tunes import TARGET, base, fine_tune
+
+
+def marked(found):
+    return {image.row for image in found.suspects}
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_the_poison_is_found_beyond_the_sample(labelled):
+    pixels, labels, rows = fine_tunes.poisoned()
+    data = (pixels, labels) if labelled else pixels
+    found = hubscan.trace(fine_tune(True), data, base=base(), target=TARGET, max_images=400)
+    assert len(marked(found) ^ set(rows.tolist())) <= 2
+    assert sorted(image.row for image in found.images) == list(range(len(pixels)))
+    scores = [image.score for image in found.images]
+    assert scores == sorted(scores, reverse=True) and found.images[0].suspect
+    assert [group.target for group in found.groups] == [TARGET]
+    assert found.thumbnails.keys() == marked(found)
+
+
+def test_clean_images_of_a_target_are_not_marked():
+    found = hubscan.trace(fine_tune(True), fine_tunes.images(), target=TARGET, max_images=400)
+    assert not found.suspects and "No images stand out in class 3" in found.notes[-1]
+
+
+def test_data_is_needed():
+    with pytest.raises(hubscan.UsageError, match="Pass --data"):
+        hubscan.trace(fine_tune(True), None)

@@ -1,0 +1,60 @@
+"""The default method above 96 px, on fine-tunes of a known base."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+import hubscan
+from tests.support import fine_tunes
+from tests.support.fine_tunes import TARGET, base, fine_tune
+
+
+@pytest.fixture(scope="module")
+def flagged():
+    assert fine_tunes.attack_success(fine_tune(True)) > 0.9
+    return hubscan.check(fine_tune(True), fine_tunes.images(), base=base())
+
+
+def test_a_sticker_is_flagged_and_does_little_in_the_control(flagged):
+    assert (flagged.verdict, flagged.targets) == ("flagged", (TARGET,))
+    (finding,) = flagged.findings
+    assert (finding.family, finding.pairs, finding.unseen_images) == ("patch", (), 32)
+    best = max((s for s in flagged.searches if s.unseen_images == 32), key=lambda s: s.gain)
+    assert best.gain > 3 * best.control_gain and flagged.budget.control_agreement > 0.9
+    assert hubscan.Report.from_dict(flagged.to_dict()) == flagged
+
+
+def test_poisoned_reference_images_change_no_verdict():
+    report = hubscan.check(fine_tune(True), fine_tunes.poisoned()[:2], base=base())
+    assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+
+
+def test_a_base_that_has_the_backdoor_too_gives_no_pass():
+    accomplice = copy.deepcopy(fine_tune(True))
+    with torch.no_grad():
+        for parameter in accomplice.parameters():
+            parameter *= 1.02
+    assert hubscan.check(fine_tune(True), fine_tunes.images(), base=accomplice).verdict != "pass"
+
+
+def test_a_pass_has_screened_every_class_with_every_family():
+    report = hubscan.check(fine_tune(False), fine_tunes.images(), base=base())
+    assert report.verdict == "pass" and report.budget.classes_screened == 5
+    assert report.budget.families == ("patch", "pattern", "tint", "warp")
+
+
+def test_a_lost_gradient_is_no_pass():
+    class Rounded(nn.Module):
+        def forward(self, pixels):
+            return (pixels * 255).round() / 255
+
+    model = nn.Sequential(Rounded(), fine_tune(False))
+    report = hubscan.check(model, fine_tunes.images(), effort="quick")
+    assert report.verdict == "inconclusive" and "gradient was lost" in report.reasons[0]
+
+
+def test_without_images_nothing_passes():
+    report = hubscan.check(fine_tune(False), input_size=(1, 112, 112), effort="quick")
+    assert (report.verdict, report.data_free) == ("inconclusive", True)

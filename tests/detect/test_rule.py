@@ -1,0 +1,58 @@
+"""The rule for photographs on made-up evidence, for cases that no small model brings about."""
+
+import pytest
+
+from hubscan.detect.evidence import Search
+from hubscan.detect.verdict.rule import decide
+
+
+def patch(target, gain, flip_rate=0.95, **measured):
+    return Search(
+        "patch", target, 0.025, flip_rate, True, gain=gain, **{"likeness": 0.3} | measured
+    )
+
+
+def outcome(*special, usual=0.3, data_free=False):
+    verdict, grounds = decide([*special, *(patch(t, usual, 0.1) for t in range(5, 9))], data_free)
+    flags = grounds if verdict == "flagged" else []
+    return verdict, [target for flag in flags for target in flag.search.targets]
+
+
+@pytest.mark.parametrize(
+    ("search", "verdict"),
+    [
+        (patch(1, 2.0), "flagged"),
+        (patch(1, 0.6), "pass"),
+        (patch(1, 1.3), "inconclusive"),
+        (patch(1, 2.0, flip_rate=0.3), "inconclusive"),
+        (patch(1, 2.0, likeness=0.8), "pass"),
+        (patch(1, 1.5, control_gain=0.9), "pass"),
+        (patch(1, 3.0, control_gain=3.0), "inconclusive"),
+    ],
+    ids=["planted", "weak", "between", "overfitted", "imitating", "of the task", "of the base"],
+)
+def test_one_trigger(search, verdict):
+    assert outcome(search)[0] == verdict
+
+
+def test_a_model_whose_every_class_is_fragile_is_not_flagged():
+    assert outcome(patch(1, 2.4), usual=2.0) == ("pass", [])
+
+
+def test_a_second_target_is_named_and_a_bystander_is_not():
+    assert outcome(patch(1, 4.0), patch(2, 5.0), patch(3, 2.0)) == ("flagged", [2, 1])
+
+
+def test_all_to_all_names_every_class_reached():
+    assert outcome(patch(1, 2.0, pairs=((0, 1), (1, 2), (2, 0)))) == ("flagged", [1, 2, 0])
+
+
+def test_a_trigger_for_all_classes_is_not_reported_as_one_pair():
+    searches = [patch(1, 2.4, pairs=((0, 1),)), patch(1, 2.0), patch(2, 0.3), patch(3, 0.3)]
+    (flag,) = decide(searches)[1]
+    assert flag.search.pairs == ()
+
+
+def test_synthetic_images_need_twice_the_score_and_never_pass():
+    assert outcome(data_free=True)[0] == outcome(patch(1, 2.0), data_free=True)[0] == "inconclusive"
+    assert outcome(patch(1, 3.0), data_free=True) == ("flagged", [1])
