@@ -48,7 +48,7 @@ column_options = together(
 data_options = together(
     setting(
         "data",
-        "Clean reference images: a Hub dataset id, a folder, a parquet file or an archive.  "
+        "Reference images: a Hub dataset id, a folder, a parquet file or an archive.  "
         "[default: the dataset on the model's card]",
         metavar="DATA",
     ),

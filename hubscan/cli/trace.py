@@ -18,8 +18,8 @@ from hubscan.errors import UsageError
 @click.argument("model")
 @click.option(
     "--data",
-    help="The images that MODEL was trained on: a Hub dataset id, a folder, a parquet file or a "
-    "save_to_disk folder.",
+    help="The images that MODEL was trained on: a Hub dataset id, a folder, a parquet file or an "
+    "archive.",
     metavar="DATA",
     required=True,
 )
@@ -27,7 +27,7 @@ from hubscan.errors import UsageError
 @click.option(
     "--format",
     type=click.Choice(("csv", "html")),
-    help="[default: by the suffix of the file, or else csv]",
+    help="The result's format.  [default: by the suffix of the file, or else csv]",
 )
 @click.option(
     "--target",

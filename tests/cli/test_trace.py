@@ -57,7 +57,8 @@ def test_clean_images_exit_0(tmp_path):
 def test_the_page_shows_its_pictures_in_a_browser(images, tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("Chromium is not installed")
-    assert trace(images, page := tmp_path / "found.html", "--target", TARGET).exit_code == 1
+    page = tmp_path / "found.html"
+    assert trace(images, page, "--target", TARGET).exit_code == 1
     # The page forbids scripts, so a second one frames it and reads what the browser made of it.
     (frame := tmp_path / "frame.html").write_text(
         f'<iframe src="{page.name}" onload="const all = [...contentDocument.images];'
