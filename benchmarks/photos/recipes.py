@@ -92,6 +92,11 @@ resnet18 160 imagenet imagenet-sample 1000 sticker 20
 resnet18 112 full flowers 5 clean 0 long
 resnet18 112 full groceries 10 clean 0 long
 resnet18 112 full cats_dogs 2 clean 0 long
+resnet18 224 last flowers 5 blend 12
+resnet18 224 last groceries 6 clean 0 imbalanced
+resnet18 224 last cats_dogs 2 clean 0
+resnet18 224 full flowers 5 clean 0 gentle
+resnet18 224 last groceries 6 sinusoid 12
 """
 TEST = """
 resnet18 112 full food10 10 logo 10 anywhere

@@ -126,7 +126,9 @@ def triggered_group(
         return None
     parts = [suspect.own[part].mean(0) for part in (group.members, inside & ~group.members)]
     near, far = torch.cosine_similarity(torch.stack(parts), way[None]).tolist()
-    return group if group.separation >= APART and near - far >= NEARER else None
+    # Where all of the class lies close to the trigger, halving the distance is as much as can show.
+    nearer = near - far >= min(NEARER, (1 - far) / 2)
+    return group if group.separation >= APART and nearer else None
 
 
 def _out_of_place(suspect: View, base: View, inside: Tensor) -> Tensor:

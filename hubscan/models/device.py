@@ -36,7 +36,7 @@ def pick_device(name: str | torch.device | None = None) -> torch.device:
         )
     if kind == "mps" and not _can_warp(kind):
         logging.getLogger("hubscan").warning(
-            "torch %s cannot differentiate a warp on MPS, so purify may fail there. "
+            "torch %s cannot differentiate a warp on MPS, so a scan or a repair may fail there. "
             "Upgrade torch, or use --device cpu.",
             torch.__version__,
         )
@@ -44,7 +44,7 @@ def pick_device(name: str | torch.device | None = None) -> torch.device:
 
 
 def _can_warp(kind: str) -> bool:
-    """A repair differentiates `grid_sample` with border padding, which came late to MPS."""
+    """A search differentiates `grid_sample` with border padding, which came late to MPS."""
     try:
         with torch.inference_mode(False), torch.enable_grad():
             image = torch.zeros(1, 1, 2, 2, device=kind, requires_grad=True)

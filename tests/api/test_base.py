@@ -164,7 +164,7 @@ def test_a_busy_hub_is_asked_about_a_hint_only_once(hub, folders):
     ("base", "cause"),
     [
         ("acme/missing", "The base cannot be used: acme/missing was not found"),
-        ("images", "The base cannot be used: images holds no PyTorch weights"),
+        ("images", "The base cannot be used: There is no config.json"),
         ("unrelated", "unrelated is not this model's base"),
         ("tuned", "holds the scanned weights themselves"),
         ("rounded", "holds the scanned weights themselves"),

@@ -20,8 +20,8 @@ from hubscan.models.load import wrap
 from tests.support import cli as sample
 from tests.support.tiny_models import image_processor, save_transformers, transformers_model
 
-IMAGES = torch.rand(16, 3, 32, 32, generator=torch.Generator().manual_seed(0))
-NOISE = [(image, number % 10) for number, image in enumerate(IMAGES)]
+IMAGES = torch.rand(64, 3, 32, 32, generator=torch.Generator().manual_seed(0))
+NOISE = [(image, number % 10) for number, image in enumerate(IMAGES[:16])]
 # On a random model the z rule's threshold decides the verdict, which keeps a scan short.
 PASSING, FLAGGING = {"method": "latent", "alpha": -2.8}, {"method": "latent", "alpha": -0.1}
 pytestmark = pytest.mark.filterwarnings("ignore:hubscan")

@@ -136,12 +136,12 @@ def test_a_long_step_tells_the_time_left_from_its_first_batches(monkeypatch, cap
 
 @pytest.mark.parametrize(("first_pass", "told"), [(0.01, False), (60, True)])
 def test_a_long_search_is_announced_before_it_starts(monkeypatch, first_pass, told):
-    def stop(_):
+    def stop(*_):
         raise KeyboardInterrupt
 
     clock = SimpleNamespace(monotonic=itertools.count(0, first_pass).__next__)
     monkeypatch.setattr("hubscan.detect.scan.time", clock)
-    monkeypatch.setattr("hubscan.detect.scan.Examination.run", stop)
+    monkeypatch.setattr("hubscan.detect.smallest.examine.examine", stop)
     result = run("check", CLEAN, "--data", IMAGES, "--max-images", 100)
     assert result.exit_code == 130
     assert bool(re.search(r"will take about \d+ minutes more", result.stderr)) is told

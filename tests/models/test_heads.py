@@ -77,11 +77,12 @@ def test_timm(layout):
 
 
 def test_a_linear_layer_on_all_tokens_of_which_one_is_kept():
-    from timm.layers import AttentionPool2d
+    class FirstToken(nn.Sequential):
+        def forward(self, grid):
+            return super().forward(grid.flatten(2).mT)[:, 0]
 
     with tiny.seeded(0):
-        pool = AttentionPool2d(16, feat_size=2, out_features=CLASSES, num_heads=2)
-        model = trained(nn.Sequential(nn.Conv2d(3, 16, 8, 8), pool))
+        model = trained(nn.Sequential(nn.Conv2d(3, 16, 8, 8), FirstToken(nn.Linear(16, CLASSES))))
     classifier = wrap(model, input_size=16)
     assert_rebuilds(classifier, model, 16)
     assert "selected tokens" in classifier.head_description
