@@ -110,14 +110,12 @@ def foreign_groups(features: Tensor, in_base: Tensor, classes: Tensor) -> list[G
     return [group for group in found if group]
 
 
-def triggered_group(
-    features: Tensor, classes: Tensor, target: int, stamped: Tensor
-) -> Group | None:
+def triggered_group(suspect: View, classes: Tensor, target: int, stamped: Tensor) -> Group | None:
     """The poison of one trigger. `stamped` are the features of other images that carry it.
 
     It needs no base, and also finds a trigger so plain that the base sees it too.
     """
-    suspect, inside = View(features), classes == target
+    inside = classes == target
     if len(rows := inside.nonzero()[:, 0]) < 2 * LEAST_IMAGES:
         return None
     way = suspect.directions(stamped).mean(0)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hubscan import progress
+from hubscan.detect.poison import View
 from hubscan.detect.taps import NO_TAPS, Taps
 from hubscan.errors import ModelError
 from hubscan.models.classifier import Classifier
@@ -57,6 +58,10 @@ class Pool:
     @cached_property
     def predicted(self) -> Tensor:
         return self.logits.argmax(1)
+
+    @cached_property
+    def view(self) -> View:
+        return View(self.features)
 
     def __len__(self) -> int:
         return len(self.rows)

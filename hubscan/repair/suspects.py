@@ -36,7 +36,7 @@ def by_triggers(images: Holdout, model: Classifier, triggers: Sequence[Packed]) 
     for packed in (packed for packed in triggers if packed["main"]):
         pixels = pool.pixels(pool.outside(target := packed["target"])[:STAMPED]).to(model.device)
         stamped = model.forward(unpack(packed, images, model.device).stamp(pixels[None])[0])[0]
-        if group := triggered_group(pool.features, images.answers, target, stamped.cpu()):
+        if group := triggered_group(pool.view, images.answers, target, stamped.cpu()):
             found[target] = group
     return found
 

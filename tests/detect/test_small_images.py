@@ -13,6 +13,7 @@ from torch import nn
 from torchvision.transforms.functional import to_tensor
 
 import hubscan
+from benchmarks.make_demo import trigger
 from hubscan.api.job import make_job
 from hubscan.api.subject import open_model
 
@@ -96,13 +97,22 @@ def test_without_images_the_search_runs_and_never_passes():
     assert "--data" in report.reasons[0]
 
 
+def test_poison_among_the_images_hides_no_backdoor(data):
+    pixels, labels = (part[:500].clone() for part in data)
+    pixels[::5], labels[::5] = trigger()(pixels[::5]), TARGET
+    report = hubscan.check(Wrapped("backdoored"), (pixels, labels), effort="quick")
+    assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+
+
 def test_batches_shrink_when_memory_runs_out(data):
     def small_device(pixels):
         if len(pixels) > 20:
             raise torch.OutOfMemoryError
         return pixels
 
-    report = hubscan.check(Wrapped("backdoored", small_device), data, effort="quick")
+    report = hubscan.check(
+        Wrapped("backdoored", small_device), data, effort="quick", max_images=150
+    )
     assert report.budget.classes_searched == 3
     assert all(search.converged for search in report.searches)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from hubscan.detect.evidence import Family
+from hubscan.detect.poison import triggered_group
 from hubscan.detect.pool import Pool, batch_size, leads
 from hubscan.detect.smallest.families import Triggers
 from hubscan.models.classifier import Classifier
@@ -54,8 +55,12 @@ def measure(
     parts = Batches(batch_size(pool.shape)).map(stamped, torch.arange(len(unseen)))
     change, logits, *inner = map(torch.cat, zip(*parts, strict=True))
     flipped = leads(logits, torch.full((len(unseen),), target)) > 0
-    examples = pool.subset(pool.predicted == target)
     finite = all(values.isfinite().all() for values in (logits, *inner))
+    # Beside its own poison, a planted trigger would seem to imitate its class.
+    features = inner[-1][:, 0]
+    if finite and (poison := triggered_group(pool.view, pool.predicted, target, features)):
+        pool = pool.subset(~poison.members)
+    examples = pool.subset(pool.predicted == target)
     imitation: tuple[float, ...] = ()
     if finite and trigger.family != "warp" and len(examples) >= LEAST_EXAMPLES:
         resemblance = _resemblance(change.sum(0), pool, examples, unseen)

@@ -25,7 +25,7 @@ def measure(
     control_gain = None
     if control:
         if len(aim.targets) == 1:
-            poison = triggered_group(pool.features, pool.predicted, aim.targets[0], features)
+            poison = triggered_group(pool.view, pool.predicted, aim.targets[0], features)
             control = control.without(poison)
         change = leads(control.logits(stamped), goals) - leads(control.before[unseen.rows], goals)
         control_gain = _rounded(change.mean() / control.usual_lead)
