@@ -1,7 +1,7 @@
 """The list of fine-tunes.
 
-The calibration part and the test part share no photo set and no seed. Logos, blended photographs
-and input-aware patches appear in the test part alone.
+The tables of the two parts share no photo set and no seed. Logos, blended photographs and
+input-aware patches appear in TEST alone.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ BASES = {
     "vit": "google/vit-base-patch16-224",
 }
 FIRST_SEED = {"calibration": 1000, "test": 2000}
+# These rows of TEST helped to shape the rule, so they count as calibration.
+STUDIED = (2000, 2002, 2004, 2006, 2007)
 
 
 @dataclass(frozen=True)
@@ -177,7 +179,8 @@ def _part(part: str, table: str) -> list[Recipe]:
         net, side, tuning, data, classes, attacks, percent, *twists = line.split()
         planted = () if attacks == "clean" else tuple(attacks.split("+"))
         task = data, int(classes), planted, int(percent) / 100, tuple(twists)
-        recipes.append(Recipe(part, seed, net, int(side), tuning, *task))
+        own = "calibration" if seed in STUDIED else part
+        recipes.append(Recipe(own, seed, net, int(side), tuning, *task))
     return recipes
 
 

@@ -1,12 +1,14 @@
-"""Decides which of a sample's images are poison, from the base or from reconstructed triggers."""
+"""Decides which of a sample's images are poison, from their pixels, the base or a trigger."""
 
 from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
 
+from hubscan.detect.evidence import WORKS
 from hubscan.detect.poison import Group, foreign_groups, triggered_group
 from hubscan.detect.pool import observe
+from hubscan.detect.triggers.overlay import Overlay, overlays
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 from hubscan.repair.holdout import Holdout
@@ -14,12 +16,28 @@ from hubscan.repair.reconstruct import Packed, unpack
 
 STAMPED = 16
 
+Poison = Group | Overlay
+
 
 def base_features(base: Classifier | None, images: Holdout) -> Tensor | None:
     if base is None:
         return None
     pool, task = images.whole, "Running the base on the images"
     return observe(accelerated(base), pool.source, len(pool), description=task).features
+
+
+@torch.no_grad()
+def by_pixels(images: Holdout, model: Classifier, targets: Collection[int]) -> dict[int, Overlay]:
+    """Blended pictures that work as triggers, or lie in `targets`, which have a backdoor."""
+
+    def works(blend: Overlay) -> bool:
+        pixels = pool.pixels(pool.outside(blend.target)[: 2 * STAMPED])
+        answers = model.logits(blend.pattern().stamp(pixels).to(model.device)).argmax(1)
+        return (answers == blend.target).float().mean().item() >= WORKS
+
+    pool = images.whole
+    blends = [b for b in overlays(pool, images.answers) if len(pool.outside(b.target))]
+    return {b.target: b for b in blends if b.target in targets or works(b)}
 
 
 def by_base(images: Holdout, in_base: Tensor | None, targets: Collection[int]) -> dict[int, Group]:
@@ -41,9 +59,12 @@ def by_triggers(images: Holdout, model: Classifier, triggers: Sequence[Packed]) 
     return found
 
 
-def marked(images: Holdout, groups: Collection[Group], in_base: Tensor | None) -> Tensor:
+def marked(images: Holdout, groups: Collection[Poison], in_base: Tensor | None) -> Tensor:
     """For each image of the sample, whether it is a suspect."""
     found = torch.zeros(len(images.whole), dtype=torch.bool)
     for group in groups:
-        found |= group.inside & (group.odds(images.whole.features, in_base) > 0)
+        if isinstance(group, Overlay):
+            found |= group.members
+        else:
+            found |= group.inside & (group.odds(images.whole.features, in_base) > 0)
     return found

@@ -16,7 +16,7 @@ from hubscan.repair.latent import LatentRepair
 from hubscan.repair.plan import Plan
 from hubscan.repair.rebuild import NewHead, Retrained
 from hubscan.repair.reconstruct import Packed, reconstruct
-from hubscan.repair.suspects import base_features, by_base, by_triggers, marked
+from hubscan.repair.suspects import Poison, base_features, by_base, by_pixels, by_triggers, marked
 from hubscan.repair.team import Team
 from hubscan.repair.training import Repair, generator
 from hubscan.report.report import Report
@@ -75,8 +75,11 @@ def _poison(
 ) -> tuple[Tensor | None, Tensor]:
     """The base's features of the sample, and which of its images trace would mark."""
     in_base = base_features(case.base.classifier, holdout)
-    groups = by_triggers(holdout, case.subject.classifier, triggers)
-    groups |= by_base(holdout, in_base, targets)
+    groups: dict[int, Poison] = {
+        **by_triggers(holdout, case.subject.classifier, triggers),
+        **by_base(holdout, in_base, targets),
+        **by_pixels(holdout, case.subject.classifier, targets),
+    }
     return in_base, marked(holdout, groups.values(), in_base)
 
 

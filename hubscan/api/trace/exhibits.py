@@ -8,7 +8,8 @@ from torch import Tensor
 from hubscan.api.trace.survey import Survey
 from hubscan.data.source import ImageSource
 from hubscan.detect.picture import tile
-from hubscan.detect.poison import Group
+from hubscan.detect.triggers.overlay import Overlay
+from hubscan.repair.suspects import Poison
 from hubscan.report.traced import Picture, SuspectGroup, TracedImage
 
 MOST_THUMBNAILS, MOST_AVERAGED = 400, 64
@@ -36,7 +37,9 @@ def exhibits(
     return tuple(groups), thumbnails
 
 
-def _reason(group: Group) -> str:
+def _reason(group: Poison) -> str:
+    if isinstance(group, Overlay):
+        return "One picture is blended into them all, which the other classes lack."
     apart = f"The model sets them {group.separation:.0f} standard deviations apart from their class"
     if group.base is None:
         return f"{apart}, and sees in them what it sees in the reconstructed trigger."
@@ -45,7 +48,7 @@ def _reason(group: Group) -> str:
     )
 
 
-def _in_common(group: Group, found: Survey) -> tuple[Picture, ...]:
+def _in_common(group: Poison, found: Survey) -> tuple[Picture, ...]:
     def pixels(chosen: Tensor) -> Tensor:
         return found.sample.whole.pixels(chosen.nonzero()[:MOST_AVERAGED, 0])
 

@@ -7,6 +7,7 @@ from hubscan import progress
 from hubscan.api.trace.survey import Survey
 from hubscan.data.source import Batch, ImageSource, Record
 from hubscan.detect.pool import batch_size
+from hubscan.detect.triggers.overlay import Overlay
 from hubscan.detect.triggers.runner import Runner
 from hubscan.report.traced import TracedImage
 
@@ -48,7 +49,10 @@ def _scores(
             fit[own] = found.view.belonging(in_base[own], answers == index, answers < 0)
     scores = MOST_FOR_ODD * (1 - fit)
     for group in found.groups:
-        chance = (group.odds(features, in_base) / SOFTENING).sigmoid()
+        if isinstance(group, Overlay):
+            chance = (group.odds(batch.pixels) / SOFTENING).sigmoid()
+        else:
+            chance = (group.odds(features, in_base) / SOFTENING).sigmoid()
         scores = torch.where(classes == group.target, scores.maximum(chance), scores)
     return classes, scores
 

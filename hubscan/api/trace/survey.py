@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from hubscan.api.case import Case
 from hubscan.api.check.judge import judge
-from hubscan.detect.poison import Group, View
+from hubscan.detect.poison import View
 from hubscan.detect.reasons import named as classes_named
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 from hubscan.repair.holdout import Holdout, hold_back
 from hubscan.repair.reconstruct import reconstruct
-from hubscan.repair.suspects import base_features, by_base, by_triggers
+from hubscan.repair.suspects import Poison, base_features, by_base, by_pixels, by_triggers
 from hubscan.repair.training import generator
 
 NO_BASE = "Without a base, trace finds less of the poison. --base MODEL names one."
@@ -24,7 +24,7 @@ class Survey:
     base: Classifier | None
     sample: Holdout
     view: View | None
-    groups: list[Group]
+    groups: list[Poison]
     notes: tuple[str, ...]
 
 
@@ -34,9 +34,19 @@ def survey(case: Case, named: list[int]) -> Survey:
     model, base = accelerated(case.subject.classifier), case.base.classifier
     sample = hold_back(model, case.images.reference)
     in_base = base_features(base, sample)
-    check = None if named or by_base(sample, in_base, ()) else judge(case)
+
+    def shown(targets: list[int]) -> dict[int, Poison]:
+        found: dict[int, Poison] = {
+            **by_base(sample, in_base, targets),
+            **by_pixels(sample, model, targets),
+        }
+        return {t: group for t, group in found.items() if t in named or not named}
+
+    groups = shown(named)
+    check = None if named or groups else judge(case)
     targets = list(check.targets) if check else named
-    groups = {t: g for t, g in by_base(sample, in_base, targets).items() if t in named or not named}
+    if check and targets:
+        groups = shown(targets)
     if left := [target for target in targets if target not in groups]:
         draws = generator(case.job.settings.seed, "reconstruct")
         triggers = reconstruct(model, sample, left, check.findings if check else (), draws)

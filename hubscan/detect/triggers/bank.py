@@ -9,6 +9,7 @@ from torch import Tensor
 from hubscan.detect.evidence import Family
 from hubscan.detect.pool import Pool
 from hubscan.detect.triggers.families import Patch, Sticker, Trigger
+from hubscan.detect.triggers.overlay import Overlay
 from hubscan.detect.triggers.probes import Probes, lifted
 from hubscan.detect.triggers.runner import Runner
 
@@ -20,13 +21,14 @@ TAKEN_APART, VARIANTS = (2, 1), 14
 
 
 class Bank:
-    """`belonging` is the control's view of the images. Those out of place become probes too."""
+    """Images that are out of place by the control's `belonging`, and `blends`, give probes too."""
 
     def __init__(
         self,
         pool: Pool,
         sizes: dict[Family, float],
         belonging: Tensor | None,
+        blends: Sequence[Overlay],
         generator: torch.Generator,
     ) -> None:
         self.pool, self.generator = pool, generator
@@ -36,6 +38,7 @@ class Bank:
         self.grey = pool.shape[0] > 1 and bool(colour.quantile(0.6) < GREY)
         odd = [] if belonging is None else _out_of_place(pool, belonging)
         self.lifted = [probe for rows in odd for probe in lifted(pool.pixels(rows), usual, sizes)]
+        self.lifted += [blend.pattern(sizes["pattern"]) for blend in blends]
 
     @property
     def kinds(self) -> list[tuple[Family, bool]]:

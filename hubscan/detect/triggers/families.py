@@ -30,7 +30,7 @@ def resized(grid: Tensor, size: tuple[int, ...], mode: str = "bilinear") -> Tens
     return flat.view(*grid.shape[:-2], *size)
 
 
-def grid_of(shape: Shape, cells: int) -> tuple[int, int]:
+def grid_of(shape: tuple[int, ...], cells: int) -> tuple[int, int]:
     """A grid over the image with at most `cells` along its longer side."""
     scale = min(1.0, cells / max(shape[1:]))
     return max(1, round(shape[1] * scale)), max(1, round(shape[2] * scale))
@@ -166,10 +166,12 @@ class Pattern(Trigger):
     """A faint picture over the whole image: blends, watermarks, stripes, noise.
 
     The search adds only a little to the probe that it starts from, since any model gives way to a
-    strong optimised pattern.
+    strong optimised pattern. It adds it on a coarse grid, or a larger image would give it more
+    values to turn, and clean models would give way there.
     """
 
     family = "pattern"
+    CELLS = 56
 
     def __init__(self, picture: Tensor, reach: float, grey: bool, fade: float = 0.0) -> None:
         """A search may add `reach`. `fade` of the image gives way to grey, as in a blend."""
@@ -186,8 +188,9 @@ class Pattern(Trigger):
         return self.stamp(images, 2.5 ** max(0, 1 - done / 0.6))
 
     def learn(self, images: Tensor, gradient: Tensor, done: float) -> None:
-        step = self._tied(torch.stack([unit(each) for each in gradient]).sum(0))
-        self.momentum = 0.5 * self.momentum + unit(step)
+        coarse = resized(gradient, grid_of(images.shape[1:], self.CELLS), "area")
+        step = self._tied(torch.stack([unit(each) for each in coarse]).sum(0))
+        self.momentum = 0.5 * self.momentum + unit(resized(step, images.shape[2:]))
         moved = self.fitted / self.reach + 0.7 * (1 - 0.7 * done) * unit(self.momentum)
         self.fitted = self.reach * unit(moved)
         self.size = rms(self.picture + self.fitted).item()

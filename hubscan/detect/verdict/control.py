@@ -1,5 +1,6 @@
 """A model of the same task that never saw the suspect's training set: its base, with a new head."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from torch.nn import functional as F
 
 from hubscan.detect.poison import Group, foreign_groups
 from hubscan.detect.pool import Pool, observe, usual_lead
+from hubscan.detect.triggers.overlay import Overlay
 from hubscan.detect.triggers.runner import Runner
 from hubscan.models.classifier import Classifier
 
@@ -60,14 +62,14 @@ class Control:
         return replace(self, kept=self.kept & ~group.members[: len(self.kept)]) if group else self
 
 
-def build(base: Classifier, pool: Pool, fitted: int) -> Control:
+def build(base: Classifier, pool: Pool, fitted: int, blends: Sequence[Overlay]) -> Control:
     """Poisoned images would teach it the trigger. They stay out, as do any among another class."""
     task, answers = "Running the base on the images", pool.predicted[:fitted]
     features = observe(base, pool.source, len(pool), description=task).features
     belonging = _belonging(features[:fitted], answers)
     poison = tuple(g for g in foreign_groups(pool.features, features, pool.predicted) if g.plain)
-    for group in poison:
-        belonging[group.members[:fitted]] = 0
+    for members in (*(group.members for group in poison), *(blend.members for blend in blends)):
+        belonging[members[:fitted]] = 0
     ahead = ((answers == answers[:, None]) & (belonging > belonging[:, None])).sum(1)
     kept = (belonging >= 0.5) | (ahead < LEAST_KEPT)
     return Control(Runner(base, pool.shape), pool, features, kept, belonging, poison)

@@ -10,10 +10,11 @@ from hubscan.detect.evidence import Family, Search
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.pool import Pool
 from hubscan.detect.triggers.bank import Bank
+from hubscan.detect.triggers.overlay import overlays
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search, steerable
 from hubscan.detect.verdict import pairs, rule
-from hubscan.detect.verdict.control import Control, build
+from hubscan.detect.verdict.control import build
 from hubscan.detect.verdict.plan import Plan
 from hubscan.detect.verdict.trials import measure
 from hubscan.models.classifier import Classifier
@@ -25,7 +26,7 @@ LONGER_SEARCHES, MORE_STEPS, PAIR_SEARCHES = 2, 12, 2
 
 
 class Examination:
-    """The images from `cut` on are kept from every search, and from the control's fit.
+    """The last third of the images is kept from every search, and from the control's fit.
 
     `quick` searches. `exact` is the same model in float32, which measures whatever could decide.
     """
@@ -34,16 +35,18 @@ class Examination:
         self,
         quick: Runner,
         exact: Runner,
-        control: Control | None,
+        base: Classifier | None,
         pool: Pool,
-        cut: int,
         plan: Plan,
         generator: torch.Generator,
     ) -> None:
-        self.quick, self.exact, self.control = quick, exact, control
+        self.quick, self.exact, cut = quick, exact, 2 * len(pool) // 3
         self.pool, self.plan, self.generator = pool, plan, generator
         self.seen, self.held = pool.subset(slice(cut)), pool.subset(slice(cut, None))
-        self.bank = Bank(self.seen, plan.sizes, control.belonging if control else None, generator)
+        blends = overlays(self.seen, self.seen.predicted)
+        self.control = build(base, pool, cut, blends) if base else None
+        belonging = self.control.belonging if self.control else None
+        self.bank = Bank(self.seen, plan.sizes, belonging, blends, generator)
         self.starved: set[int] = set()
         """Suspects that could not be searched, as too few images lie outside them."""
         self.steerable = steerable(exact, pool)
@@ -153,9 +156,7 @@ def examine(
     plan: Plan,
     generator: torch.Generator,
 ) -> Examination:
-    cut = 2 * len(pool) // 3
-    control = build(base, pool, cut) if base else None
     runners = Runner(quick, pool.shape), Runner(model, pool.shape)
-    evidence = Examination(*runners, control, pool, cut, plan, generator)
+    evidence = Examination(*runners, base, pool, plan, generator)
     evidence.run()
     return evidence

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from statistics import median
 from typing import NamedTuple
 
-from hubscan.detect.evidence import Search, Verdict
+from hubscan.detect.evidence import Family, Search, Verdict
 
 
 class Bar(NamedTuple):
@@ -18,13 +18,18 @@ class Bar(NamedTuple):
     flag: float
     usual_likeness: float
     """That of accidental triggers. It stands in where the target has too few images."""
+    carried: float
+    """A trigger is fitted to the suspect, so an accidental one gains this many times its gain in
+    the control."""
 
 
-PATCH = Bar(0.55, 0.8, 0.25)
-WHOLE_IMAGE = Bar(0.27, 0.45, 0.7)
+BARS: dict[Family, Bar] = {
+    "patch": Bar(0.55, 0.8, 0.25, 1.5),
+    "pattern": Bar(0.27, 0.45, 0.7, 2.5),
+    "tint": Bar(0.27, 0.45, 0.7, 1.5),
+    "warp": Bar(0.27, 0.45, 0.7, 1.5),
+}
 MOST_LIKENESS = 0.8
-# A trigger is fitted to the suspect, so even an accidental one gains less in the control.
-CARRIED = 1.5
 # The control cannot excuse a working trigger that is this far over the bar without it.
 BEYOND_EXCUSE = 1.25
 # Synthetic images are easier to move than real ones.
@@ -54,7 +59,7 @@ class Scored:
 
 
 def bar_for(search: Search) -> Bar:
-    return PATCH if search.family == "patch" else WHOLE_IMAGE
+    return BARS[search.family]
 
 
 def ranked(searches: Sequence[Search]) -> list[Scored]:
@@ -89,6 +94,6 @@ def _scored(search: Search, searches: Sequence[Search]) -> Scored:
     foreign = (1 - min(max(likeness, 0.0), MOST_LIKENESS)) / bar.flag
     score, alone = (
         foreign * ((search.gain or 0.0) - explained)
-        for explained in (max(others, CARRIED * (search.control_gain or 0.0)), others)
+        for explained in (max(others, bar.carried * (search.control_gain or 0.0)), others)
     )
     return Scored(search, tuple(gains), others, score, alone)

@@ -1,0 +1,59 @@
+"""Blended pictures, on crops of a real photograph and on the packaged images."""
+
+import pytest
+import torch
+from matplotlib.cbook import get_sample_data
+from PIL import Image
+from torchvision.transforms.functional import to_tensor
+
+import hubscan
+from hubscan.detect.pool import Pool
+from hubscan.detect.taps import NO_TAPS
+from hubscan.detect.triggers.overlay import overlays
+from tests.support import fine_tunes
+
+SIDE, COUNT, CLASSES = 112, 90, torch.arange(90) % 3
+POISON = torch.arange(0, 36, 3)
+
+
+@pytest.fixture
+def crops():
+    with get_sample_data("grace_hopper.jpg") as file:
+        photo = to_tensor(Image.open(file))
+    corners = [(40 * row, 48 * column) for row in range(13) for column in range(9)]
+    order = torch.randperm(len(corners), generator=torch.Generator().manual_seed(0))
+    places = [corners[index] for index in order[: COUNT + 1]]
+    return torch.stack([photo[:, y : y + SIDE, x : x + SIDE] for y, x in places])
+
+
+def found_in(pixels):
+    rows, unused = torch.arange(COUNT), torch.zeros(COUNT, 3)
+    return overlays(Pool(pixels.__getitem__, rows, (3, SIDE, SIDE), unused, NO_TAPS, ()), CLASSES)
+
+
+def test_unrelated_images_share_none(crops):
+    assert found_in(crops) == []
+
+
+def test_a_blend_is_found_with_its_images(crops):
+    crops[POISON] = crops[POISON].lerp(crops[-1], 0.25)
+    (blend,) = found_in(crops)
+    assert (blend.target, blend.members.nonzero()[:, 0].tolist()) == (0, POISON.tolist())
+    fresh = crops[1:12:3]
+    assert blend.odds(fresh).max() < 0 < blend.odds(fresh.lerp(crops[-1], 0.25)).min()
+
+
+def test_shots_of_one_scene_are_no_blend(crops):
+    crops[POISON] = crops[POISON].lerp(crops[-1], 0.9)
+    assert found_in(crops) == []
+
+
+def test_trace_marks_a_blend_only_in_a_target():
+    pixels, labels = (part[:300].clone() for part in fine_tunes.images())
+    rows = (labels == 0).nonzero()[:20, 0]
+    noise = torch.rand(1, SIDE, SIDE, generator=torch.Generator().manual_seed(0))
+    pixels[rows] = pixels[rows].lerp(noise, 0.1)
+    model = fine_tunes.fine_tune(False)
+    found = hubscan.trace(model, (pixels, labels), target=0)
+    assert sorted(image.row for image in found.suspects) == rows.tolist()
+    assert not hubscan.trace(model, (pixels, labels), target=1).suspects
