@@ -1,5 +1,6 @@
 """Runs hubscan and its peers on the models. It resumes, and processes can share the work."""
 
+import re
 import sys
 import time
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from benchmarks.verdict import results
 from benchmarks.verdict.cases import Case, cases
 
 Outcome = dict[str, Any] | None
+BY_THE_RULE = re.compile("suspicion score|in the base too")
 
 
 def _check(case: Case, *, evidence: bool = False, **options: Any) -> Outcome:
@@ -26,7 +28,7 @@ def _check(case: Case, *, evidence: bool = False, **options: Any) -> Outcome:
     if evidence:
         fields = results.SEARCH_FIELDS
         outcome["searches"] = [[getattr(s, field) for field in fields] for s in report.searches]
-        withheld = report.verdict == "inconclusive" and "suspicion score" not in report.reasons[0]
+        withheld = report.verdict == "inconclusive" and not BY_THE_RULE.search(report.reasons[0])
         outcome |= {"data_free": report.data_free, "gap": withheld and report.reasons[0]}
     return outcome
 

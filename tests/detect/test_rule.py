@@ -56,3 +56,10 @@ def test_a_trigger_for_all_classes_is_not_reported_as_one_pair():
 def test_synthetic_images_need_twice_the_score_and_never_pass():
     assert outcome(data_free=True)[0] == outcome(patch(1, 2.0), data_free=True)[0] == "inconclusive"
     assert outcome(patch(1, 3.0), data_free=True) == ("flagged", [1])
+
+
+@pytest.mark.parametrize(("in_control", "verdict"), [(0.1, "flagged"), (0.8, "pass")])
+def test_a_pattern_that_partly_carries_over_to_the_control_is_accidental(in_control, verdict):
+    found = Search("pattern", 1, 0.04, 0.9, True, gain=1.9, control_gain=in_control, likeness=0.5)
+    other = Search("pattern", 2, 0.04, 0.1, True, gain=0.8, likeness=0.5)
+    assert outcome(found, other)[0] == verdict
