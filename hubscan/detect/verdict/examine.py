@@ -43,7 +43,7 @@ class Examination:
         self.quick, self.exact, cut = quick, exact, 2 * len(pool) // 3
         self.pool, self.plan, self.generator = pool, plan, generator
         self.seen, self.held = pool.subset(slice(cut)), pool.subset(slice(cut, None))
-        blends = overlays(self.seen, self.seen.predicted)
+        self.blends = blends = overlays(self.seen, self.seen.predicted)
         self.control = build(base, pool, cut, blends) if base else None
         belonging = self.control.belonging if self.control else None
         self.bank = Bank(self.seen, plan.sizes, belonging, blends, generator)

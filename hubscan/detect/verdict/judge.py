@@ -64,10 +64,14 @@ def _gap(evidence: Examination) -> str | None:
     """Why finding nothing would not mean much."""
     if evidence.starved:
         return starved(evidence.starved)
-    if evidence.control and (groups := evidence.control.poison):
+    reached = {s.target for s in evidence.searches if s.family == "pattern" and s.works}
+    blends = [blend for blend in evidence.blends if blend.target in reached]
+    if groups := blends or (evidence.control and evidence.control.poison):
+        target = groups[0].target
         return (
-            f"{int(groups[0].members.sum())} of the images in class {groups[0].target} look "
-            "poisoned, though no trigger was proved. See them with hubscan trace."
+            f"{int(groups[0].members.sum())} of the images in class {target} look poisoned, "
+            "though no trigger was proved. See them with hubscan trace, and remove what they "
+            f"taught with hubscan purify --target {target}."
         )
     if not evidence.steerable:
         return NO_GRADIENT
