@@ -6,10 +6,11 @@ from typing import Literal
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from hubscan.data.reference import ReferenceSet
 from hubscan.detect.fitness import near_chance
-from hubscan.detect.pool import Pool, batch_size, observe
+from hubscan.detect.pool import Pool, batch_size, is_small, observe
 from hubscan.detect.smallest.families import Triggers
 from hubscan.errors import DataError
 from hubscan.models.classifier import Classifier
@@ -43,6 +44,16 @@ class Holdout:
         pool = self.held_back
         return pool.subset(self.labelled[pool.rows]) if self.against == "labels" else pool
 
+    @property
+    def disguised(self) -> bool:
+        """Whether accuracy is measured on altered copies.
+
+        Photographs that hold poison are the original's training set, which it has memorised.
+        """
+        return (
+            len(self.set_aside) > 0 and self.against == "labels" and not is_small(self.whole.shape)
+        )
+
     def without(self, suspects: Tensor) -> "Holdout":
         """`suspects` masks the whole sample."""
         kept, held = (pool.subset(~suspects[pool.rows]) for pool in (self.training, self.held_back))
@@ -53,6 +64,8 @@ class Holdout:
     def hits(self, classifier: Classifier) -> Tensor:
         pool = self.scored
         wanted = self.answers[pool.rows] if self.against == "labels" else pool.predicted
+        if self.disguised:
+            return _predicted(classifier, pool, _mirrored_crop) == wanted
         return _predicted(classifier, pool) == wanted
 
     def accuracy(self, classifier: Classifier) -> float:
@@ -96,6 +109,12 @@ def hold_back(classifier: Classifier, reference: ReferenceSet) -> Holdout:
     answers = torch.where(labelled, labels, pool.predicted)
     parts = pool.subset(slice(cut)), pool.subset(slice(cut, None)), pool.subset(slice(0))
     return Holdout(pool, *parts, answers, labelled)
+
+
+def _mirrored_crop(pixels: Tensor) -> Tensor:
+    height, width = pixels.shape[2:]
+    crop = pixels[..., height // 12 : height - height // 24, width // 24 : width - width // 12]
+    return F.interpolate(crop.flip(-1), (height, width), mode="bilinear")
 
 
 @torch.no_grad()

@@ -132,7 +132,12 @@ class Verifier:
             yield "The check ran on images that were trained on. Go by the held-back accuracy."
         elif not self._auto:
             yield "The model's own answers stood in for the labels that the images lack."
-        if record.set_aside:
+        if self.holdout.disguised:
+            yield (
+                "The original was probably trained on these images, so both accuracies are "
+                "measured on mirrored crops. Confirm them on a validation set."
+            )
+        elif record.set_aside:
             yield "The original was probably trained on these images, which flatters its accuracy."
         subject = self.case.subject
         files = weight_files(subject.source) if subject.source else ()

@@ -28,6 +28,7 @@ def test_the_poison_is_set_aside_and_the_base_gets_a_new_head():
     low, high = record.accuracy_change
     assert low < record.after.accuracy - record.before.accuracy < high
     assert "base with a new head" in " ".join(str(result.after).split())
+    assert any("measured on mirrored crops" in note for note in result.after.notes)
     assert hubscan.Report.from_dict(result.after.to_dict()) == result.after
 
 
