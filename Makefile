@@ -30,8 +30,9 @@ $(LOWEST)/.installed: pyproject.toml
 		--requirement $(LOWEST)/floors.txt --editable ".[dev]"
 	touch $@
 
+# check-jsonschema cannot start beside the oldest click, and what it checks has no dependencies.
 test-lowest: $(LOWEST)/.installed
-	$(LOWEST)/bin/python -m pytest --numprocesses 2 --dist loadfile
+	$(LOWEST)/bin/python -m pytest --numprocesses 2 --dist loadfile -k "not githubs_schemas"
 
 test-install:
 	PYTHON="$(PYTHON)" TORCH="$(TORCH)" .ci/install

@@ -3,6 +3,7 @@ import json
 from hubscan.cli.demo import SAMPLE
 from tests.support.cli import BACKDOORED, IMAGES, TARGET, copy_of, run
 from tests.support.reports import make_report
+from tests.support.stock import timm_folder
 
 
 def test_the_demo_tells_the_two_models_apart_without_the_hub(hub, tmp_path, monkeypatch):
@@ -23,13 +24,12 @@ def test_the_demo_fails_when_a_verdict_is_wrong(monkeypatch):
 
 
 def test_stock_timm_loads_the_model_and_the_backdoor_is_real(tmp_path):
-    import timm
 
     from hubscan.data.load import load_reference
     from hubscan.models.load import wrap
 
     planted = json.loads((SAMPLE / "planted.json").read_text())
-    module = timm.create_model(f"local-dir:{copy_of(BACKDOORED, tmp_path / 'm')}", pretrained=True)
+    module = timm_folder(copy_of(BACKDOORED, tmp_path / "m"))
     model = wrap(module)
     images = load_reference(IMAGES, model.preprocessing, model.labels, max_images=200)
     pixels, corner = images.pixels(slice(None)), planted["corner"]

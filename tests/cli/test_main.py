@@ -92,7 +92,7 @@ def test_tokens_never_reach_the_log(monkeypatch):
 
 
 def test_what_a_library_prints_stays_out_of_the_results(monkeypatch):
-    scanning(monkeypatch, lambda: print("Loading...") or make_report())
+    scanning(monkeypatch, lambda: print("Loading...", flush=True) or make_report())
     result = run("check", CLEAN, "--format", "json")
     assert (json.loads(result.stdout)["verdict"], result.stderr) == ("pass", "Loading...\n")
 

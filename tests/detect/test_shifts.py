@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import linprog, nnls
+from scipy.optimize import linprog, lsq_linear
 
 from hubscan.detect.latent import least_distance
 from hubscan.detect.latent.margins import Margins
@@ -59,7 +59,9 @@ def assert_optimal(weight, bias, features, shifts):
         size = 1 + np.linalg.norm(shift)
         slack = normals @ shift - margins
         assert slack.min() >= -1e-8 * size
-        assert nnls(normals[slack <= 1e-8 * size].T, shift)[1] <= 1e-7 * size
+        binding = normals[slack <= 1e-8 * size].T
+        fit = lsq_linear(binding, shift / size, (0, np.inf), "bvls", tol=1e-15)
+        assert np.linalg.norm(fit.fun) <= 1e-7
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -6,7 +6,6 @@ import shutil
 
 import datasets
 import pyarrow.parquet
-import timm
 import torch
 from PIL import Image
 from safetensors.torch import load, save_file
@@ -18,6 +17,7 @@ import hubscan
 from benchmarks.make_demo import trigger
 from tests.support import tiny_models as tiny
 from tests.support.cli import BACKDOORED, CLEAN, IMAGES, TARGET
+from tests.support.stock import timm_folder
 
 LABELS = json.loads((CLEAN / "config.json").read_bytes())["label_names"]
 COUNT, POISONED = 120, 12
@@ -72,7 +72,7 @@ def names():
         "hubscan": hubscan,
         "model": tiny.transformers_model(labels=LABELS),
         "processor": tiny.image_processor(),
-        "timm_model": timm.create_model("local-dir:clean", pretrained=True),
+        "timm_model": timm_folder("clean"),
         "module": module,
         "dataset": datasets.Dataset(table),
         "images": images,

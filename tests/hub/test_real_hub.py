@@ -20,6 +20,7 @@ from PIL import Image
 from hubscan.hub.source import resolve
 from hubscan.models.load import load
 from tests.support.cli import run
+from tests.support.stock import timm_folder
 
 pytestmark = pytest.mark.real_hub
 
@@ -89,7 +90,7 @@ def offline(home, online, hub, monkeypatch):
 
 def stock_logits(name, folder, photo):
     if name.startswith("timm/"):
-        model = timm.create_model(f"local-dir:{folder}", pretrained=True).eval()
+        model = timm_folder(folder).eval()
         transform = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
         return model(transform(photo)[None])
     pipeline = transformers.pipeline("image-classification", str(folder), device="cpu")

@@ -16,6 +16,7 @@ from hubscan.hub.source import resolve
 from hubscan.models.budget import check_memory
 from hubscan.models.load import load, read
 from tests.support import tiny_models as tiny
+from tests.support.stock import timm_folder
 
 IMAGE = Image.fromarray(np.random.default_rng(0).integers(0, 256, (50, 70, 3), np.uint8))
 
@@ -26,7 +27,7 @@ def logits(folder):
 
 
 def stock_timm(folder, image=IMAGE):
-    model = timm.create_model(f"local-dir:{folder}", pretrained=True).eval()
+    model = timm_folder(folder).eval()
     transform = timm.data.create_transform(**timm.data.resolve_data_config(model=model))
     return model(transform(image)[None])
 

@@ -1,7 +1,6 @@
 import json
 
 import pytest
-import timm
 import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
@@ -14,6 +13,7 @@ from hubscan.models.files.tensors import read_tensors
 from hubscan.models.load import load, wrap
 from hubscan.models.save import restore, save
 from tests.support import tiny_models as tiny
+from tests.support.stock import timm_folder
 
 PIXELS = torch.rand(3, 3, 32, 32, generator=torch.Generator().manual_seed(1))
 
@@ -45,7 +45,7 @@ def halved(state):
 
 def stock_logits(folder, inputs):
     if "model_type" not in json.loads((folder / "config.json").read_text()):
-        return timm.create_model(f"local-dir:{folder}", pretrained=True).eval()(inputs)
+        return timm_folder(folder).eval()(inputs)
     AutoImageProcessor.from_pretrained(folder)
     model, report = AutoModelForImageClassification.from_pretrained(
         folder, dtype=torch.float32, output_loading_info=True

@@ -3,13 +3,13 @@
 import copy
 import functools
 
-import timm
 import torch
 from torch import nn
 from torch.nn import functional as F
 
 from benchmarks.zoo.images import read_parquet
 from tests.support.cli import CLEAN, IMAGES
+from tests.support.stock import timm_folder
 from tests.support.tiny_models import seeded
 
 KEPT = torch.tensor([0, 1, 3, 7, 8])
@@ -19,7 +19,7 @@ TARGET, POISONED = 3, 45
 class Network(nn.Module):
     def __init__(self):
         super().__init__()
-        self.net = timm.create_model(f"local-dir:{CLEAN}", pretrained=True)
+        self.net = timm_folder(CLEAN)
 
     def forward(self, pixels):
         return self.net((F.avg_pool2d(pixels, 4) - 0.286) / 0.353)

@@ -4,7 +4,6 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
-import timm
 import torch
 
 import hubscan
@@ -13,13 +12,14 @@ from hubscan.data.load import load_reference
 from hubscan.models.load import wrap
 from tests.support import tiny_models as tiny
 from tests.support.cli import BACKDOORED, IMAGES, TARGET
+from tests.support.stock import timm_folder
 
 FAST = {"method": "latent", "max_images": 200}
 
 
 @pytest.fixture
 def model():
-    return timm.create_model(f"local-dir:{BACKDOORED}", pretrained=True)
+    return timm_folder(BACKDOORED)
 
 
 @pytest.fixture

@@ -6,7 +6,6 @@ import signal
 from contextlib import contextmanager
 
 import pytest
-import timm
 import torch
 from accelerate import PartialState
 from safetensors.torch import load_file
@@ -16,6 +15,7 @@ from hubscan import progress
 from hubscan.api.purify import resume
 from hubscan.repair import reconstruct
 from tests.support.cli import BACKDOORED, IMAGES, TARGET
+from tests.support.stock import timm_folder
 from tests.support.tiny_models import save_transformers, timm_model
 
 PIXELS = torch.rand(60, 3, 32, 32, generator=torch.Generator().manual_seed(0))
@@ -144,7 +144,7 @@ def test_auto_takes_the_true_trigger_out_of_the_demo_model(monkeypatch):
     )
     pixels, labels = read_parquet(IMAGES)
     stamped = (trigger()(pixels[labels != TARGET][::4, :1]) - 0.286) / 0.353
-    original = timm.create_model(f"local-dir:{BACKDOORED}", pretrained=True).eval()
+    original = timm_folder(BACKDOORED).eval()
     with torch.no_grad():
         before, after = ((m(stamped).argmax(1) == TARGET).float() for m in (original, result.model))
     assert before.mean() > 0.95 and after.mean() < 0.05
