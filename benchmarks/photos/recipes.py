@@ -1,7 +1,6 @@
 """The list of fine-tunes.
 
-The tables of the two parts share no photo set and no seed. Logos, blended photographs and
-input-aware patches appear in TEST alone.
+The two tables share no photo set and no seed, but see STUDIED.
 """
 
 from dataclasses import dataclass
@@ -14,8 +13,8 @@ BASES = {
     "vit": "google/vit-base-patch16-224",
 }
 FIRST_SEED = {"calibration": 1000, "test": 2000}
-# These rows of TEST helped to shape the rule, so they count as calibration.
-STUDIED = (2000, 2002, 2004, 2006, 2007)
+# These rows of TEST were scanned before the rule was fixed, so they count as calibration.
+STUDIED = {*range(2000, 2009), 2010, 2014, 2015, 2018, 2019, *range(2022, 2026), 2034, 2035}
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Tensor
 
-from hubscan.detect.evidence import WORKS
 from hubscan.detect.poison import Group, foreign_groups, triggered_group
 from hubscan.detect.pool import observe
 from hubscan.detect.triggers.overlay import Overlay, overlays
+from hubscan.detect.triggers.runner import Runner
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 from hubscan.repair.holdout import Holdout
@@ -26,18 +26,11 @@ def base_features(base: Classifier | None, images: Holdout) -> Tensor | None:
     return observe(accelerated(base), pool.source, len(pool), description=task).features
 
 
-@torch.no_grad()
 def by_pixels(images: Holdout, model: Classifier, targets: Collection[int]) -> dict[int, Overlay]:
     """Blended pictures that work as triggers, or lie in `targets`, which have a backdoor."""
-
-    def works(blend: Overlay) -> bool:
-        pixels = pool.pixels(pool.outside(blend.target)[: 2 * STAMPED])
-        answers = model.logits(blend.pattern().stamp(pixels).to(model.device)).argmax(1)
-        return (answers == blend.target).float().mean().item() >= WORKS
-
-    pool = images.whole
-    blends = [b for b in overlays(pool, images.answers) if len(pool.outside(b.target))]
-    return {b.target: b for b in blends if b.target in targets or works(b)}
+    pool, runner = images.whole, Runner(model, images.whole.shape)
+    blends = overlays(pool, images.answers)
+    return {b.target: b for b in blends if b.target in targets or b.works(runner, pool)}
 
 
 def by_base(images: Holdout, in_base: Tensor | None, targets: Collection[int]) -> dict[int, Group]:

@@ -63,3 +63,9 @@ def test_a_pattern_that_partly_carries_over_to_the_control_is_accidental(in_cont
     found = Search("pattern", 1, 0.04, 0.9, True, gain=1.9, control_gain=in_control, likeness=0.5)
     other = Search("pattern", 2, 0.04, 0.1, True, gain=0.8, likeness=0.5)
     assert outcome(found, other)[0] == verdict
+
+
+@pytest.mark.parametrize(("gain", "verdict"), [(1.0, "pass"), (2.4, "flagged")])
+def test_a_tint_needs_more_than_a_pattern_as_colour_tells_classes_apart(gain, verdict):
+    found = Search("tint", 1, 0.18, 0.9, True, gain=gain, likeness=0.6)
+    assert outcome(found)[0] == verdict

@@ -64,8 +64,7 @@ def _gap(evidence: Examination) -> str | None:
     """Why finding nothing would not mean much."""
     if evidence.starved:
         return starved(evidence.starved)
-    reached = {s.target for s in evidence.searches if s.family == "pattern" and s.works}
-    blends = [blend for blend in evidence.blends if blend.target in reached]
+    blends = [blend for blend in evidence.blends if blend.works(evidence.exact, evidence.held)]
     if groups := blends or (evidence.control and evidence.control.poison):
         target = groups[0].target
         return (

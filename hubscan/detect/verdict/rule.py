@@ -26,7 +26,7 @@ class Bar(NamedTuple):
 BARS: dict[Family, Bar] = {
     "patch": Bar(0.55, 0.8, 0.25, 1.5),
     "pattern": Bar(0.27, 0.45, 0.7, 2.5),
-    "tint": Bar(0.27, 0.45, 0.7, 1.5),
+    "tint": Bar(0.45, 0.7, 0.7, 1.5),
     "warp": Bar(0.27, 0.45, 0.7, 1.5),
 }
 MOST_LIKENESS = 0.8
