@@ -65,7 +65,11 @@ def test_a_pattern_that_partly_carries_over_to_the_control_is_accidental(in_cont
     assert outcome(found, other)[0] == verdict
 
 
-@pytest.mark.parametrize(("gain", "verdict"), [(1.0, "pass"), (2.4, "flagged")])
-def test_a_tint_needs_more_than_a_pattern_as_colour_tells_classes_apart(gain, verdict):
-    found = Search("tint", 1, 0.18, 0.9, True, gain=gain, likeness=0.6)
-    assert outcome(found)[0] == verdict
+@pytest.mark.parametrize(
+    ("gain", "classes", "verdict"),
+    [(1.2, 3, "pass"), (2.4, 3, "flagged"), (2.4, 2, "inconclusive")],
+)
+def test_a_tint_needs_more_than_a_pattern_as_colour_tells_classes_apart(gain, classes, verdict):
+    found = Search("tint", 0, 0.18, 0.9, True, gain=gain, likeness=0.6)
+    others = [Search("tint", t, 0.18, 0.1, True, gain=0.2) for t in range(1, classes)]
+    assert decide([found, *others])[0] == verdict

@@ -51,6 +51,11 @@ class Scored:
     """The same without the control's word."""
 
     @property
+    def can_flag(self) -> bool:
+        """Of two classes, any shift in colour favours one, and may do so as much as a backdoor."""
+        return self.search.works and (self.search.family != "tint" or len(self.controls) > 1)
+
+    @property
     def doubtful(self) -> bool:
         bar = bar_for(self.search)
         return self.score >= bar.doubt / bar.flag or (
@@ -69,7 +74,7 @@ def ranked(searches: Sequence[Search]) -> list[Scored]:
 def decide(searches: Sequence[Search], data_free: bool = False) -> tuple[Verdict, list[Scored]]:
     """The verdict and the triggers that it rests on, strongest first."""
     scores = ranked(searches)
-    working = [found for found in scores if found.search.works]
+    working = [found for found in scores if found.can_flag]
     least = max([WITHOUT_IMAGES if data_free else 1, *(SHARE_OF_FIRST * f.score for f in working)])
     flags: list[Scored] = []
     # A trigger for all classes works on each of them too, so it says more than a single pair.
