@@ -5,26 +5,36 @@ BatchNorm keeps its stored statistics throughout, so few images cannot spoil the
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import torch
 
 from hubscan import progress
 from hubscan.detect.evidence import Detection
 from hubscan.detect.options import Effort
-from hubscan.detect.smallest.families import Triggers
 from hubscan.models.classifier import Classifier
 from hubscan.repair import lesson
 from hubscan.repair.holdout import Holdout
-from hubscan.repair.reconstruct import Packed, reconstruct, refine, success, unpack
+from hubscan.repair.reconstruct import reconstruct, refine, success, unpack
+from hubscan.repair.stamps import Packed, Stamp
 from hubscan.repair.team import Team
 from hubscan.repair.training import Pause, Repair, State, cosine, generator
 
+
+class Schedule(NamedTuple):
+    stage_steps: int
+    warm_up: int
+    batch: int
+    rate: float
+    """As a share of each tensor's root mean square, so that one rate suits any architecture."""
+
+
+SMALL = Schedule(80, 10, 32, 1e-2)
+# A pretrained backbone forgets a trigger soon, and at a higher rate much else.
+PHOTOGRAPHS = Schedule(9, 4, 16, 3e-3)
 MOST_ROUNDS = 4
 # A round has stages, each of which starts by fitting the triggers to the model as it now is.
 STAGES: dict[Effort, int] = {"quick": 2, "standard": 5, "thorough": 12}
-STAGE_STEPS, WARM_UP = 80, 10
-# As a share of each tensor's root mean square, so that one rate suits any architecture.
-LEARNING_RATE = 1e-2
 UNLEARNING = 0.2
 # The shares of the change that are tried, largest first, when all of it costs too much accuracy.
 MIXES = (0.9, 0.8, 0.7)
@@ -49,15 +59,17 @@ class AutoRepair(Repair):
         effort: Effort,
         allowed: float,
     ) -> None:
-        targets = list(dict.fromkeys(trigger["target"] for trigger in triggers))
+        aims = (unpack(trigger, images, original.device).aim for trigger in triggers)
+        targets = list(dict.fromkeys(target for aim in aims for target in aim.targets))
         super().__init__(original, images, targets, team, seed)
         self.first, self.latest, self.bank = list(triggers), list(triggers), list(triggers)
-        self.steps, self.allowed = STAGES[effort] * STAGE_STEPS, allowed
+        self.schedule = schedule = SMALL if images.small else PHOTOGRAPHS
+        self.steps, self.allowed = STAGES[effort] * schedule.stage_steps, allowed
         self.pace, self.weight, self.settled = 1.0, UNLEARNING, False
         sizes = (p.detach().square().mean().sqrt().clamp_min(0.01).item() for p in self.parameters)
         groups = zip(self.parameters, sizes, strict=True)
         self.optimiser = torch.optim.Adam(
-            [{"params": [parameter], "lr": LEARNING_RATE * size} for parameter, size in groups],
+            [{"params": [parameter], "lr": schedule.rate * size} for parameter, size in groups],
             betas=(0.9, 0.95),  # The first gradients are huge, and must be forgotten soon.
         )
 
@@ -90,20 +102,20 @@ class AutoRepair(Repair):
         self.latest, self.bank, self.pace, self.weight, self.settled = state["auto"]
 
     def _train(self, pause: Pause) -> None:
-        device = self.model.device
-        triggers: list[Triggers] = []
+        device, (stage_steps, warm_up, size, _) = self.model.device, self.schedule
+        triggers: list[Stamp] = []
         with progress.task(f"Fine-tuning, round {self.rounds + 1}", self.steps) as advance:
             advance(self.step)
             while self.step < self.steps:
                 draws = generator(self.seed, self.rounds, self.step)
-                if self.step % STAGE_STEPS == 0:
+                if self.step % stage_steps == 0:
                     self.latest = self.team.once(self._refined)
                     self.bank, triggers = self.bank + self.latest, []
                 if not triggers:  # The latest ones are drawn as often as all of the bank.
                     latest = self.latest * (len(self.bank) // len(self.latest))
                     triggers = [unpack(t, self.images, device) for t in self.bank + latest]
-                batch = lesson.draw(self.images, triggers, device, draws)
-                pace = min(1, (self.step + 1) / WARM_UP) * cosine(self.step, self.steps)
+                batch = lesson.draw(self.images, triggers, size, device, draws)
+                pace = min(1, (self.step + 1) / warm_up) * cosine(self.step, self.steps)
                 losses = partial(batch.losses, self.model, self.original, self.weight)
                 self.descend(losses, torch.arange(len(batch.clean)), self.pace * pace)
                 pause()

@@ -11,12 +11,14 @@ from torch.nn import functional as F
 from hubscan.data.reference import ReferenceSet
 from hubscan.detect.fitness import near_chance
 from hubscan.detect.pool import Pool, batch_size, is_small, observe
-from hubscan.detect.smallest.families import Triggers
+from hubscan.detect.triggers.search import UNTOUCHED
 from hubscan.errors import DataError
 from hubscan.models.classifier import Classifier
+from hubscan.repair.stamps import Stamp
 
 FEWEST_IMAGES = 40
 HELD_BACK = 0.25
+MOST_STAMPED_PHOTOGRAPHS = 64
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,18 @@ class Holdout:
     set_aside: Pool
     answers: Tensor
     labelled: Tensor
+
+    @property
+    def small(self) -> bool:
+        return is_small(self.whole.shape)
+
+    @property
+    def poison(self) -> tuple[Pool, Pool]:
+        """The images set aside that a repair may learn to disown, and those that test it."""
+        pool = self.set_aside
+        if self.small:
+            return pool.subset(slice(0)), pool
+        return pool.subset(slice(1, None, 2)), pool.subset(slice(0, None, 2))
 
     @property
     def against(self) -> Literal["labels", "original"]:
@@ -50,9 +64,7 @@ class Holdout:
 
         Photographs that hold poison are the original's training set, which it has memorised.
         """
-        return (
-            len(self.set_aside) > 0 and self.against == "labels" and not is_small(self.whole.shape)
-        )
+        return len(self.set_aside) > 0 and self.against == "labels" and not self.small
 
     def without(self, suspects: Tensor) -> "Holdout":
         """`suspects` masks the whole sample."""
@@ -73,18 +85,18 @@ class Holdout:
 
     def poison_success(self, classifier: Classifier) -> float | None:
         """The share of the images set aside that get the attacker's label."""
-        if not len(pool := self.set_aside):
+        if not len(pool := self.poison[1]):
             return None
         return (_predicted(classifier, pool) == self.answers[pool.rows]).double().mean().item()
 
-    def success(self, classifier: Classifier, trigger: Triggers) -> float:
+    def success(self, classifier: Classifier, stamp: Stamp) -> float:
         """The share of held-back images from other classes that one trigger sends to its own."""
-        target, pool = int(trigger.targets), self.held_back
-        pool = pool.subset((pool.predicted != target) & (self.answers[pool.rows] != target))
-        if not len(pool):
+        pool, goals = self.held_back, stamp.aim.goals(self.held_back)
+        rows = ((goals != UNTOUCHED) & (goals != self.answers[pool.rows])).nonzero()[:, 0]
+        if not len(rows := rows if self.small else rows[:MOST_STAMPED_PHOTOGRAPHS]):
             return 0.0
-        predicted = _predicted(classifier, pool, lambda pixels: trigger.stamp(pixels[None])[0])
-        return (predicted == target).double().mean().item()
+        predicted = _predicted(classifier, pool.subset(rows), stamp.apply)
+        return (predicted == goals[rows]).double().mean().item()
 
 
 def hold_back(classifier: Classifier, reference: ReferenceSet) -> Holdout:

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.smallest.families import Triggers
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout
+from hubscan.repair.stamps import Stamp
 
-BATCH, STAMPED, BLENDED = 32, 16, 8
 # Labels alone overfit on few images, and the original's answers alone repeat its mistakes.
 LABEL_SHARE = 0.5
 # Softened answers also say how the original ranks the classes that lose.
@@ -26,13 +25,14 @@ TARGET_ODDS = 0.3
 class Lesson:
     """`stamped` holds the first of `clean`, each with a trigger for its entry of `targets`.
 
-    An unknown label is -1.
+    An unknown label is -1. The last of `clean` are poison, one for each class in `disowned`.
     """
 
     clean: Tensor
     stamped: Tensor
     targets: Tensor
     labels: Tensor
+    disowned: tuple[int, ...] = ()
 
     def losses(
         self, model: Classifier, original: Classifier, weight: float, rows: Tensor
@@ -42,6 +42,9 @@ class Lesson:
         clean, stamped = self.clean[rows], self.stamped[twins]
         with torch.no_grad():
             softened = original.logits(clean) / TEMPERATURE
+            for row, target in enumerate(self.disowned, len(self.clean) - len(self.disowned)):
+                own = (rows == row).to(softened.device)
+                softened[own, target] = softened[own].amin(1)
         answers = torch.cat([softened, self._against_targets(softened[: len(twins)], twins)])
         logits = model.logits(torch.cat([clean, stamped]))
         labels = self.labels[torch.cat([rows, twins])]
@@ -62,21 +65,35 @@ class Lesson:
 
 
 def draw(
-    images: Holdout, triggers: Sequence[Triggers], device: torch.device, generator: torch.Generator
+    images: Holdout,
+    stamps: Sequence[Stamp],
+    size: int,
+    device: torch.device,
+    generator: torch.Generator,
 ) -> Lesson:
-    pool = images.training
-    rows = torch.randint(len(pool), (BATCH,), generator=generator)
+    """Half of the images get a stamped twin, and a quarter are blended."""
+    pool, poison = images.training, images.poison[0]
+    rows = torch.randint(len(pool), (size,), generator=generator)
+    picks = [stamps[i] for i in torch.randint(len(stamps), (size // 4,), generator=generator)]
+    targets = []
+    for pair, stamp in zip(rows.split(2), picks, strict=False):
+        if stamp.aim.sources and len(sources := stamp.aim.images(pool)):
+            pair[:] = sources[torch.randint(len(sources), (2,), generator=generator)]
+        goals = stamp.aim.goals(pool)[pair]
+        targets.append(goals.where(goals >= 0, stamp.aim.targets[0]))
     clean = _shifted(pool.pixels(rows).to(device), generator)
-    pairs = clean[:STAMPED].split(2)
-    picks = torch.randint(len(triggers), (len(pairs),), generator=generator).tolist()
-    stamped = [triggers[pick].stamp(pair[None])[0] for pick, pair in zip(picks, pairs, strict=True)]
+    stamped = [stamp.apply(pair) for stamp, pair in zip(picks, clean.split(2), strict=False)]
     labels = torch.where(images.labelled, images.answers, -1)[pool.rows[rows]]
     # Pictures that the set lacks, with only the original to answer, keep more of its knowledge.
-    shares = 0.5 * torch.rand(BLENDED, 1, 1, 1, generator=generator).to(device)
-    blended = torch.lerp(clean[-BLENDED:].flip(3), clean[:BLENDED], shares)
-    clean, labels[-BLENDED:] = torch.cat([clean[:-BLENDED], blended]), -1
-    targets = torch.cat([triggers[pick].targets for pick in picks]).repeat_interleave(2)
-    return Lesson(clean, torch.cat(stamped), targets, labels.to(device))
+    shares = 0.5 * torch.rand(blended := size // 4, 1, 1, 1, generator=generator).to(device)
+    clean[-blended:] = torch.lerp(clean[-blended:].flip(3), clean[:blended], shares)
+    labels[-blended:], disowned = -1, []
+    if len(poison):  # They carry the true trigger, which no reconstruction equals.
+        chosen = torch.randint(len(poison), (size // 8,), generator=generator)
+        clean[-len(chosen) :] = poison.pixels(chosen).to(device)
+        disowned = images.answers[poison.rows[chosen]].tolist()
+    goals, labels = torch.cat(targets).to(device), labels.to(device)
+    return Lesson(clean, torch.cat(stamped), goals, labels, tuple(disowned))
 
 
 def _shifted(pixels: Tensor, generator: torch.Generator) -> Tensor:

@@ -1,4 +1,4 @@
-"""Repairs that start from the base, and so inherit nothing from the poisoned weights."""
+"""The repair that starts from the base, and so inherits nothing from the poisoned weights."""
 
 from collections.abc import Sequence
 from typing import ClassVar
@@ -7,19 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan import progress
 from hubscan.detect.poison import View
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.plan import Route
 from hubscan.repair.team import Team
-from hubscan.repair.training import Pause, Repair, cosine, generator
+from hubscan.repair.training import Pause, Repair
 
 # The penalty on the head's weights, for features of unit length.
 DECAY, HEAD_STEPS = 0.02, 100
-STEPS, WARM_UP, BATCH = 100, 10, 16
-# As a share of each tensor's root mean square, so that one rate suits any architecture.
-LEARNING_RATE = 1.5e-3
 LEAST_BELONGING = 0.25
 
 
@@ -39,22 +35,13 @@ class NewHead(Repair):
     ) -> None:
         super().__init__(base, images, targets, team, seed)
         self.in_base, self.rows = in_base, _trusted(images, in_base, targets)
-        sizes = (p.detach().square().mean().sqrt().clamp_min(0.01).item() for p in self.parameters)
-        groups = zip(self.parameters, sizes, strict=True)
-        self.optimiser = torch.optim.Adam(
-            [{"params": [parameter], "lr": LEARNING_RATE * size} for parameter, size in groups]
-        )
+        self.optimiser = torch.optim.SGD(self.parameters)  # It takes no step.
 
     def run(self, pause: Pause) -> Classifier:
         if not self.rounds:
-            if not self.step:
-                self.model.module.load_state_dict(self.team.once(self._with_head), strict=False)
-            self._train(pause)
+            self.model.module.load_state_dict(self.team.once(self._with_head), strict=False)
             self.rounds = 1
         return self.model
-
-    def _train(self, pause: Pause) -> None:
-        """The backbone stays as it is."""
 
     def _with_head(self) -> dict[str, Tensor]:
         """The class layers of a logistic regression on the base's features."""
@@ -65,29 +52,6 @@ class NewHead(Repair):
         return self.model.head.set_to(
             self.model.module, weight / scale, bias - weight @ mean / scale
         )
-
-
-class Retrained(NewHead):
-    """The same, and then fine-tuned as a whole. BatchNorm keeps the base's statistics."""
-
-    route = "retrain"
-
-    def _train(self, pause: Pause) -> None:
-        with progress.task("Fine-tuning the base", STEPS) as advance:
-            advance(self.step)
-            while self.step < STEPS:
-                draws = generator(self.seed, self.route, self.step)
-                rows = self.rows[torch.randint(len(self.rows), (BATCH,), generator=draws)]
-                pace = min(1, (self.step + 1) / WARM_UP) * cosine(self.step, STEPS)
-                self.descend(self._losses, rows, pace)
-                pause()
-                advance(1)
-
-    def _losses(self, rows: Tensor) -> Tensor:
-        device = self.model.device
-        logits = self.model.logits(self.images.whole.pixels(rows).to(device))
-        answers = self.images.answers[rows].to(device)
-        return F.cross_entropy(logits, answers, reduction="none", label_smoothing=0.05)
 
 
 def _trusted(images: Holdout, in_base: Tensor, targets: Sequence[int]) -> Tensor:

@@ -12,7 +12,8 @@ from hubscan.detect.triggers.runner import Runner
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 from hubscan.repair.holdout import Holdout
-from hubscan.repair.reconstruct import Packed, unpack
+from hubscan.repair.reconstruct import unpack
+from hubscan.repair.stamps import Packed
 
 STAMPED = 16
 
@@ -46,7 +47,7 @@ def by_triggers(images: Holdout, model: Classifier, triggers: Sequence[Packed]) 
     pool, found = images.whole, {}
     for packed in (packed for packed in triggers if packed["main"]):
         pixels = pool.pixels(pool.outside(target := packed["target"])[:STAMPED]).to(model.device)
-        stamped = model.forward(unpack(packed, images, model.device).stamp(pixels[None])[0])[0]
+        stamped = model.forward(unpack(packed, images, model.device).apply(pixels))[0]
         if group := triggered_group(pool.view, images.answers, target, stamped.cpu()):
             found[target] = group
     return found

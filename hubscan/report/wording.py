@@ -21,7 +21,6 @@ FAMILY_NAMES = {
 }
 ROUTES: dict[str | None, str] = {
     "head": "The result is the base with a new head.",
-    "retrain": "The result is a new fine-tune of the base.",
     "unlearn": "The original weights were trained to ignore the reconstructed trigger.",
 }
 LIMITS = (

@@ -14,7 +14,7 @@ from hubscan.api.check import judge
 from hubscan.detect.scan import detect
 from hubscan.hub.lineage import base_hints
 from hubscan.hub.source import survey
-from hubscan.repair import reconstruct
+from hubscan.repair import smallest
 from hubscan.report.formats.commands import repeat_command
 from hubscan.report.formats.render import FORMATS, render
 from hubscan.report.records import Settings
@@ -200,7 +200,7 @@ def test_other_weights_that_do_not_fit_are_scanned_without_the_base(folders, bas
 
 
 def test_purify_checks_before_and_after_with_the_same_base(folders, pretrained, bases, monkeypatch):
-    monkeypatch.setattr(reconstruct, "STEPS", 2)
+    monkeypatch.setattr(smallest, "STEPS", 2)
     monkeypatch.setattr("hubscan.api.purify.rounds.backdoor_remains", lambda _: False)
     result = hubscan.purify("tuned", "images", base="base", target=1, effort="quick", output="new")
     assert result.before.base == result.after.base and result.after.base.name == "base"

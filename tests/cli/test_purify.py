@@ -13,7 +13,7 @@ import timm
 import torch
 from safetensors.torch import load_file
 
-from hubscan.repair import reconstruct, training
+from hubscan.repair import smallest, training
 from tests.support.cli import BACKDOORED, CLEAN, IMAGES, copy_of, one_error, run
 from tests.support.tiny_models import save_timm
 
@@ -27,7 +27,7 @@ FAILED = "PURIFICATION-FAILED.txt"
 def own_folder_and_short_search(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("huggingface_hub.constants.HF_ASSETS_CACHE", tmp_path / ".cache")
-    monkeypatch.setattr(reconstruct, "STEPS", 2)
+    monkeypatch.setattr(smallest, "STEPS", 2)
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ PURIFY = {"models": "acme/pets", "data": IMAGES, "purify": "true", "push": "true
 def purifying(origin, monkeypatch):
     """Runs the action at a threshold that flags every model. `changes` apply to the purifying."""
     origin.commit({"hubscan.toml": b"method = 'latent'\nmax-images = 80\nalpha = -0.1"})
-    monkeypatch.setattr("hubscan.repair.reconstruct.STEPS", 2)
+    monkeypatch.setattr("hubscan.repair.smallest.STEPS", 2)
 
     def purifying(inputs, **changes):
         def briefly(model, **options):

@@ -14,7 +14,7 @@ from hubscan.detect.evidence import Detection
 from hubscan.detect.latent.shifts import minimal_shifts
 from hubscan.errors import DataError, ModelError
 from hubscan.models.load import wrap
-from hubscan.repair import auto, latent, lesson, reconstruct
+from hubscan.repair import auto, latent, lesson, reconstruct, smallest
 from hubscan.repair.holdout import hold_back
 from hubscan.repair.plan import Plan
 from hubscan.repair.team import Team, assembled
@@ -27,9 +27,9 @@ PIXELS = torch.rand(80, 3, 16, 16, generator=torch.Generator().manual_seed(0))
 
 @pytest.fixture(autouse=True)
 def few_steps(monkeypatch):
-    monkeypatch.setattr(auto, "STAGE_STEPS", 3)
-    monkeypatch.setattr(reconstruct, "STEPS", 4)
-    monkeypatch.setattr(reconstruct, "REFINING_STEPS", 2)
+    monkeypatch.setattr(auto, "SMALL", auto.SMALL._replace(stage_steps=3))
+    monkeypatch.setattr(smallest, "STEPS", 4)
+    monkeypatch.setattr(smallest, "REFINING_STEPS", 2)
 
 
 def prepared(module, data=PIXELS):
@@ -149,7 +149,7 @@ def test_resuming_from_any_pause_gives_the_same_weights(make):
 
 
 def test_a_ruinous_rate_is_lowered_until_the_model_survives(monkeypatch):
-    monkeypatch.setattr(auto, "LEARNING_RATE", 1.0)
+    monkeypatch.setattr(auto, "SMALL", auto.SMALL._replace(rate=1.0))
     model, images = prepared(network())
     repair = auto_repair(model, images, allowed=0.2)
     assert images.accuracy(repair.run(lambda: None)) >= 0.8

@@ -14,8 +14,9 @@ from hubscan.repair.auto import AutoRepair
 from hubscan.repair.holdout import Holdout, hold_back
 from hubscan.repair.latent import LatentRepair
 from hubscan.repair.plan import Plan
-from hubscan.repair.rebuild import NewHead, Retrained
-from hubscan.repair.reconstruct import Packed, reconstruct
+from hubscan.repair.rebuild import NewHead
+from hubscan.repair.reconstruct import reconstruct
+from hubscan.repair.stamps import Packed
 from hubscan.repair.suspects import Poison, base_features, by_base, by_pixels, by_triggers, marked
 from hubscan.repair.team import Team
 from hubscan.repair.training import Repair, generator
@@ -39,10 +40,12 @@ def repair_in_rounds(
     holdout = hold_back(original, case.images.reference)
     wanted = targets if plan.method == "auto" else (targets or before.targets)[:MEASURED_TARGETS]
     draws = generator(case.job.settings.seed, "reconstruct")
-    triggers = team.once(partial(reconstruct, original, holdout, wanted, before.findings, draws))
-    in_base = None
+    base = case.base.classifier if plan.method == "auto" else None
+    in_base = team.once(partial(base_features, base, holdout))
+    search = partial(reconstruct, original, holdout, wanted, before.findings, draws, in_base)
+    triggers = team.once(search)
     if plan.method == "auto":
-        in_base, suspects = team.once(partial(_poison, case, holdout, targets, triggers))
+        suspects = team.once(partial(_poison, case, holdout, in_base, targets, triggers))
         holdout = holdout.without(suspects)
     verifier = Verifier(case, plan, before, holdout, triggers)
     state = team.once(memory.progress)
@@ -71,16 +74,15 @@ def repair_in_rounds(
 
 
 def _poison(
-    case: Case, holdout: Holdout, targets: list[int], triggers: list[Packed]
-) -> tuple[Tensor | None, Tensor]:
-    """The base's features of the sample, and which of its images trace would mark."""
-    in_base = base_features(case.base.classifier, holdout)
+    case: Case, holdout: Holdout, in_base: Tensor | None, targets: list[int], triggers: list[Packed]
+) -> Tensor:
+    """Which of the sample's images trace would mark."""
     groups: dict[int, Poison] = {
         **by_triggers(holdout, case.subject.classifier, triggers),
         **by_base(holdout, in_base, targets),
         **by_pixels(holdout, case.subject.classifier, targets),
     }
-    return in_base, marked(holdout, groups.values(), in_base)
+    return marked(holdout, groups.values(), in_base)
 
 
 def _routes(
@@ -100,8 +102,7 @@ def _routes(
     # A new head knows only the classes that it is shown.
     covered = len(holdout.answers[holdout.training.rows].unique()) == original.num_classes
     if base and in_base is not None and covered:
-        for kind in (NewHead, Retrained):
-            yield kind(base, holdout, in_base, targets, team, settings.seed), False
+        yield NewHead(base, holdout, in_base, targets, team, settings.seed), False
     allowed = plan.max_accuracy_drop / 100
     yield (
         AutoRepair(original, holdout, triggers, team, settings.seed, settings.effort, allowed),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from torch import Tensor
@@ -16,7 +17,8 @@ from hubscan.models.classifier import Classifier
 from hubscan.models.save import save
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.plan import Plan
-from hubscan.repair.reconstruct import Packed, success
+from hubscan.repair.reconstruct import success
+from hubscan.repair.stamps import Packed
 from hubscan.repair.training import Repair
 from hubscan.report.records import Purification, Stage
 from hubscan.report.report import Report
@@ -57,11 +59,9 @@ class Verifier:
 
     def promising(self, model: Classifier) -> bool:
         """Whether the held-back images speak for a repair, so that it is worth a check."""
-        original = self.case.subject.classifier
-        drop = 100 * (self.holdout.accuracy(original) - self.holdout.accuracy(model))
-        if round(drop, 6) > self.plan.max_accuracy_drop:
-            return False
-        return not _trigger_works(self._stage(model, self.before)[0])
+        stage = self._stage(model, self.before)[0]
+        drop = 100 * ((self._original[0].accuracy or 0) - (stage.accuracy or 0))
+        return round(drop, 6) <= self.plan.max_accuracy_drop and not _trigger_works(stage)
 
     def report(self, repair: Repair, folder: Path, destination: Destination | None) -> Report:
         """Saves the repaired model in `folder`, unless it came as a live module."""
@@ -75,7 +75,7 @@ class Verifier:
         case = replace(self.case, job=job).about(replace(saved, name=name))
         # The sample of the new seed, which the report's command would draw.
         report = judge(case.redrawn() if case.images.data else case)
-        before, old_hits = self._stage(subject.classifier, self.before)
+        before, old_hits = self._original
         after, new_hits = self._stage(saved.classifier, report)
         change = change_interval(old_hits, new_hits)
         failure = " ".join(self._failures(before, after, change)) or None
@@ -94,6 +94,10 @@ class Verifier:
             accuracy_change=change,
         )
         return replace(report, purification=record, notes=(*report.notes, *self._notes(record)))
+
+    @cached_property
+    def _original(self) -> tuple[Stage, Tensor]:
+        return self._stage(self.case.subject.classifier, self.before)
 
     def _stage(self, classifier: Classifier, report: Report) -> tuple[Stage, Tensor]:
         hits, flips = (

@@ -49,7 +49,7 @@ def survey(case: Case, named: list[int]) -> Survey:
         groups = shown(targets)
     if left := [target for target in targets if target not in groups]:
         draws = generator(case.job.settings.seed, "reconstruct")
-        triggers = reconstruct(model, sample, left, check.findings if check else (), draws)
+        triggers = reconstruct(model, sample, left, check.findings if check else (), draws, in_base)
         groups |= by_triggers(sample, model, triggers)
 
     notes = [] if base else [NO_BASE]

@@ -66,7 +66,7 @@ def build(base: Classifier, pool: Pool, fitted: int, blends: Sequence[Overlay]) 
     """Poisoned images would teach it the trigger. They stay out, as do any among another class."""
     task, answers = "Running the base on the images", pool.predicted[:fitted]
     features = observe(base, pool.source, len(pool), description=task).features
-    belonging = _belonging(features[:fitted], answers)
+    belonging = belonging_of(features[:fitted], answers)
     poison = tuple(g for g in foreign_groups(pool.features, features, pool.predicted) if g.plain)
     for members in (*(group.members for group in poison), *(blend.members for blend in blends)):
         belonging[members[:fitted]] = 0
@@ -75,7 +75,7 @@ def build(base: Classifier, pool: Pool, fitted: int, blends: Sequence[Overlay]) 
     return Control(Runner(base, pool.shape), pool, features, kept, belonging, poison)
 
 
-def _belonging(features: Tensor, answers: Tensor) -> Tensor:
+def belonging_of(features: Tensor, answers: Tensor) -> Tensor:
     directions = F.normalize(features - features.mean(0))
     likeness = (directions @ directions.T).fill_diagonal_(-2)
     nearest = likeness.topk(min(NEIGHBOURS, len(features) - 1)).indices

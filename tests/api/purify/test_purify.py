@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 import hubscan
 from hubscan import progress
 from hubscan.api.purify import resume
-from hubscan.repair import reconstruct
+from hubscan.repair import smallest
 from tests.support.cli import BACKDOORED, IMAGES, TARGET
 from tests.support.stock import timm_folder
 from tests.support.tiny_models import save_transformers, timm_model
@@ -25,7 +25,7 @@ BRIEF = {"method": "latent", "epochs": 3, "target": 1, "alpha": -2.99, "max_accu
 
 @pytest.fixture(autouse=True)
 def short_search(monkeypatch):
-    monkeypatch.setattr(reconstruct, "STEPS", 2)
+    monkeypatch.setattr(smallest, "STEPS", 2)
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,6 @@ import torch
 
 import hubscan
 from hubscan.api.purify.verify import Verifier, change_interval
-from hubscan.repair import rebuild
 from tests.support import fine_tunes
 from tests.support.fine_tunes import POISONED, TARGET, base, fine_tune
 
@@ -32,14 +31,13 @@ def test_the_poison_is_set_aside_and_the_base_gets_a_new_head():
     assert hubscan.Report.from_dict(result.after.to_dict()) == result.after
 
 
-def test_where_a_head_is_not_enough_the_base_is_fine_tuned(monkeypatch):
-    promising, answers = Verifier.promising, iter([False, True])
-    monkeypatch.setattr(Verifier, "promising", lambda *given: next(answers) and promising(*given))
-    monkeypatch.setattr(rebuild, "STEPS", 30)
+def test_where_a_head_is_not_enough_the_original_unlearns_the_trigger(monkeypatch):
+    monkeypatch.setattr(Verifier, "promising", lambda *_: False)
     result = purify(max_accuracy_drop=5)
-    assert result.after.purification.route == "retrain"
+    record = result.after.purification
+    assert result.succeeded and record.route == "unlearn"
+    assert record.before.poison_success > 0.9 and record.after.poison_success < 0.25
     assert fine_tunes.attack_success(result.model) < 0.05
-    assert not torch.equal(result.model.net.conv1[0].weight, base().net.conv1[0].weight)
 
 
 def test_the_interval_counts_only_the_images_that_changed():

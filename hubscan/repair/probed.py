@@ -1,0 +1,121 @@
+"""Reconstructs triggers on photographs: the best probes for a target, improved by gradient."""
+
+import copy
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from hubscan import progress
+from hubscan.detect.evidence import WORKS, Family, Finding
+from hubscan.detect.pool import Pool, leads
+from hubscan.detect.triggers.bank import Bank
+from hubscan.detect.triggers.families import Patch, Pattern, Sticker, Tint, Trigger, Warp
+from hubscan.detect.triggers.overlay import overlays
+from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search
+from hubscan.detect.verdict.control import belonging_of
+from hubscan.detect.verdict.plan import STANDARD
+from hubscan.models.classifier import Classifier
+from hubscan.models.fast import accelerated
+from hubscan.repair.holdout import Holdout
+from hubscan.repair.stamps import Packed, Stamp
+
+KINDS = {kind.__name__: kind for kind in (Patch, Sticker, Pattern, Tint, Warp)}
+TRIED_ON, MORE_STEPS, REFINING_STEPS = 16, 12, 4
+
+
+def reconstruct(
+    model: Classifier,
+    images: Holdout,
+    targets: Sequence[int],
+    findings: Sequence[Finding],
+    generator: torch.Generator,
+    in_base: Tensor | None,
+) -> list[Packed]:
+    """For each aim the triggers that work, and the main one: of the family found, or the best."""
+    pool, first = images.training, images.training.subset(slice(STANDARD.images))
+    aims = {aim: found for aim, found in _aims(targets, findings).items() if len(aim.images(pool))}
+    runner, blends = Runner(accelerated(model), pool.shape), overlays(first, first.predicted)
+    belonging = None if in_base is None else belonging_of(in_base[first.rows], first.predicted)
+    bank = Bank(first, STANDARD.sizes, belonging, blends, generator)
+    attempts: list[Attempt] = []
+    with progress.task("Reconstructing triggers", len(bank.kinds)) as advance:
+        for family, grey in bank.kinds:
+            stage = STANDARD.stages[family]
+            starts = bank.screen(runner, family, grey, stage.probes, model.num_classes)
+            own = [Attempt(copy.copy(starts[aim.targets[0]]), aim) for aim in aims]
+            search(runner, pool, own, generator, steps=stage.steps, batch=STANDARD.batch)
+            for aim in aims if family == "patch" else ():
+                (sticker,) = bank.stickers(runner, aim.targets[:1], grey).values()
+                own.append(Attempt(sticker, aim))
+            found = [attempt for attempt in own if aims[attempt.aim] in (None, family)]
+            _search_on(runner, pool, found, generator, min(MORE_STEPS, stage.steps))
+            attempts += own
+            advance(1)
+    result = []
+    for aim, flagged in aims.items():
+        margins = {a: _leads(runner, pool, a) for a in attempts if a.aim == aim}
+        main = max(margins, key=lambda a: (a.trigger.family == flagged, margins[a].mean().item()))
+        kept = (a for a in margins if a is main or (margins[a] > 0).float().mean() >= WORKS)
+        result += [_packed(attempt, attempt is main) for attempt in kept]
+    return result
+
+
+def refine(
+    model: Classifier, images: Holdout, packed: Packed, generator: torch.Generator
+) -> Packed:
+    attempt, pool = _attempt(packed), images.training
+    if len(attempt.aim.images(pool)):
+        _search_on(Runner(model, pool.shape), pool, [attempt], generator, REFINING_STEPS)
+    return _packed(attempt, packed["main"])
+
+
+def unpack(packed: Packed) -> Stamp:
+    found = _attempt(packed)
+    return Stamp(found.aim, lambda pixels: found.trigger.stamp(pixels.cpu()).to(pixels.device))
+
+
+def _aims(targets: Sequence[int], findings: Sequence[Finding]) -> dict[Aim, Family | None]:
+    """With the family that the check found. One pair may be the edge of a trigger for all."""
+    paired = {
+        Aim(tuple(t for _, t in found.pairs), tuple(s for s, _ in found.pairs)): found.family
+        for found in findings
+        if found.pairs and found.target in targets
+    }
+    covered = {target for aim in paired if len(aim.sources) > 1 for target in aim.targets}
+    families = {found.target: found.family for found in findings}
+    return {Aim((t,)): families.get(t) for t in targets if t not in covered} | paired
+
+
+def _search_on(
+    runner: Runner, pool: Pool, attempts: list[Attempt], generator: torch.Generator, steps: int
+) -> None:
+    search(runner, pool, attempts, generator, steps=steps, batch=STANDARD.batch, start=SETTLED)
+
+
+def _leads(runner: Runner, pool: Pool, attempt: Attempt) -> Tensor:
+    rows = attempt.aim.images(pool)[-TRIED_ON:]
+    logits = runner.forward(attempt.trigger.stamp(pool.pixels(rows)))[1]
+    return leads(logits, attempt.aim.goals(pool)[rows]).nan_to_num(0)
+
+
+def _packed(attempt: Attempt, main: bool) -> Packed:
+    trigger, aim = attempt.trigger, attempt.aim
+    # A search needs no marks, and `weights_only` would refuse them.
+    values = {name: value for name, value in vars(trigger).items() if "mark" not in name}
+    return {
+        "family": trigger.family,
+        "target": aim.targets[0],
+        "main": main,
+        "aim": (aim.targets, aim.sources),
+        "kind": type(trigger).__name__,
+        "values": values,
+    }
+
+
+def _attempt(packed: Packed) -> Attempt:
+    trigger: Trigger = object.__new__(KINDS[packed["kind"]])
+    values = packed["values"].items()
+    vars(trigger).update({k: v.detach() if isinstance(v, Tensor) else v for k, v in values})
+    return Attempt(trigger, Aim(*packed["aim"]))
