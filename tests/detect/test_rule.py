@@ -73,3 +73,9 @@ def test_a_tint_needs_more_than_a_pattern_as_colour_tells_classes_apart(gain, cl
     found = Search("tint", 0, 0.18, 0.9, True, gain=gain, likeness=0.6)
     others = [Search("tint", t, 0.18, 0.1, True, gain=0.2) for t in range(1, classes)]
     assert decide([found, *others])[0] == verdict
+
+
+@pytest.mark.parametrize(("other", "verdict"), [(0.1, "flagged"), (1.8, "inconclusive")])
+def test_two_classes_that_both_give_way_are_not_flagged(other, verdict):
+    found = Search("pattern", 1, 0.04, 0.94, True, gain=3.0, control_gain=0.7, likeness=0.35)
+    assert decide([found, Search("pattern", 0, 0.04, 0.5, True, gain=other)])[0] == verdict

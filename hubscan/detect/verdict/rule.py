@@ -36,6 +36,8 @@ BEYOND_EXCUSE = 1.25
 WITHOUT_IMAGES = 2.0
 # Beside a real backdoor, other classes are more fragile than in a clean model.
 SHARE_OF_FIRST = 0.6
+# With one other class to compare with, a flag needs this many times that class's gain.
+LOPSIDED = 2.0
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,10 @@ class Scored:
 
     @property
     def can_flag(self) -> bool:
-        """Of two classes, any shift in colour favours one, and may do so as much as a backdoor."""
-        return self.search.works and (self.search.family != "tint" or len(self.controls) > 1)
+        """Of two classes, any shift favours one, and a colour as much as a backdoor would."""
+        search = self.search
+        lopsided = search.family != "tint" and (search.gain or 0.0) >= LOPSIDED * self.others
+        return search.works and (len(self.controls) > 1 or lopsided)
 
     @property
     def doubtful(self) -> bool:
