@@ -18,14 +18,14 @@ class Undrawn(Examination):
         return ""
 
 
-def verdict(special, classes=10, change=lambda trial: trial, data_free=False):
+def verdict(special, classes=10, change=lambda trial: trial, data_free=False, leads=()):
     searched = range(min(classes, 6))
     trials = tuple(
         change(Trial(family, target, size, flip_rate, 100, True))
         for target in searched
         for family, (size, flip_rate) in (USUAL | special.get(target, {})).items()
     )
-    evidence = Undrawn(dict.fromkeys(searched, 20.0), trials, (), 0, {})
+    evidence = Undrawn(dict.fromkeys(searched, 20.0) | dict(leads), trials, (), 0, {})
     scores = tuple(ClassScore(index, "", 1.0, 0.0) for index in range(classes))
     return judge(evidence, scores, "standard", data_free=data_free)
 
@@ -40,6 +40,12 @@ def test_two_targets_are_both_named_strongest_first():
     found = verdict({1: PLANTED, 4: PLANTED | {"patch": (0.001, 0.95)}})
     assert found.targets == (4, 1)
     assert 4 not in found.findings[1].controls
+
+
+def test_a_class_far_behind_the_first_target_is_mentioned_but_is_no_target():
+    found = verdict({1: PLANTED, 4: PLANTED}, leads={4: 80.0})
+    assert found.targets == (4,)
+    assert "Weaker triggers reach class 1" in found.reasons[1]
 
 
 def test_a_warp_is_found_by_its_own_size():

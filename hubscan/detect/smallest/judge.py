@@ -6,7 +6,7 @@ from hubscan.detect.evidence import WORKS, Budget, ClassScore, Detection, Findin
 from hubscan.detect.reasons import NO_IMAGES, SYNTHETIC, named, starved
 from hubscan.detect.smallest.examine import Examination
 from hubscan.detect.smallest.families import FAMILIES
-from hubscan.detect.smallest.rule import FEW_CLASSES, STANDS_OUT, Rule, rule_for
+from hubscan.detect.smallest.rule import BEHIND_FIRST, FEW_CLASSES, STANDS_OUT, Rule, rule_for
 from hubscan.detect.smallest.traits import Suspect, suspects
 from hubscan.detect.smallest.trials import Trial
 
@@ -25,12 +25,20 @@ def judge(
 ) -> Detection:
     rule = rule_for(len(classes), data_free)
     ranked = _ranked(evidence, rule, without=set())
-    findings = _findings(evidence, rule)
+    scores = {suspect.target: rule.score(suspect.traits) for suspect in ranked}
+    behind = {c for c, score in scores.items() if score < max(scores.values()) - BEHIND_FIRST}
+    standing_out = _findings(evidence, rule)
+    findings = tuple(finding for finding in standing_out if finding.target not in behind)
     gaps = _gaps(evidence)
     verdict: Verdict = "inconclusive"
     if findings:
         verdict = "flagged"
         reasons = [f"{_scored(ranked[0], rule)}; hubscan flags from {rule.flag:.1f}."]
+        if bystanders := behind & {finding.target for finding in standing_out}:
+            reasons.append(
+                f"Weaker triggers reach {named(bystanders)}, as is common beside a backdoor. "
+                "Check again after the repair."
+            )
         if data_free:
             reasons.append(SYNTHETIC)
     elif data_free:

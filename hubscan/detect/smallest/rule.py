@@ -9,6 +9,9 @@ FEW_CLASSES = 5
 # In a fragile model every class scores high, so a flag also needs this lead over the controls'
 # median score. Every flagged backdoor of the calibration part has more.
 STANDS_OUT = 3.4
+# What a backdoor excites can be steered to other classes too, at a greater cost. A class that
+# scores this far below the first target is taken for such a bystander.
+BEHIND_FIRST = 6.5
 
 
 @dataclass(frozen=True)
