@@ -13,8 +13,10 @@ from torch.nn import functional as F
 
 NEIGHBOURS, SEEDS, LEAST_IMAGES = 8, 5, 4
 RIDGE, MOST_ROUNDS = 1.0, 15
-# How far from its class a trigger's poison lies, and how much nearer to the trigger.
-APART, NEARER = 4.5, 0.2
+# How far from its class poison lies. The best cut of a clean class parts it by 3 to 4.5 too.
+APART, PLAINLY_APART = 4.5, 6.0
+# How much nearer to its trigger poison lies, and how much of its likeness the base may see.
+NEARER, SHARED = 0.2, 0.25
 # Log odds taken off an image for each share of its base neighbours in the class, above the usual.
 DOUBT, USUAL_BELONGING = 12.0, 0.4
 
@@ -83,13 +85,13 @@ class Group:
     @property
     def plain(self) -> bool:
         """Whether it is poison on this evidence alone."""
-        foreign = self.base is not None and self.shared <= 0.12 and self.belonging <= 0.4
-        return foreign and self.separation >= 4
+        foreign = self.base is not None and self.shared <= SHARED and self.belonging <= 0.4
+        return foreign and self.separation >= PLAINLY_APART
 
     @property
     def plausible(self) -> bool:
         """Whether it is poison, given that its class is a backdoor's target."""
-        return self.shared <= 0.15 and self.belonging <= 0.6 and self.separation >= 3
+        return self.shared <= SHARED and self.belonging <= 0.6 and self.separation >= APART
 
     def odds(self, features: Tensor, in_base: Tensor | None = None) -> Tensor:
         """The log odds that images of the class are members. The base can only lower them."""

@@ -1,0 +1,28 @@
+"""Groups of poison in made-up features, where the base finds nothing alike."""
+
+import torch
+
+from hubscan.detect.poison import foreign_groups
+
+CLASSES, EACH, WIDTH = 5, 40, 64
+
+
+def groups(seed, poisoned=0, seen_by_base=0.0):
+    """A fine-tune draws each class together, so any part of one looks alike only to it."""
+    generator = torch.Generator().manual_seed(seed)
+    features, in_base = torch.randn(2, CLASSES * EACH, WIDTH, generator=generator)
+    centres = torch.randn(CLASSES + 1, WIDTH, generator=generator)
+    classes = torch.arange(CLASSES).repeat_interleave(EACH)
+    features += centres[classes]
+    features[:poisoned] += 1.5 * centres[-1]
+    in_base[:poisoned] += seen_by_base * centres[-1]
+    return foreign_groups(features, in_base, classes)
+
+
+def test_the_best_cut_of_a_clean_class_is_no_poison():
+    assert not [group for seed in range(20) for group in groups(seed) if group.plain]
+
+
+def test_poison_is_found_though_the_base_sees_a_little_of_it():
+    (found,) = (group for group in groups(0, 12, seen_by_base=0.45) if group.plain)
+    assert found.members.nonzero()[:, 0].tolist() == list(range(12))
