@@ -48,6 +48,12 @@ def test_shots_of_one_scene_are_no_blend(crops):
     assert found_in(crops) == []
 
 
+def test_centred_objects_with_one_outline_are_no_blend():
+    pixels, labels, rows = fine_tunes.poisoned()
+    found = hubscan.trace(fine_tunes.fine_tune(True), (pixels, labels), max_images=400)
+    assert {image.row for image in found.suspects} == set(rows.tolist())
+
+
 def test_trace_marks_a_blend_only_in_a_target():
     pixels, labels = (part[:300].clone() for part in fine_tunes.images())
     rows = (labels == 0).nonzero()[:20, 0]

@@ -6,12 +6,14 @@ from hubscan.api.case import Case
 from hubscan.api.check.judge import judge
 from hubscan.detect.poison import View
 from hubscan.detect.reasons import named as classes_named
+from hubscan.detect.verdict import rule
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 from hubscan.repair.holdout import Holdout, hold_back
 from hubscan.repair.reconstruct import reconstruct
 from hubscan.repair.suspects import Poison, base_features, by_base, by_pixels, by_triggers
 from hubscan.repair.training import generator
+from hubscan.report.report import Report
 
 NO_BASE = "Without a base, trace finds less of the poison. --base MODEL names one."
 
@@ -45,8 +47,8 @@ def survey(case: Case, named: list[int]) -> Survey:
     groups = shown(named)
     check = None if named or groups else judge(case)
     targets = list(check.targets) if check else named
-    if check and targets:
-        groups = shown(targets)
+    if check:
+        groups = shown(targets or _in_doubt(check))
     if left := [target for target in targets if target not in groups]:
         draws = generator(case.job.settings.seed, "reconstruct")
         triggers = reconstruct(model, sample, left, check.findings if check else (), draws, in_base)
@@ -59,9 +61,15 @@ def survey(case: Case, named: list[int]) -> Survey:
             f"No images stand out in {classes_named(missing)}{flagged}. The poison may lie in "
             "other data, or be too rare to show in the sample; --max-images enlarges that."
         )
-    elif check and check.verdict == "inconclusive":
+    elif check and check.verdict == "inconclusive" and not groups:
         notes.append("The check of the model is inconclusive. --target names a class to look in.")
     view = None if in_base is None else View(in_base)
     return Survey(
         model, base and accelerated(base), sample, view, list(groups.values()), tuple(notes)
     )
+
+
+def _in_doubt(check: Report) -> list[int]:
+    """The targets of the strongest trigger that kept the model from passing."""
+    verdict, grounds = rule.decide(check.searches)
+    return list(grounds[0].search.targets) if verdict == "inconclusive" else []

@@ -17,6 +17,8 @@ from hubscan.detect.triggers.runner import Runner
 CELLS, LEAST_IMAGES, ROUNDS = 112, 6, 4
 # Members correlate this much with each other, and lie this many deviations above other classes.
 LEAST_CORRELATION, APART = 0.1, 4.0
+# The typical member lies this far above. Centred objects with one outline reach about 7.
+TYPICALLY_APART = 10.0
 # Images that share more than this are shots of one scene.
 MOST_OPACITY = 0.4
 MOST_AVERAGED, TRIED_ON = 64, 32
@@ -82,6 +84,8 @@ def _overlay(target: int, inside: Tensor, detail: Tensor, pool: Pool) -> Overlay
         cut = usual + max(APART * deviation, (scores[chosen].median().item() - usual) / 4)
         if (chosen := scores > cut).sum() < LEAST_IMAGES:
             return None
+    if scores[chosen].median() < usual + TYPICALLY_APART * deviation:
+        return None
     members = inside.masked_scatter(inside, chosen)
     above, beneath = (pool.pixels(m.nonzero()[:MOST_AVERAGED, 0]) for m in (members, ~inside))
     opacity = max(0.0, 1 - (above.std(0).mean() / (beneath.std(0).mean() + 1e-9)).item())

@@ -1,6 +1,8 @@
 import pytest
 
 import hubscan
+from hubscan.detect import poison
+from hubscan.detect.verdict import rule
 from tests.support import fine_tunes
 from tests.support.fine_tunes import TARGET, base, fine_tune
 
@@ -30,3 +32,14 @@ def test_clean_images_of_a_target_are_not_marked():
 def test_data_is_needed():
     with pytest.raises(hubscan.UsageError, match="Pass --data"):
         hubscan.trace(fine_tune(True), None)
+
+
+def test_the_class_that_an_inconclusive_check_doubts_is_looked_in(monkeypatch):
+    """The bars are raised, so that neither the images alone nor the trigger is proof."""
+    monkeypatch.setattr(poison, "PLAINLY_APART", 1e9)
+    monkeypatch.setattr(poison, "SHARED", 0.6)  # This base sees much of a white bar.
+    for family, bar in rule.BARS.items():
+        monkeypatch.setitem(rule.BARS, family, bar._replace(flag=100))
+    pixels, labels, rows = fine_tunes.poisoned()
+    found = hubscan.trace(fine_tune(True), (pixels, labels), base=base(), max_images=400)
+    assert len(marked(found) ^ set(rows.tolist())) <= 2
