@@ -47,8 +47,8 @@ def survey(case: Case, named: list[int]) -> Survey:
     groups = shown(named)
     check = None if named or groups else judge(case)
     targets = list(check.targets) if check else named
-    if check:
-        groups = shown(targets or _in_doubt(check))
+    if check and (suspected := targets or _in_doubt(check)):
+        groups = shown(suspected)
     if left := [target for target in targets if target not in groups]:
         draws = generator(case.job.settings.seed, "reconstruct")
         triggers = reconstruct(model, sample, left, check.findings if check else (), draws, in_base)
