@@ -27,19 +27,20 @@ def base_features(base: Classifier | None, images: Holdout) -> Tensor | None:
     return observe(accelerated(base), pool.source, len(pool), description=task).features
 
 
-def by_pixels(images: Holdout, model: Classifier, targets: Collection[int]) -> dict[int, Overlay]:
-    """Blended pictures that work as triggers, or lie in `targets`, which have a backdoor."""
-    pool, runner = images.whole, Runner(model, images.whole.shape)
-    blends = overlays(pool, images.answers)
-    return {b.target: b for b in blends if b.target in targets or b.works(runner, pool)}
+class Clues:
+    """What the base and the pixels show in a sample, without any trigger."""
 
+    def __init__(self, images: Holdout, model: Classifier, in_base: Tensor | None) -> None:
+        pool, answers = images.whole, images.answers
+        runner = Runner(model, pool.shape)
+        self._groups = [] if in_base is None else foreign_groups(pool.features, in_base, answers)
+        self._blends = {blend: blend.works(runner, pool) for blend in overlays(pool, answers)}
 
-def by_base(images: Holdout, in_base: Tensor | None, targets: Collection[int]) -> dict[int, Group]:
-    """`targets` are known to have a backdoor, so less evidence will do in them."""
-    found = (
-        [] if in_base is None else foreign_groups(images.whole.features, in_base, images.answers)
-    )
-    return {g.target: g for g in found if g.plain or (g.plausible and g.target in targets)}
+    def poison(self, targets: Collection[int]) -> dict[int, Poison]:
+        """`targets` are known to have a backdoor, so less evidence will do in them."""
+        groups = [g for g in self._groups if g.plain or (g.plausible and g.target in targets)]
+        blends = [b for b, works in self._blends.items() if works or b.target in targets]
+        return {g.target: g for g in groups} | {b.target: b for b in blends}
 
 
 @torch.no_grad()

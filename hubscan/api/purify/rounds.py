@@ -17,7 +17,7 @@ from hubscan.repair.plan import Plan
 from hubscan.repair.rebuild import NewHead
 from hubscan.repair.reconstruct import reconstruct
 from hubscan.repair.stamps import Packed
-from hubscan.repair.suspects import Poison, base_features, by_base, by_pixels, by_triggers, marked
+from hubscan.repair.suspects import Clues, base_features, by_triggers, marked
 from hubscan.repair.team import Team
 from hubscan.repair.training import Repair, generator
 from hubscan.report.report import Report
@@ -77,11 +77,8 @@ def _poison(
     case: Case, holdout: Holdout, in_base: Tensor | None, targets: list[int], triggers: list[Packed]
 ) -> Tensor:
     """Which of the sample's images trace would mark."""
-    groups: dict[int, Poison] = {
-        **by_triggers(holdout, case.subject.classifier, triggers),
-        **by_base(holdout, in_base, targets),
-        **by_pixels(holdout, case.subject.classifier, targets),
-    }
+    model = case.subject.classifier
+    groups = by_triggers(holdout, model, triggers) | Clues(holdout, model, in_base).poison(targets)
     return marked(holdout, groups.values(), in_base)
 
 

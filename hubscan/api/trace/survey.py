@@ -11,7 +11,7 @@ from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 from hubscan.repair.holdout import Holdout, hold_back
 from hubscan.repair.reconstruct import reconstruct
-from hubscan.repair.suspects import Poison, base_features, by_base, by_pixels, by_triggers
+from hubscan.repair.suspects import Clues, Poison, base_features, by_triggers
 from hubscan.repair.training import generator
 from hubscan.report.report import Report
 
@@ -36,19 +36,12 @@ def survey(case: Case, named: list[int]) -> Survey:
     model, base = accelerated(case.subject.classifier), case.base.classifier
     sample = hold_back(model, case.images.reference)
     in_base = base_features(base, sample)
-
-    def shown(targets: list[int]) -> dict[int, Poison]:
-        found: dict[int, Poison] = {
-            **by_base(sample, in_base, targets),
-            **by_pixels(sample, model, targets),
-        }
-        return {t: group for t, group in found.items() if t in named or not named}
-
-    groups = shown(named)
+    clues = Clues(sample, model, in_base)
+    groups = {t: group for t, group in clues.poison(named).items() if t in named or not named}
     check = None if named or groups else judge(case)
     targets = list(check.targets) if check else named
-    if check and (suspected := targets or _in_doubt(check)):
-        groups = shown(suspected)
+    if check:
+        groups = clues.poison(targets or _in_doubt(check))
     if left := [target for target in targets if target not in groups]:
         draws = generator(case.job.settings.seed, "reconstruct")
         triggers = reconstruct(model, sample, left, check.findings if check else (), draws, in_base)
