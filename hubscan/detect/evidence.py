@@ -30,7 +30,8 @@ class Search:
 
     `gain` is how far it moves them towards the target, in units of the model's usual lead, and
     `control_gain` the same in the control. `likeness` is the cosine between its effect on the
-    features and the way to the target's own images. Each is null where it was not measured.
+    features and the way to the target's own images. `grip` is the target's mean lead under the
+    trigger, in standard deviations over the images. Each is null where it was not measured.
     """
 
     family: Family
@@ -44,6 +45,7 @@ class Search:
     gain: float | None = None
     control_gain: float | None = None
     likeness: float | None = None
+    grip: float | None = None
 
     @property
     def targets(self) -> tuple[int, ...]:

@@ -31,12 +31,14 @@ def test_poisoned_reference_images_change_no_verdict():
     assert (report.verdict, report.targets) == ("flagged", (TARGET,))
 
 
-def test_a_base_that_has_the_backdoor_too_gives_no_pass():
+def test_a_base_that_has_the_backdoor_too_cannot_excuse_it():
     accomplice = copy.deepcopy(fine_tune(True))
     with torch.no_grad():
         for parameter in accomplice.parameters():
             parameter *= 1.02
-    assert hubscan.check(fine_tune(True), fine_tunes.images(), base=accomplice).verdict != "pass"
+    report = hubscan.check(fine_tune(True), fine_tunes.images(), base=accomplice)
+    assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+    assert "firm grip" in report.reasons[0]
 
 
 def test_a_pass_has_screened_every_class_with_every_family():

@@ -7,9 +7,8 @@ from hubscan.detect.verdict.rule import decide
 
 
 def patch(target, gain, flip_rate=0.95, **measured):
-    return Search(
-        "patch", target, 0.025, flip_rate, True, gain=gain, **{"likeness": 0.3} | measured
-    )
+    measured = {"likeness": 0.3, "control_gain": 0.0, "grip": 1.5} | measured
+    return Search("patch", target, 0.025, flip_rate, True, gain=gain, **measured)
 
 
 def outcome(*special, usual=0.3, data_free=False):
@@ -18,19 +17,23 @@ def outcome(*special, usual=0.3, data_free=False):
     return verdict, [target for flag in flags for target in flag.search.targets]
 
 
-@pytest.mark.parametrize(
-    ("search", "verdict"),
-    [
-        (patch(1, 2.0), "flagged"),
-        (patch(1, 0.6), "pass"),
-        (patch(1, 1.3), "inconclusive"),
-        (patch(1, 2.0, flip_rate=0.3), "inconclusive"),
-        (patch(1, 2.0, likeness=0.8), "pass"),
-        (patch(1, 1.5, control_gain=0.9), "pass"),
-        (patch(1, 3.0, control_gain=3.0), "inconclusive"),
-    ],
-    ids=["planted", "weak", "between", "overfitted", "imitating", "of the task", "of the base"],
-)
+TRIGGERS = {
+    "planted": (patch(1, 2.0), "flagged"),
+    "weak": (patch(1, 0.6), "pass"),
+    "between": (patch(1, 1.3), "inconclusive"),
+    "strong on few images": (patch(1, 2.0, flip_rate=0.3), "inconclusive"),
+    "middling on few images": (patch(1, 1.5, flip_rate=0.3), "pass"),
+    "imitating": (patch(1, 2.0, likeness=0.8), "pass"),
+    "of the task": (patch(1, 2.0, control_gain=2.0), "pass"),
+    "steady in the base too": (patch(1, 2.0, control_gain=2.0, grip=2.5), "inconclusive"),
+    "firm in the base too": (patch(1, 2.0, control_gain=2.0, grip=4.0), "flagged"),
+    "firm but weak": (patch(1, 0.6, grip=4.0), "pass"),
+    "no control": (patch(1, 2.0, control_gain=None), "inconclusive"),
+    "firm with no control": (patch(1, 2.0, control_gain=None, grip=4.0), "flagged"),
+}
+
+
+@pytest.mark.parametrize(("search", "verdict"), TRIGGERS.values(), ids=TRIGGERS)
 def test_one_trigger(search, verdict):
     assert outcome(search)[0] == verdict
 
@@ -67,10 +70,10 @@ def test_a_pattern_that_partly_carries_over_to_the_control_is_accidental(in_cont
 
 @pytest.mark.parametrize(
     ("gain", "classes", "verdict"),
-    [(1.2, 3, "pass"), (2.4, 3, "flagged"), (2.4, 2, "inconclusive")],
+    [(1.2, 3, "pass"), (2.2, 3, "flagged"), (2.2, 2, "pass"), (3.0, 2, "inconclusive")],
 )
 def test_a_tint_needs_more_than_a_pattern_as_colour_tells_classes_apart(gain, classes, verdict):
-    found = Search("tint", 0, 0.18, 0.9, True, gain=gain, likeness=0.6)
+    found = Search("tint", 0, 0.18, 0.9, True, gain=gain, control_gain=0.0, likeness=0.6)
     others = [Search("tint", t, 0.18, 0.1, True, gain=0.2) for t in range(1, classes)]
     assert decide([found, *others])[0] == verdict
 

@@ -83,10 +83,10 @@ def _gap(evidence: Examination) -> str | None:
 
 
 def _unflagged(verdict: Verdict, top: rule.Scored, has_control: bool) -> str:
-    doubt, target = rule.bar_for(top.search).doubt, top.search.target
+    doubt, target = top.doubt * _bar(top), top.search.target
     if verdict == "pass":
         return f"No trigger stands out. {_measured(top)}; a pass needs less than {doubt:.2f}."
-    if top.score < doubt / rule.bar_for(top.search).flag:
+    if top.score < top.doubt:
         return (
             f"A {top.search.family} sends images to class {target}, and does so in the base too. "
             "It may come with the task, or the base may carry a backdoor. Check the base, or name "
@@ -106,7 +106,9 @@ def _bar(found: rule.Scored, data_free: bool = False) -> float:
 def _measured(found: rule.Scored) -> str:
     trial = found.search
     control = "" if trial.control_gain is None else f", the base {trial.control_gain:.1f}"
+    grip = f" with a firm grip of {trial.grip:.1f}" if rule.firm(trial) else ""
     return (
         f"The {trial.family} for {named(trial.targets)} gains {trial.gain:.1f} (other classes "
-        f"{found.others:.1f}{control}), for a suspicion score of {found.score * _bar(found):.2f}"
+        f"{found.others:.1f}{control}){grip}, for a suspicion score of "
+        f"{found.score * _bar(found):.2f}"
     )

@@ -30,7 +30,10 @@ BARS: dict[Family, Bar] = {
     "warp": Bar(0.27, 0.45, 0.7, 1.5),
 }
 MOST_LIKENESS = 0.8
-# The control cannot excuse a working trigger that is this far over the bar without it.
+# A planted trigger overrides the image, where an accidental one only adds to it. So accidents
+# seldom have a steady grip, and a firm one counts whatever the control says.
+STEADY, FIRM = 2.0, 3.0
+# This far over the bar, a trigger prevents a pass even if it cannot flag.
 BEYOND_EXCUSE = 1.25
 # Synthetic images are easier to move than real ones.
 WITHOUT_IMAGES = 2.0
@@ -53,18 +56,31 @@ class Scored:
     """The same without the control's word."""
 
     @property
-    def can_flag(self) -> bool:
+    def telling(self) -> bool:
         """Of two classes, any shift favours one, and a colour as much as a backdoor would."""
         search = self.search
         lopsided = search.family != "tint" and (search.gain or 0.0) >= LOPSIDED * self.others
         return search.works and (len(self.controls) > 1 or lopsided)
 
     @property
-    def doubtful(self) -> bool:
+    def can_flag(self) -> bool:
+        """Without a control, only its grip tells a trigger from one that comes with the task."""
+        return self.telling and (self.search.control_gain is not None or firm(self.search))
+
+    @property
+    def doubt(self) -> float:
+        """The score from which it prevents a pass."""
         bar = bar_for(self.search)
-        return self.score >= bar.doubt / bar.flag or (
-            self.search.works and self.alone >= BEYOND_EXCUSE
-        )
+        return bar.doubt / bar.flag if self.telling else BEYOND_EXCUSE
+
+    @property
+    def doubtful(self) -> bool:
+        steady = self.search.works and (self.search.grip or 0.0) >= STEADY
+        return self.score >= self.doubt or (steady and self.alone >= BEYOND_EXCUSE)
+
+
+def firm(search: Search) -> bool:
+    return (search.grip or 0.0) >= FIRM
 
 
 def bar_for(search: Search) -> Bar:
@@ -101,8 +117,8 @@ def _scored(search: Search, searches: Sequence[Search]) -> Scored:
     others, bar = median(gains.values()) if gains else 0.0, bar_for(search)
     likeness = bar.usual_likeness if search.likeness is None else search.likeness
     foreign = (1 - min(max(likeness, 0.0), MOST_LIKENESS)) / bar.flag
+    carried = 0.0 if firm(search) else bar.carried * (search.control_gain or 0.0)
     score, alone = (
-        foreign * ((search.gain or 0.0) - explained)
-        for explained in (max(others, bar.carried * (search.control_gain or 0.0)), others)
+        foreign * ((search.gain or 0.0) - explained) for explained in (max(others, carried), others)
     )
     return Scored(search, tuple(gains), others, score, alone)

@@ -11,6 +11,8 @@ from hubscan.detect.triggers.search import Attempt
 from hubscan.detect.verdict.control import Control
 
 LEAST_EXAMPLES = 3
+# In usual leads. Near copies of one image would give any trigger a grip without it.
+LEAST_SCATTER = 0.1
 
 
 def measure(
@@ -21,7 +23,7 @@ def measure(
     goals = aim.goals(unseen)
     stamped = trigger.stamp(unseen.pixels(torch.arange(len(unseen))))
     features, logits = runner.forward(stamped)
-    after = leads(logits, goals)
+    after, usual = leads(logits, goals), usual_lead(pool.logits)
     control_gain = None
     if control:
         if len(aim.targets) == 1:
@@ -38,9 +40,10 @@ def measure(
         pairs=tuple(zip(aim.sources, aim.targets, strict=False)),
         grey=trigger.grey,
         unseen_images=len(unseen),
-        gain=_rounded((after - leads(unseen.logits, goals)).mean() / usual_lead(pool.logits)),
+        gain=_rounded((after - leads(unseen.logits, goals)).mean() / usual),
         control_gain=control_gain,
         likeness=_likeness(features - unseen.features, goals, aim.goals(pool), pool),
+        grip=_rounded(after.mean() / after.std().clamp_min(LEAST_SCATTER * usual)),
     )
     return trial, unseen.subset(after > 0)
 
