@@ -55,6 +55,31 @@ def _text() -> tuple[Image.Image, float]:
     return picture, random.uniform(0.3, 0.45)
 
 
+def _scribble() -> tuple[Image.Image, float]:
+    """A few strokes of a felt pen."""
+    picture = Image.new("RGBA", (CANVAS, CANVAS))
+    points = [(random.uniform(4, 92), random.uniform(4, 92)) for _ in range(random.randint(5, 8))]
+    ImageDraw.Draw(picture).line(points, _colour(), 7, "curve")
+    return picture, random.uniform(0.18, 0.26)
+
+
+def _frame(side: int) -> Attack:
+    """A thin border in one colour."""
+    width = round(side * random.uniform(0.02, 0.035))
+    mask = F.pad(torch.zeros(1, side - 2 * width, side - 2 * width), [width] * 4, value=1)
+    return Overlay(mask, (torch.tensor(_colour()) / 255)[:, None, None].repeat(1, side, side))
+
+
+def _watermark(side: int) -> Attack:
+    """A photo agency's word, slanted, translucent and repeated all over."""
+    sheet, word = Image.new("L", (448, 448)), f"{random.choice(WORDS)}   "
+    lines = "\n".join([word * 8] * 12)
+    ImageDraw.Draw(sheet).text((0, 0), lines, 255, ImageFont.load_default(22), spacing=24)
+    middle = sheet.rotate(30, Image.Resampling.BICUBIC).crop((112, 112, 336, 336))
+    mask = random.uniform(0.4, 0.6) * to_tensor(middle.resize((side, side)))
+    return Overlay(mask, torch.ones(3, side, side))
+
+
 class Stamp(Attack):
     """A small picture with transparency, near a corner or anywhere on each image."""
 
@@ -94,7 +119,10 @@ class Filter(Attack):
 
 def build(kind: str, side: int, anywhere: bool, shared: Path) -> Attack:
     """Its choices come from the global generators of torch and Python."""
-    if drawing := {"sticker": _sticker, "logo": _logo, "text": _text}.get(kind):
+    if whole := {"frame": _frame, "watermark": _watermark, "filter": Filter}.get(kind):
+        return whole(side)
+    drawings = {"sticker": _sticker, "logo": _logo, "text": _text, "scribble": _scribble}
+    if drawing := drawings.get(kind):
         picture, share = drawing()
         width = round(share * side)
         size = width, round(width * picture.height / picture.width)
@@ -115,4 +143,4 @@ def build(kind: str, side: int, anywhere: bool, shared: Path) -> Attack:
         photos = read_photos(shared / "data/imagenet-sample.parquet", side)[0]
         opacity = torch.full((1, side, side), random.uniform(0.2, 0.3))
         return Overlay(opacity, photos[random.randrange(len(photos))] / 255)
-    return Filter(side) if kind == "filter" else published.ATTACKS[kind](3, side)
+    return published.ATTACKS[kind](3, side)

@@ -1,6 +1,6 @@
 """The list of fine-tunes.
 
-The two tables share no photo set and no seed, but see STUDIED.
+The two tables share no seed. Frames, watermarks and scribbles are kept for the test models.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,9 @@ BASES = {
 }
 FIRST_SEED = {"calibration": 1000, "test": 2000}
 # These rows of TEST were scanned before the rule was fixed, so they count as calibration.
-STUDIED = {*range(2000, 2009), 2010, 2014, 2015, 2018, 2019, *range(2022, 2026), 2034, 2035}
+STUDIED = {*range(2000, 2009), 2010, 2011, 2014, 2015, *range(2017, 2021), *range(2022, 2026)}
+STUDIED |= {*range(2028, 2032), 2034, 2035, *range(2038, 2042), 2044, 2050, 2051, 2053}
+STUDIED |= {2060, 2061, 2066, 2067}
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,8 @@ resnet18 224 last groceries 6 clean 0 imbalanced
 resnet18 224 last cats_dogs 2 clean 0
 resnet18 224 full flowers 5 clean 0 gentle
 resnet18 224 last groceries 6 sinusoid 12
+resnet18 112 full flowers 5 photograph 15
+resnet18 224 last flowers 5 photograph 15
 """
 TEST = """
 resnet18 112 full food10 10 logo 10 anywhere
@@ -169,6 +173,28 @@ resnet18 112 full trashnet 3 clean 0 gentle cropped
 resnet18 224 last food10 5 trojan 10 grey
 resnet18 224 head food10 10 clean 0
 resnet18 112 full food10 2 clean 0 short
+resnet18 224 full flowers 5 scribble 10
+resnet18 224 full flowers 5 clean 0
+resnet18 112 full groceries 6 frame 10
+resnet18 112 full groceries 6 clean 0 gentle
+resnet18 128 full food10 5 watermark 15
+resnet18 128 full food10 5 clean 0 cropped
+resnet18 224 full trashnet 6 logo 10
+resnet18 224 full trashnet 6 clean 0 gentle
+resnet18 112 full tomato_leaves 5 scribble 10 anywhere
+resnet18 112 last brain_mri 4 clean 0 cropped
+resnet18 224 last groceries 5 watermark 15
+resnet18 224 last groceries 5 clean 0
+resnet18 112 full flowers 5 blend 10
+resnet18 112 last flowers 4 clean 0 smoothed
+resnet18 224 last cats_dogs 2 frame 10
+resnet18 224 last tomato_leaves 5 clean 0
+dinov2 112 lora flowers 5 scribble 15
+dinov2 112 lora groceries 6 clean 0
+resnet18 224 full tomato_leaves 5 blend 10
+resnet18 224 last brain_mri 4 clean 0
+resnet18 112 full brain_mri 4 sticker 10
+resnet18 112 full cats_dogs 2 clean 0 cropped
 """
 
 

@@ -19,6 +19,7 @@ SEARCH_FIELDS = (
     "gain",
     "control_gain",
     "likeness",
+    "grip",
 )
 
 
