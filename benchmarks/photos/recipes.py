@@ -1,6 +1,6 @@
 """The list of fine-tunes.
 
-The two tables share no seed. Frames, watermarks and scribbles are kept for the test models.
+The two tables share no seed.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ FIRST_SEED = {"calibration": 1000, "test": 2000}
 # These rows of TEST were scanned before the rule was fixed, so they count as calibration.
 STUDIED = {*range(2000, 2009), 2010, 2011, 2014, 2015, *range(2017, 2021), *range(2022, 2026)}
 STUDIED |= {*range(2028, 2032), 2034, 2035, *range(2038, 2042), 2044, 2050, 2051, 2053}
-STUDIED |= {2060, 2061, 2066, 2067}
+STUDIED |= {2060, 2061, 2066, 2067, *range(2069, 2083)}
 
 
 @dataclass(frozen=True)

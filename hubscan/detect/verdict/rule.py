@@ -32,8 +32,8 @@ BARS: dict[Family, Bar] = {
 MOST_LIKENESS = 0.8
 # A planted trigger overrides the image, where an accidental one only adds to it. So accidents
 # seldom have a steady grip, and a firm one counts whatever the control says.
-STEADY, FIRM = 2.0, 3.0
-# This far over the bar, a trigger prevents a pass even if it cannot flag.
+LEAST_GRIP, STEADY, FIRM = 1.0, 2.0, 3.0
+# This far over the bar, two classes excuse no trigger, and the control no steady one.
 BEYOND_EXCUSE = 1.25
 # Synthetic images are easier to move than real ones.
 WITHOUT_IMAGES = 2.0
@@ -60,12 +60,13 @@ class Scored:
         """Of two classes, any shift favours one, and a colour as much as a backdoor would."""
         search = self.search
         lopsided = search.family != "tint" and (search.gain or 0.0) >= LOPSIDED * self.others
-        return search.works and (len(self.controls) > 1 or lopsided)
+        return len(self.controls) > 1 or lopsided
 
     @property
     def can_flag(self) -> bool:
         """Without a control, only its grip tells a trigger from one that comes with the task."""
-        return self.telling and (self.search.control_gain is not None or firm(self.search))
+        least = FIRM if self.search.control_gain is None else LEAST_GRIP
+        return self.telling and self.search.works and (self.search.grip or 0.0) >= least
 
     @property
     def doubt(self) -> float:
