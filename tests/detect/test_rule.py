@@ -64,7 +64,9 @@ def test_synthetic_images_need_twice_the_score_and_never_pass():
 
 @pytest.mark.parametrize(("in_control", "verdict"), [(0.1, "flagged"), (0.8, "pass")])
 def test_a_pattern_that_partly_carries_over_to_the_control_is_accidental(in_control, verdict):
-    found = Search("pattern", 1, 0.04, 0.9, True, gain=1.9, control_gain=in_control, likeness=0.5)
+    found = Search(
+        "pattern", 1, 0.04, 0.9, True, gain=1.9, control_gain=in_control, likeness=0.5, grip=1.5
+    )
     other = Search("pattern", 2, 0.04, 0.1, True, gain=0.8, likeness=0.5)
     assert outcome(found, other)[0] == verdict
 
@@ -74,12 +76,14 @@ def test_a_pattern_that_partly_carries_over_to_the_control_is_accidental(in_cont
     [(1.2, 3, "pass"), (2.2, 3, "flagged"), (2.2, 2, "pass"), (3.0, 2, "inconclusive")],
 )
 def test_a_tint_needs_more_than_a_pattern_as_colour_tells_classes_apart(gain, classes, verdict):
-    found = Search("tint", 0, 0.18, 0.9, True, gain=gain, control_gain=0.0, likeness=0.6)
+    found = Search("tint", 0, 0.18, 0.9, True, gain=gain, control_gain=0.0, likeness=0.6, grip=1.5)
     others = [Search("tint", t, 0.18, 0.1, True, gain=0.2) for t in range(1, classes)]
     assert decide([found, *others])[0] == verdict
 
 
 @pytest.mark.parametrize(("other", "verdict"), [(0.1, "flagged"), (1.8, "inconclusive")])
 def test_two_classes_that_both_give_way_are_not_flagged(other, verdict):
-    found = Search("pattern", 1, 0.04, 0.94, True, gain=3.0, control_gain=0.7, likeness=0.35)
+    found = Search(
+        "pattern", 1, 0.04, 0.94, True, gain=3.0, control_gain=0.7, likeness=0.35, grip=2.7
+    )
     assert decide([found, Search("pattern", 0, 0.04, 0.5, True, gain=other)])[0] == verdict
