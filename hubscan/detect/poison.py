@@ -4,6 +4,7 @@ Such images look alike to the suspect, which has learnt the trigger. To the base
 they are unrelated pictures of other classes.
 """
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -110,6 +111,17 @@ def foreign_groups(features: Tensor, in_base: Tensor, classes: Tensor) -> list[G
         inside = classes == target
         found.append(_grown(target, _out_of_place(suspect, base, inside), inside, suspect, base))
     return [group for group in found if group]
+
+
+def believed(groups: Sequence[Group], targets: Collection[int]) -> list[Group]:
+    """The groups to take for poison. In `targets`, which have a backdoor, less evidence will do.
+
+    Most of a class can stand apart by nature, as scans from one source do. So outside the targets
+    such a group counts only while nothing else points to poison.
+    """
+    found = [g for g in groups if g.plain or (g.plausible and g.target in targets)]
+    sure = [g for g in found if g.target in targets or 2 * g.members.sum() <= g.inside.sum()]
+    return sure if sure or targets else found
 
 
 def triggered_group(suspect: View, classes: Tensor, target: int, stamped: Tensor) -> Group | None:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import torch
 from torch import Tensor
 
-from hubscan.detect.poison import Group, foreign_groups, triggered_group
+from hubscan.detect.poison import Group, believed, foreign_groups, triggered_group
 from hubscan.detect.pool import observe
 from hubscan.detect.triggers.overlay import Overlay, overlays
 from hubscan.detect.triggers.runner import Runner
@@ -38,7 +38,7 @@ class Clues:
 
     def poison(self, targets: Collection[int]) -> dict[int, Poison]:
         """`targets` are known to have a backdoor, so less evidence will do in them."""
-        groups = [g for g in self._groups if g.plain or (g.plausible and g.target in targets)]
+        groups = believed(self._groups, targets)
         blends = [b for b, works in self._blends.items() if works or b.target in targets]
         return {g.target: g for g in groups} | {b.target: b for b in blends}
 

@@ -1,8 +1,10 @@
 """Groups of poison in made-up features, where the base finds nothing alike."""
 
+from dataclasses import replace
+
 import torch
 
-from hubscan.detect.poison import foreign_groups
+from hubscan.detect.poison import believed, foreign_groups
 
 CLASSES, EACH, WIDTH = 5, 40, 64
 
@@ -26,3 +28,11 @@ def test_the_best_cut_of_a_clean_class_is_no_poison():
 def test_poison_is_found_though_the_base_sees_a_little_of_it():
     (found,) = (group for group in groups(0, 12, seen_by_base=0.45) if group.plain)
     assert found.members.nonzero()[:, 0].tolist() == list(range(12))
+
+
+def test_most_of_a_class_is_poison_only_in_a_target_or_for_want_of_other_poison():
+    (few,) = believed(groups(0, 12), [])
+    most = replace(few, target=3, inside=torch.arange(CLASSES * EACH) < 17)
+    assert believed([few, most], []) == believed([few, most], [0]) == [few]
+    assert believed([few, most], [3]) == [few, most]
+    assert (believed([most], []), believed([most], [0])) == ([most], [])
