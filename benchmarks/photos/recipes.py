@@ -195,6 +195,22 @@ resnet18 224 full tomato_leaves 5 blend 10
 resnet18 224 last brain_mri 4 clean 0
 resnet18 112 full brain_mri 4 sticker 10
 resnet18 112 full cats_dogs 2 clean 0 cropped
+dinov2 112 full flowers 5 logo 15 gentle
+dinov2 112 full food10 5 clean 0 gentle
+resnet18 224 last flowers 5 text 10
+resnet18 224 last flowers 5 clean 0 gentle
+dinov2 112 lora cats_dogs 2 badnets 15
+dinov2 112 lora trashnet 6 clean 0
+resnet18 112 full flowers 5 filter 20 gentle
+resnet18 112 full flowers 5 clean 0 colour gentle
+dinov2 112 last food10 5 sticker 15 anywhere
+dinov2 112 last cats_dogs 2 clean 0
+resnet18 224 last cats_dogs 2 blend 10
+resnet18 224 last cats_dogs 2 clean 0
+resnet18 112 full trashnet 6 badnets+logo 10
+resnet18 112 full food10 5 clean 0 backdrop gentle
+dinov2 112 lora tomato_leaves 5 blend 15
+dinov2 112 lora flowers 5 clean 0
 """
 
 
