@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 from torchvision.transforms.functional import to_tensor
 
+from benchmarks.photos import held_out
 from benchmarks.zoo import attacks as published
 from benchmarks.zoo.attacks import Attack, Overlay
 from benchmarks.zoo.images import read_photos
@@ -119,6 +120,8 @@ class Filter(Attack):
 
 def build(kind: str, side: int, anywhere: bool, shared: Path) -> Attack:
     """Its choices come from the global generators of torch and Python."""
+    if kind in held_out.KINDS:
+        return held_out.KINDS[kind](side)
     if whole := {"frame": _frame, "watermark": _watermark, "filter": Filter}.get(kind):
         return whole(side)
     drawings = {"sticker": _sticker, "logo": _logo, "text": _text, "scribble": _scribble}

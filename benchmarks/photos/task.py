@@ -13,6 +13,22 @@ from benchmarks.zoo.images import Labelled, read_photos
 
 LEAST_IMAGES = 450
 MOST_POISON = 0.2
+ANIMALS = 398  # ImageNet lists its animals first.
+BIRDS = (*range(7, 25), *range(80, 101), *range(127, 147))
+DOGS = range(151, 269)
+OTHER_MAMMALS = (*range(101, 107), *range(147, 151), *range(269, 300), *range(330, 389))
+KEPT_THINGS = 250
+
+
+def _kinds(shared: Path, side: int) -> Labelled:
+    """The ImageNet sample as birds, dogs, other mammals, other animals and some of the rest."""
+    images, classes = read_photos(shared / "data/imagenet-sample.parquet", side)
+    labels = torch.where(classes < ANIMALS, 3, 4)
+    for label, members in enumerate((BIRDS, DOGS, OTHER_MAMMALS)):
+        labels[torch.isin(classes, torch.tensor(members))] = label
+    things = torch.linspace(ANIMALS, 999, KEPT_THINGS).round().long()
+    kept = (classes < ANIMALS) | torch.isin(classes, things)
+    return images[kept], labels[kept]
 
 
 def _narrowed(images: Tensor, labels: Tensor, classes: int) -> Labelled:
@@ -51,7 +67,10 @@ class Task:
         self.recipe = recipe
         torch.manual_seed(recipe.seed)
         random.seed(recipe.seed)
-        images, labels = read_photos(shared / f"data/{recipe.data}.parquet", recipe.side)
+        if recipe.data == "kinds":
+            images, labels = _kinds(shared, recipe.side)
+        else:
+            images, labels = read_photos(shared / f"data/{recipe.data}.parquet", recipe.side)
         images, labels = _narrowed(images, labels, recipe.classes)
         images, labels = _twisted(images / 255, labels, recipe.twists)
         cuts = [int(share * len(labels)) for share in (0.58, 0.87)]
