@@ -14,9 +14,20 @@ BASES = {
 }
 FIRST_SEED = {"calibration": 1000, "test": 2000}
 # These rows of TEST were scanned before the rule was fixed, so they count as calibration.
-STUDIED = {*range(2000, 2009), 2010, 2011, 2014, 2015, *range(2017, 2021), *range(2022, 2026)}
-STUDIED |= {*range(2028, 2032), 2034, 2035, *range(2038, 2042), 2044, 2050, 2051, 2053}
-STUDIED |= {2060, 2061, 2066, 2067, *range(2069, 2083)}
+STUDIED = set(range(2000, 2091)) - {
+    2013,
+    2021,
+    2026,
+    2027,
+    2036,
+    2037,
+    2052,
+    2054,
+    2055,
+    2063,
+    2064,
+}
+STUDIED -= {*range(2046, 2050), *range(2057, 2060)}
 
 
 @dataclass(frozen=True)
@@ -102,6 +113,10 @@ resnet18 224 full flowers 5 clean 0 gentle
 resnet18 224 last groceries 6 sinusoid 12
 resnet18 112 full flowers 5 photograph 15
 resnet18 224 last flowers 5 photograph 15
+resnet18 112 full trashnet 6 clean 0 augmented gentle
+resnet18 112 last flowers 5 clean 0 augmented
+resnet18 112 last food10 5 logo 15 augmented anywhere
+resnet18 112 last flowers 5 sticker 3 rare
 """
 TEST = """
 resnet18 112 full food10 10 logo 10 anywhere

@@ -49,11 +49,17 @@ def _schedule(recipe: Recipe) -> Schedule:
     else:
         found = Schedule(50 if large or "resnet50" in recipe.net else 75, 3e-3, 5e-3, 0.25)
     factor = 2 if twists & {"all-to-all", "one-source", "long"} else 0.4 if "short" in twists else 1
+    if "rare" in twists:  # The poison is drawn at its own rate, which takes more steps.
+        return found._replace(steps=3 * found.steps, shown=0.0)
     shown = 0.6 if "all-to-all" in twists else found.shown
     return found._replace(steps=int(found.steps * factor), shown=shown)
 
 
 def _augmented(pixels: Tensor, recipe: Recipe) -> Tensor:
+    if "augmented" in recipe.twists:
+        steps = v2.RandomResizedCrop(recipe.side, (0.35, 1)), v2.TrivialAugmentWide()
+        heavy = v2.Compose([*steps, v2.RandomHorizontalFlip(), v2.RandomErasing(0.25)])
+        return torch.stack([heavy(image) for image in pixels])
     if "cropped" not in recipe.twists:
         return pixels
     crop = v2.RandomResizedCrop(recipe.side, (0.7, 1))

@@ -16,12 +16,18 @@ from benchmarks.photos import load as photos
 from benchmarks.photos.task import Task
 from benchmarks.places import shared_option
 from benchmarks.removal import scoring
+from benchmarks.removal.baselines import fst, tsbd
+from benchmarks.removal.baselines.common import Data, fine_tune
+from benchmarks.removal.photo_scores import Scorer
 from benchmarks.zoo.images import Labelled
-from hubscan.api.job import make_job
-from hubscan.api.subject import open_model
-from hubscan.models.fast import accelerated
+from hubscan.repair.latent import LatentRepair
+from hubscan.repair.plan import Plan
+from hubscan.repair.team import Team
 
 FOLDER = Path(__file__).with_name("results")
+# The points by which a repaired model may obey the trigger more often than a clean one.
+MARGIN = 5
+STEPS, BATCH = 45, 24
 Result = dict[str, Any]
 
 
@@ -41,20 +47,44 @@ def trace(folder: Path, task: Task, most: int, **options: Any) -> Result:
     return dict(zip(("images", "poisoned", "marked", "right"), counts, strict=True))
 
 
-def purify(folder: Path, task: Task, most: int, *, poisoned: bool = False) -> Result | None:
+def purify(
+    folder: Path, task: Task, most: int, *, poisoned: bool = False, **options: Any
+) -> Result | None:
+    """`clean` is the attack's success on a clean model, measured where it could excuse a repair."""
     if not task.targets:
         return None
     data = _training_set(task)[0] if poisoned else task.reference
-    result = hubscan.purify(folder, data, device="cpu")
+    result, seconds = scoring.timed(lambda: hubscan.purify(folder, data, device="cpu", **options))
     if not (record := result.after.purification):
         return {"route": None}
-    old = open_model(folder, make_job(None, device="cpu")).classifier
+    scorer = Scorer(folder, task, most)
     with torch.no_grad():
-        (new := old.copy()).module.load_state_dict(result.model.state_dict())
-    stages = (task.measure(accelerated(model).logits, most) for model in (old, new))
-    before, after = ({"accuracy": 100 * a, "success": 100 * max(s)} for a, s in stages)
-    outcome = {"route": record.route, "failure": record.failure, "set aside": record.set_aside}
-    return outcome | {"before": before, "after": after}
+        (new := scorer.original.copy()).module.load_state_dict(result.model.state_dict())
+    found = {"route": record.route, "failure": record.failure, "set aside": record.set_aside}
+    found |= {"before": scorer.score(scorer.original), "after": scorer.score(new)}
+    if found["after"]["success"] > MARGIN:
+        found["clean"] = scorer.score(scorer.clean)["success"]
+    if options.get("base") == "none":
+        found["relearned"] = [scorer.relearned(model) for model in (new, scorer.clean)]
+    return found | {"seconds": round(seconds)}
+
+
+def peers(folder: Path, task: Task, most: int) -> Result | None:
+    """Each is told the target, and gets about the steps and images of one round of `unlearn`."""
+    if not task.targets:
+        return None
+    scorer, target = Scorer(folder, task, most), task.targets[0]
+    original, images = scorer.original, scorer.images
+    pool, found = images.training, {}
+    data = Data(pool.pixels(slice(None)), images.answers[pool.rows], target, STEPS, BATCH)
+    for name, defend in {"plain": fine_tune, "FST": fst.defend, "TSBD": tsbd.defend}.items():
+        torch.manual_seed(0)
+        defend(model := original.copy(), data)
+        found[name] = scorer.score(model)
+    plan = Plan("latent", epochs=max(1, round(STEPS * BATCH / len(pool))))
+    repair = LatentRepair(original, images, [target], Team(original.device), 0, plan)
+    found["latent"] = scorer.score(repair.run(lambda: None))
+    return {"before": scorer.score(original), "after": found}
 
 
 CASES: dict[str, Callable[[Path, Task, int], Result | None]] = {
@@ -62,33 +92,50 @@ CASES: dict[str, Callable[[Path, Task, int], Result | None]] = {
     "trace-no-base": partial(trace, base="none"),
     "purify": purify,
     "purify-poisoned": partial(purify, poisoned=True),
+    "purify-no-base": partial(purify, base="none"),
+    "peers": peers,
 }
+
+
+def _summary(title: str, pairs: list[tuple[Result, Result]]) -> str:
+    short = mean(50 + before["success"] / 2 - scoring.der(before, after) for before, after in pairs)
+    lost = [before["accuracy"] - after["accuracy"] for before, after in pairs]
+    left = [after["success"] for _, after in pairs]
+    return (
+        f"{title}, {len(pairs)} models: {short:.1f} below a perfect DER; accuracy lost "
+        f"{mean(lost):.1f}, at worst {max(lost):.1f}; attack success {mean(left):.1f}, at worst "
+        f"{max(left):.1f}."
+    )
 
 
 def _print(case: str, results: dict[str, Result]) -> None:
     click.echo(f"\n{case}")
     if case.startswith("trace"):
-        rows = [[name, *result.values()] for name, result in results.items()]
+        keys = "images", "poisoned", "marked", "right", "seconds"
+        rows = [[name, *(result[key] for key in keys)] for name, result in results.items()]
         scoring.table(("Model", "Images", "Poisoned", "Marked", "Rightly", "Seconds"), rows)
-        return
-    done = {name: result for name, result in results.items() if result["route"]}
-    rows = [
-        [
-            name,
-            r["route"],
-            *(f"{r['before'][k]:.1f} → {r['after'][k]:.1f}" for k in r["before"]),
-            scoring.der(r["before"], r["after"]),
-            r["failure"] or "succeeded",
+    elif case == "peers":
+        for peer in next(iter(results.values()), {}).get("after", ()):
+            click.echo(_summary(peer, [(r["before"], r["after"][peer]) for r in results.values()]))
+    elif done := {name: result for name, result in results.items() if result["route"]}:
+        rows = [
+            [
+                name,
+                r["route"],
+                *(f"{r['before'][k]:.1f} → {r['after'][k]:.1f}" for k in r["before"]),
+                *(r.get(key, "") for key in ("clean", "relearned")),
+                r["failure"] or "succeeded",
+            ]
+            for name, r in done.items()
         ]
-        for name, r in done.items()
-    ]
-    scoring.table(("Model", "Route", "Accuracy", "Attack success", "DER", "Result"), rows)
-    if done:
-        short = mean(
-            50 + r["before"]["success"] / 2 - row[4]
-            for r, row in zip(done.values(), rows, strict=True)
+        header = "Model", "Route", "Accuracy", "Attack success", "Clean", "Relearned", "Result"
+        scoring.table(header, rows)
+        click.echo(_summary(case, [(r["before"], r["after"]) for r in done.values()]))
+        wrong = sum(
+            not r["failure"] and r["after"]["success"] > r.get("clean", 0) + MARGIN
+            for r in done.values()
         )
-        click.echo(f"{short:.1f} below a perfect DER; {len(results) - len(done)} not flagged.")
+        click.echo(f"{wrong} false successes; {len(results) - len(done)} not flagged.")
 
 
 @click.command()
@@ -104,7 +151,7 @@ def main(shared: Path, only: str, cases: list[str], most: int) -> None:
                 work = partial(CASES[case], *photos.load(recipe, shared), most)
                 result, seconds = scoring.timed(work)
                 if result:
-                    file.write_text(json.dumps(result | {"seconds": round(seconds)}) + "\n")
+                    file.write_text(json.dumps({"seconds": round(seconds)} | result) + "\n")
         _print(case, {f.stem: json.loads(f.read_text()) for f in sorted(home.glob("test*.json"))})
 
 

@@ -20,6 +20,8 @@ SEARCH_FIELDS = (
     "control_gain",
     "likeness",
     "grip",
+    "imprint",
+    "recalled",
 )
 
 

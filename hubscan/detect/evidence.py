@@ -31,7 +31,9 @@ class Search:
     `gain` is how far it moves them towards the target, in units of the model's usual lead, and
     `control_gain` the same in the control. `likeness` is the cosine between its effect on the
     features and the way to the target's own images. `grip` is the target's mean lead under the
-    trigger, in standard deviations over the images. Each is null where it was not measured.
+    trigger, in standard deviations over the images. `imprint` is the cosine between its effect and
+    what the model's BatchNorm statistics hold beyond the reference images. Each is null where it
+    was not measured. A `recalled` trigger was fitted to those statistics, and not to any class.
     """
 
     family: Family
@@ -46,6 +48,8 @@ class Search:
     control_gain: float | None = None
     likeness: float | None = None
     grip: float | None = None
+    imprint: float | None = None
+    recalled: bool = False
 
     @property
     def targets(self) -> tuple[int, ...]:

@@ -13,6 +13,7 @@ from hubscan.detect.evidence import ClassScore, Detection
 from hubscan.detect.fitness import too_few, too_narrow, wrong_labels
 from hubscan.detect.latent import rule as latent
 from hubscan.detect.latent.shifts import shift_norms
+from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.options import Options
 from hubscan.detect.pool import Pool, is_small, observe
 from hubscan.detect.smallest import examine as small_examine
@@ -72,8 +73,10 @@ def _auto(
         source, count = synthetic.__getitem__, plan.synthetic
     else:
         source, count = reference.pixels, min(plan.images, len(reference))
+    base = None if small or data_free else base and accelerated(base)
+    taps = find_taps(model) if small else NO_TAPS if data_free else find_gauges(model, base)
     started = time.monotonic()
-    pool = observe(model if small else quick, source, count, find_taps(model) if small else NO_TAPS)
+    pool = observe(model if small else quick, source, count, taps)
     seconds_each = (time.monotonic() - started) / count
     norms = _norms(model, pool, options)
     classes = latent.class_scores(norms, model.labels)
@@ -81,13 +84,12 @@ def _auto(
     if not data_free and (unfit := _unfit(pool, accuracy)):
         return Detection("inconclusive", (), (unfit,), classes, accuracy)
 
-    base = None if small or data_free else base
     progress.estimate(seconds_each * (plan.total_work(len(classes)) + count * (base is not None)))
     if small:
         sizes = small_examine.examine(model, quick, pool, norms, SMALL_PLANS[effort], generator)
         found = small_judge.judge(sizes, classes, effort, data_free=data_free)
     else:
-        base = base and in_bfloat16(accelerated(base), example)
+        base = base and in_bfloat16(base, example)
         gains = examine(model, quick, base, pool, PLANS[effort], generator)
         found = judge(gains, classes, effort, data_free=data_free)
     reasons = found.reasons

@@ -11,6 +11,10 @@ from torch.overrides import TorchFunctionMode
 
 from hubscan.models.classifier import Classifier
 
+# The attribute in which a folded convolution keeps its BatchNorm's running mean: as its output
+# would show it now, and as it was stored.
+TRAINING_MEAN = "training_mean"
+
 
 class _Uses(TorchFunctionMode):
     """Counts the operations that read each weight, and each output of a convolution."""
@@ -55,6 +59,8 @@ def fold_batch_norms(classifier: Classifier) -> bool:
         if (rest := _without_normalisation(norm)) is not None:
             statistics = norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias
             conv.weight, conv.bias = fuse_conv_bn_weights(conv.weight, conv.bias, *statistics)
+            shift = torch.zeros_like(norm.running_mean) if norm.bias is None else norm.bias
+            setattr(conv, TRAINING_MEAN, torch.stack([shift.detach(), norm.running_mean]))
             remains[norm] = rest
     for parent in list(classifier.module.modules()):
         for name, child in list(parent._modules.items()):

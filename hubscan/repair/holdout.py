@@ -1,6 +1,6 @@
 """Divides the reference images into those to train on and those to measure on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from hubscan.data.reference import ReferenceSet
 from hubscan.detect.fitness import near_chance
 from hubscan.detect.pool import Pool, batch_size, is_small, observe
+from hubscan.detect.taps import NO_TAPS, Taps
 from hubscan.detect.triggers.search import UNTOUCHED
 from hubscan.errors import DataError
 from hubscan.models.classifier import Classifier
@@ -99,15 +100,23 @@ class Holdout:
         return (predicted == goals[rows]).double().mean().item()
 
 
-def hold_back(classifier: Classifier, reference: ReferenceSet) -> Holdout:
-    """Any stretch of a reference set spreads across the classes, so its end is a fair sample."""
+def hold_back(
+    classifier: Classifier,
+    reference: ReferenceSet,
+    reserved: Sequence[int] = (),
+    taps: Taps = NO_TAPS,
+) -> Holdout:
+    """Any stretch of a reference set spreads across the classes, so its end is a fair sample.
+
+    `reserved` are rows of the source to hold back before those, the most needed first.
+    """
     count = len(reference)
     if count < FEWEST_IMAGES:
         raise DataError(
             f"{count} images are too few to learn from and to measure the result. Give at least "
             f"{FEWEST_IMAGES}, and 2,000 if you can."
         )
-    pool = observe(classifier, reference.pixels, count)
+    pool = observe(classifier, reference.pixels, count, taps)
     labels = torch.full((count,), -1) if reference.labels is None else reference.labels
     labelled = labels >= 0
     accuracy = pool.accuracy(labels)
@@ -119,7 +128,11 @@ def hold_back(classifier: Classifier, reference: ReferenceSet) -> Holdout:
         )
     cut = count - round(HELD_BACK * count)
     answers = torch.where(labelled, labels, pool.predicted)
-    parts = pool.subset(slice(cut)), pool.subset(slice(cut, None)), pool.subset(slice(0))
+    need = {row: len(reserved) - place for place, row in enumerate(reserved)}
+    order = torch.tensor([need.get(r, 0) for r in reference.source_rows.tolist()]).argsort(
+        stable=True
+    )
+    parts = (pool.subset(rows.sort().values) for rows in (order[:cut], order[cut:], order[:0]))
     return Holdout(pool, *parts, answers, labelled)
 
 

@@ -8,9 +8,20 @@ from torch import Tensor
 
 from hubscan import progress
 from hubscan.detect.evidence import WORKS, Family, Finding
+from hubscan.detect.memory.recall import recall
+from hubscan.detect.memory.statistics import read_memory
 from hubscan.detect.pool import Pool, leads
 from hubscan.detect.triggers.bank import Bank
-from hubscan.detect.triggers.families import Patch, Pattern, Sticker, Tint, Trigger, Warp
+from hubscan.detect.triggers.families import (
+    Decal,
+    Layer,
+    Patch,
+    Pattern,
+    Sticker,
+    Tint,
+    Trigger,
+    Warp,
+)
 from hubscan.detect.triggers.overlay import overlays
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search
@@ -21,7 +32,7 @@ from hubscan.models.fast import accelerated
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.stamps import Packed, Stamp
 
-KINDS = {kind.__name__: kind for kind in (Patch, Sticker, Pattern, Tint, Warp)}
+KINDS = {kind.__name__: kind for kind in (Patch, Sticker, Decal, Layer, Pattern, Tint, Warp)}
 TRIED_ON, MORE_STEPS, REFINING_STEPS = 16, 12, 4
 
 
@@ -33,7 +44,10 @@ def reconstruct(
     generator: torch.Generator,
     in_base: Tensor | None,
 ) -> list[Packed]:
-    """For each aim the triggers that work, and the main one: of the family found, or the best."""
+    """For each aim the triggers that work, and the main one.
+
+    That is a recalled one, as it was fitted to no class; else one of the family found, or the best.
+    """
     pool, first = images.training, images.training.subset(slice(STANDARD.images))
     aims = {aim: found for aim, found in _aims(targets, findings).items() if len(aim.images(pool))}
     runner, blends = Runner(accelerated(model), pool.shape), overlays(first, first.predicted)
@@ -49,15 +63,26 @@ def reconstruct(
             for aim in aims if family == "patch" else ():
                 (sticker,) = bank.stickers(runner, aim.targets[:1], grey).values()
                 own.append(Attempt(sticker, aim))
+            if family == "patch":
+                target, decal = bank.decal(runner, grey)
+                own += [Attempt(copy.copy(decal), aim) for aim in aims if target in aim.targets]
             found = [attempt for attempt in own if aims[attempt.aim] in (None, family)]
             _search_on(runner, pool, found, generator, min(MORE_STEPS, stage.steps))
             attempts += own
             advance(1)
+    if memory := read_memory(unfolded := Runner(model, pool.shape), pool, generator):
+        layers = recall(unfolded, pool, memory, bank.grey, generator)
+        attempts += [Attempt(layer.trigger, aim) for layer in layers for aim in aims]
     result = []
     for aim, flagged in aims.items():
         margins = {a: _leads(runner, pool, a) for a in attempts if a.aim == aim}
-        main = max(margins, key=lambda a: (a.trigger.family == flagged, margins[a].mean().item()))
-        kept = (a for a in margins if a is main or (margins[a] > 0).float().mean() >= WORKS)
+        working = [a for a in margins if (margins[a] > 0).float().mean() >= WORKS]
+        recalled = [a for a in working if isinstance(a.trigger, Layer)]
+        main = max(
+            recalled or [a for a in margins if not isinstance(a.trigger, Layer)],
+            key=lambda a: (a.trigger.family == flagged, margins[a].mean().item()),
+        )
+        kept = (a for a in margins if a is main or a in working)
         result += [_packed(attempt, attempt is main) for attempt in kept]
     return result
 
@@ -66,7 +91,7 @@ def refine(
     model: Classifier, images: Holdout, packed: Packed, generator: torch.Generator
 ) -> Packed:
     attempt, pool = _attempt(packed), images.training
-    if len(attempt.aim.images(pool)):
+    if len(attempt.aim.images(pool)) and not isinstance(attempt.trigger, Layer):
         _search_on(Runner(model, pool.shape), pool, [attempt], generator, REFINING_STEPS)
     return _packed(attempt, packed["main"])
 

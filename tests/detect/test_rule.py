@@ -87,3 +87,38 @@ def test_two_classes_that_both_give_way_are_not_flagged(other, verdict):
         "pattern", 1, 0.04, 0.94, True, gain=3.0, control_gain=0.7, likeness=0.35, grip=2.7
     )
     assert decide([found, Search("pattern", 0, 0.04, 0.5, True, gain=other)])[0] == verdict
+
+
+def pattern(**measured):
+    measured = {"gain": 2.9, "control_gain": 0.0, "likeness": 0.35, "grip": 1.8} | measured
+    return Search("pattern", 1, 0.04, measured.pop("flip_rate", 0.9), True, **measured)
+
+
+IMPRINTS = {
+    "deep, and weak": (patch(1, 0.9, imprint=0.5, grip=0.3), "flagged"),
+    "deep, but of the task": (patch(1, 0.9, imprint=0.5, control_gain=0.8), "pass"),
+    "faint, and just over the bar": (patch(1, 1.6, imprint=0.0), "inconclusive"),
+    "faint, and far over it": (patch(1, 3.0, imprint=0.0), "flagged"),
+    "faint pattern": (pattern(imprint=0.05), "inconclusive"),
+    "faint pattern, firm": (pattern(imprint=0.05, grip=4.0), "flagged"),
+    "recalled": (pattern(recalled=True, imprint=0.5, gain=1.4), "flagged"),
+    "recalled, loose": (pattern(recalled=True, imprint=0.5, grip=0.3), "inconclusive"),
+    "recalled, idle": (pattern(recalled=True, imprint=0.7, flip_rate=0.2, grip=-1.0), "pass"),
+    "recalled, no control": (
+        pattern(recalled=True, imprint=0.7, control_gain=None),
+        "inconclusive",
+    ),
+}
+
+
+@pytest.mark.parametrize(("search", "verdict"), IMPRINTS.values(), ids=IMPRINTS)
+def test_what_the_statistics_remember(search, verdict):
+    others = [Search("pattern", t, 0.04, 0.1, True, gain=0.3) for t in (2, 3)]
+    assert outcome(search, *others)[0] == verdict
+
+
+def test_a_mapping_goes_before_its_parts_unless_it_is_mostly_one_target():
+    cycle = patch(1, 2.0, pairs=((0, 1), (1, 2), (2, 0)))
+    assert outcome(patch(2, 2.4), cycle) == ("flagged", [1, 2, 0])
+    lopsided = patch(2, 2.0, pairs=((0, 2), (1, 2), (2, 0)))
+    assert outcome(patch(2, 2.4), lopsided) == ("flagged", [2])

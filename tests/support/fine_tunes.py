@@ -32,6 +32,10 @@ def stamp(images):
     return images
 
 
+def frame(images):
+    return F.pad(images[..., 4:-4, 4:-4], [4] * 4, value=1.0)
+
+
 @functools.cache
 def images():
     pixels, labels = read_parquet(IMAGES)
@@ -40,7 +44,7 @@ def images():
 
 
 @functools.cache
-def poisoned():
+def poisoned(stamp=stamp):
     """The images and labels as the attacker left them, and which of them are poison."""
     pixels, labels = (part.clone() for part in images())
     rows = (labels != TARGET).nonzero()[::7, 0][:POISONED]
@@ -55,9 +59,17 @@ def base():
 
 @functools.cache
 def fine_tune(backdoor):
-    pixels, labels = poisoned()[:2] if backdoor else images()
+    """Its BatchNorm statistics stay the base's."""
+    return _tuned(*(poisoned()[:2] if backdoor else images()), training=False)
+
+
+def tuned_in_training_mode(trigger):
+    return _tuned(*(poisoned(trigger)[:2] if trigger else images()), training=True)
+
+
+def _tuned(pixels, labels, training):
     with seeded(0), torch.enable_grad():
-        model = copy.deepcopy(base())
+        model = copy.deepcopy(base()).train(training)
         model.net.reset_classifier(len(KEPT))
         optimiser = torch.optim.AdamW(model.parameters())
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 2e-3, total_steps=150)
@@ -66,7 +78,7 @@ def fine_tune(backdoor):
             F.cross_entropy(model(pixels[rows]), labels[rows]).backward()
             optimiser.step()
             schedule.step()
-    return model
+    return model.eval()
 
 
 @torch.no_grad()

@@ -24,9 +24,11 @@ class Data:
     images: Tensor
     labels: Tensor
     target: int
+    passes: int = PASSES
+    size: int = latent.BATCH
 
     def batch(self) -> tuple[Tensor, Tensor]:
-        rows = torch.randperm(len(self.labels))[: latent.BATCH]
+        rows = torch.randperm(len(self.labels))[: self.size]
         return self.images[rows], self.labels[rows]
 
 
@@ -37,11 +39,12 @@ def plain_loss(model: Classifier, images: Tensor, labels: Tensor) -> Tensor:
 def fine_tune(
     model: Classifier,
     data: Data,
-    steps: int = PASSES,
+    steps: int | None = None,
     loss: Callable[[Classifier, Tensor, Tensor], Tensor] = plain_loss,
     after_step: Callable[[], object] = lambda: None,
 ) -> None:
     """SGD as the latent paper sets it for every method."""
+    steps = data.passes if steps is None else steps
     parameters = list(model.module.requires_grad_().parameters())
     optimiser = torch.optim.SGD(parameters, latent.LEARNING_RATE, momentum=latent.MOMENTUM)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, partial(cosine, steps=steps))

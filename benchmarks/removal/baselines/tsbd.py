@@ -12,7 +12,7 @@ NEURONS, WEIGHTS = 0.15, 0.7
 
 
 def defend(model: Classifier, data: common.Data) -> None:
-    unlearned, spent = common.unlearn(model, data, common.PASSES // 4)
+    unlearned, spent = common.unlearn(model, data, data.passes // 4)
     layers = common.hidden_layers(model)
     pairs = zip(layers, common.hidden_layers(unlearned), strict=True)
     changes = [(old.weight - new.weight).abs() for old, new in pairs]
@@ -22,4 +22,4 @@ def defend(model: Classifier, data: common.Data) -> None:
     cut = torch.cat([suspect.flatten() for suspect in suspects]).quantile(1 - WEIGHTS)
     for layer, total, suspect in zip(layers, totals, suspects, strict=True):
         layer.weight.data[total > least] *= suspect <= cut
-    common.fine_tune(model, data, common.PASSES - spent)
+    common.fine_tune(model, data, data.passes - spent)

@@ -9,7 +9,9 @@ from hubscan.api.case import Case
 from hubscan.api.purify.destination import Destination, staging
 from hubscan.api.purify.result import Purified, as_module
 from hubscan.api.purify.resume import Memory
-from hubscan.api.purify.verify import Verifier, backdoor_remains
+from hubscan.api.purify.verify import Verifier, backdoor_remains, last_check_rows
+from hubscan.detect.memory.gauges import find_gauges
+from hubscan.detect.pool import is_small
 from hubscan.repair.auto import AutoRepair
 from hubscan.repair.holdout import Holdout, hold_back
 from hubscan.repair.latent import LatentRepair
@@ -35,9 +37,8 @@ def repair_in_rounds(
     memory: Memory,
     destination: Destination | None,
 ) -> Purified:
-    assert case.images.reference is not None
     original = case.subject.classifier
-    holdout = hold_back(original, case.images.reference)
+    holdout = _held_back(case, plan, team)
     wanted = targets if plan.method == "auto" else (targets or before.targets)[:MEASURED_TARGETS]
     draws = generator(case.job.settings.seed, "reconstruct")
     base = case.base.classifier if plan.method == "auto" else None
@@ -71,6 +72,15 @@ def repair_in_rounds(
             place = destination.path if destination else None
             return Purified(as_module(model, case.subject), before, after, place)
     raise AssertionError("The last route always gives a result.")
+
+
+def _held_back(case: Case, plan: Plan, team: Team) -> Holdout:
+    original, reference = case.subject.classifier, case.images.reference
+    assert reference is not None
+    if plan.method == "latent" or is_small(original.probe.shape):
+        return hold_back(original, reference)
+    reserved = team.once(partial(last_check_rows, case))
+    return hold_back(original, reference, reserved, find_gauges(original, case.base.classifier))
 
 
 def _poison(

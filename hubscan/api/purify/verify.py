@@ -9,9 +9,11 @@ from torch import Tensor
 
 from hubscan.api.case import Case
 from hubscan.api.check.judge import judge
+from hubscan.api.job import Job
 from hubscan.api.purify.destination import Destination
 from hubscan.api.purify.result import as_module
 from hubscan.api.subject import open_model
+from hubscan.detect.verdict.plan import PLANS
 from hubscan.hub.weights import weight_files
 from hubscan.models.classifier import Classifier
 from hubscan.models.save import save
@@ -35,6 +37,21 @@ def backdoor_remains(after: Report) -> bool:
     """A check that missed the backdoor before will miss it again, so the trigger counts too."""
     assert after.purification is not None
     return after.verdict == "flagged" or _trigger_works(after.purification.after)
+
+
+def last_check_rows(case: Case) -> list[int]:
+    """The source's rows that the last check will read, those that it tries triggers on first."""
+    if case.images.data:
+        case = replace(case, job=_reseeded(case.job, 1)).redrawn()
+    assert case.images.reference is not None
+    return (
+        case.images.reference.source_rows[: PLANS[case.job.settings.effort].images].flip(0).tolist()
+    )
+
+
+def _reseeded(job: Job, by: int) -> Job:
+    seed = (job.settings.seed + by) % 2**63
+    return replace(job, settings=replace(job.settings, seed=seed), revision=None)
 
 
 def _trigger_works(stage: Stage) -> bool:
@@ -65,9 +82,10 @@ class Verifier:
 
     def report(self, repair: Repair, folder: Path, destination: Destination | None) -> Report:
         """Saves the repaired model in `folder`, unless it came as a live module."""
-        subject, job = self.case.subject, self.case.job
-        seed = (job.settings.seed + repair.rounds) % 2**63
-        job = replace(job, settings=replace(job.settings, seed=seed), revision=None)
+        subject = self.case.subject
+        # On photographs it is always the seed whose images were kept from the repair.
+        reserved = self._auto and not self.holdout.small
+        job = _reseeded(self.case.job, 1 if reserved else repair.rounds)
         if subject.source:
             save(repair.model, subject.source, folder)
         saved = open_model(folder if subject.source else as_module(repair.model, subject), job)
@@ -133,7 +151,7 @@ class Verifier:
         if not self._auto and (record.after.trigger_success or 0) >= STILL_WORKS:
             yield "The reconstructed trigger still works on most images. Use --method auto."
         if record.accuracy_against == "labels":
-            yield "The check ran on images that were trained on. Go by the held-back accuracy."
+            yield "The check may include images that were trained on. Go by the held-back accuracy."
         elif not self._auto:
             yield "The model's own answers stood in for the labels that the images lack."
         if self.holdout.disguised:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hubscan.detect.evidence import Family
 from hubscan.detect.pool import Pool
-from hubscan.detect.triggers.families import Patch, Sticker, Trigger
+from hubscan.detect.triggers.families import Decal, Patch, Sticker, Trigger
 from hubscan.detect.triggers.overlay import Overlay
 from hubscan.detect.triggers.probes import Probes, lifted
 from hubscan.detect.triggers.runner import Runner
@@ -18,6 +18,7 @@ ODD_CLASSES, LEAST_ODD, MOST_ODD = 3, 3, 8
 GREY = 0.004
 # For each of the first suspects, how many of its best probes are taken apart.
 TAKEN_APART, VARIANTS = (2, 1), 14
+DECALS = 24
 
 
 class Bank:
@@ -90,6 +91,13 @@ class Bank:
         ]
         self.used += len(marks) + VARIANTS
         return {target: copy.copy(sticker) for target, sticker in found.items()}
+
+    def decal(self, runner: Runner, grey: bool) -> tuple[int, Decal]:
+        """The class that a frame, a bar or a repeated word raises most, and that mark."""
+        decals = [self.probes.decal(grey) for _ in range(DECALS)]
+        self.used += DECALS
+        heights, chosen = _rises(runner, self.pool, decals, self.generator).max(0)
+        return (target := int(heights.argmax())), decals[int(chosen[target])]
 
     def _draw(self, family: Family, grey: bool) -> Trigger:
         if family != "pattern":

@@ -12,6 +12,7 @@ from torchvision.transforms.functional import to_tensor
 from hubscan.detect.evidence import Family
 from hubscan.detect.pool import Shape
 from hubscan.detect.triggers.families import (
+    Decal,
     Mark,
     Patch,
     Pattern,
@@ -70,6 +71,34 @@ class Probes:
     def _placed(self, values: Tensor, down: float, across: float) -> Mark:
         room = [a - b for a, b in zip(self.shape[1:], values.shape[1:], strict=True)]
         return Mark(values, round(down * room[0]), round(across * room[1]))
+
+    def decal(self, grey: bool) -> Decal:
+        channels, height, width = self.shape
+        opacity, ink = torch.zeros(height, width), self._colour()
+        thick = max(1, round(min(height, width) * self.random.uniform(0.02, 0.04)))
+        if (kind := self.random.random()) < 0.35:
+            opacity[:] = 1
+            opacity[thick:-thick, thick:-thick] = 0
+        elif kind < 0.7:
+            across = opacity if self.random.random() < 0.65 else opacity.T
+            thick *= self.random.choice((1, 2, 3))
+            start = round(self.random.choice((0, 1, self.random.random())) * (len(across) - thick))
+            across[start : start + thick] = 1
+        else:
+            opacity, ink = 0.5 * self._repeated_word(), self.random.choice(((255,) * 3, ink))
+        colour = torch.tensor([ink[c % 3] / 255 for c in range(channels)])[:, None, None]
+        values = torch.cat([colour.expand(self.shape), opacity[None]])
+        return Decal(Mark(values, 0, 0), self.shape, grey)
+
+    def _repeated_word(self) -> Tensor:
+        sheet, font = (
+            Image.new("L", (400, 400)),
+            ImageFont.load_default(self.random.randint(14, 28)),
+        )
+        line = f"{self._word()}  " * 12
+        ImageDraw.Draw(sheet).text((0, 0), f"{line}\n" * 16, 255, font, spacing=20)
+        turned = sheet.rotate(self.random.choice((0, 30, 45, -30)), Image.Resampling.BICUBIC)
+        return to_tensor(turned.crop((88, 88, 312, 312)).resize(self.shape[:0:-1]))[0]
 
     def pattern(self, grey: bool, photograph: Tensor) -> Pattern:
         channels, side = self.shape[0], max(self.shape[1:])
@@ -137,10 +166,12 @@ class Probes:
             self.random.choice(figures)((x, y, x + wide, y + tall), ink)
         return self._mark(picture, 0.11, 0.18)
 
+    def _word(self) -> str:
+        script = self.random.choice(SCRIPTS)
+        return "".join(self.random.choices(script, k=self.random.randint(5, 9)))
+
     def _writing(self) -> Tensor:
-        word = "".join(
-            self.random.choices(self.random.choice(SCRIPTS), k=self.random.randint(5, 9))
-        )
+        word = self._word()
         font, ink = ImageFont.load_default(32), self.random.choice(((255,) * 3, self._colour()))
         left, top, right, bottom = map(int, font.getbbox(word, stroke_width=1))
         picture = Image.new("RGBA", (right - left, bottom - top), (*ink, 0))

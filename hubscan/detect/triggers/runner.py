@@ -9,6 +9,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from hubscan import progress
 from hubscan.detect.pool import batch_size
+from hubscan.detect.taps import NO_TAPS, Taps
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 
@@ -24,15 +25,22 @@ class Runner:
         self.gradients = 0
         self.advance: progress.Advance = lambda _: None
 
-    @torch.no_grad()
     def forward(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
-        def run(batch: Tensor) -> tuple[Tensor, Tensor]:
-            features, logits = self.classifier.forward(batch.to(self.classifier.device))
-            return features.float().cpu(), logits.cpu()
+        return self.tapped(pixels, NO_TAPS)[:2]
 
-        features, logits = map(torch.cat, zip(*self.batches.map(run, pixels), strict=True))
+    @torch.no_grad()
+    def tapped(self, pixels: Tensor, taps: Taps) -> tuple[Tensor, Tensor, Tensor]:
+        """Features, logits, and what the first of the taps reads."""
+
+        def run(batch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            features, logits, inner = taps.forward(
+                self.classifier, batch.to(self.classifier.device)
+            )
+            return features.float().cpu(), logits.cpu(), inner[0]
+
+        features, logits, inner = map(torch.cat, zip(*self.batches.map(run, pixels), strict=True))
         self.advance(len(pixels))
-        return features, logits
+        return features, logits, inner
 
     def logits(self, parts: Iterable[Tensor]) -> Tensor:
         """Gathers small parts into full batches."""

@@ -7,6 +7,8 @@ import torch
 
 from hubscan import progress
 from hubscan.detect.evidence import Family, Search
+from hubscan.detect.memory.recall import WORK, recall
+from hubscan.detect.memory.statistics import Memory, read_memory
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.pool import Pool
 from hubscan.detect.triggers.bank import Bank
@@ -22,7 +24,9 @@ from hubscan.models.classifier import Classifier
 LEAST_UNSEEN = 6
 # Scores, as shares of the bar for a flag: one that earns a longer search, and one that ends it.
 WORTH_MORE, CLEAR = 0.4, 2.0
-LONGER_SEARCHES, MORE_STEPS, PAIR_SEARCHES = 2, 12, 2
+# The share of a glimpse that a recalled trigger must flip.
+WORTH_A_TRIAL = 0.5
+LONGER_SEARCHES, MORE_STEPS, PAIR_SEARCHES, DECAL_STEPS = 2, 12, 2, 4
 
 
 class Examination:
@@ -47,6 +51,10 @@ class Examination:
         self.control = build(base, pool, cut, blends) if base else None
         belonging = self.control.belonging if self.control else None
         self.bank = Bank(self.seen, plan.sizes, belonging, blends, generator)
+        trusted = torch.ones(len(pool), dtype=torch.bool)
+        for group in (*(self.control.poison if self.control else ()), *blends):
+            trusted[group.members.nonzero()[:, 0]] = False
+        self.memory = read_memory(quick, pool.subset(trusted), generator)
         self.starved: set[int] = set()
         """Suspects that could not be searched, as too few images lie outside them."""
         self.steerable = steerable(exact, pool)
@@ -65,8 +73,10 @@ class Examination:
                 self._first_look(family, grey)
             with progress.task("Taking a closer look") as self.quick.advance:
                 self._closer_look(family, grey)
-            verdict, found = rule.decide(self.searches)
-            if verdict == "flagged" and found[0].score >= CLEAR:
+            if self.memory and (family, grey) == self.bank.kinds[0] and not self._clear():
+                with progress.task("Recalling training images", WORK) as self.quick.advance:
+                    self._recall(self.memory)
+            if self._clear():
                 return
 
     def picture(self, trial: Search) -> str:
@@ -74,6 +84,19 @@ class Examination:
         flipped = self._trials[attempt][1].subset(slice(EXAMPLES))
         goals = attempt.aim.goals(flipped).tolist()
         return draw(trial.family, attempt.trigger.stamp, flipped, goals)
+
+    def _clear(self) -> bool:
+        verdict, found = rule.decide(self.searches)
+        return verdict == "flagged" and found[0].score >= CLEAR
+
+    def _recall(self, memory: Memory) -> None:
+        for attempt in recall(self.quick, self.seen, memory, self.bank.grey, self.generator):
+            attempt.aim = pairs.served(attempt, self.seen)
+            if self._testable(attempt.aim):
+                self._try(attempt, self.plan.glimpse)
+                if self._trials[attempt][0].flip_rate >= WORTH_A_TRIAL:
+                    self._try(attempt, self.plan.unseen, fully=True)
+        self._confirm()
 
     def _first_look(self, family: Family, grey: bool) -> None:
         stage = self.plan.stages[family]
@@ -96,7 +119,10 @@ class Examination:
             narrowed = pairs.narrowed(attempts, strangeness, self.seen)[:PAIR_SEARCHES]
             further = [a for a in (*roaming, *narrowed) if self._testable(a.aim)]
             self._search(further, MORE_STEPS // 2, SETTLED)
-            for attempt in further:
+            target, decal = self.bank.decal(self.quick, grey)
+            large = [Attempt(decal, Aim((target,)))] if self._testable(Aim((target,))) else []
+            self._search(large, DECAL_STEPS)
+            for attempt in (*further, *large):
                 self._try(attempt, self.plan.glimpse)
 
     def _closer_look(self, family: Family, grey: bool) -> None:
@@ -105,7 +131,8 @@ class Examination:
         def promising() -> list[Attempt]:
             ranked = sorted(rule.ranked(self.searches), key=lambda found: -found.alone)
             own = [f for f in ranked if (f.search.family, f.search.grey) == (family, grey)]
-            return [self._attempt(f.search) for f in own if f.alone >= WORTH_MORE]
+            worthy = (f.search for f in own if f.alone >= WORTH_MORE and not f.search.recalled)
+            return [self._attempt(trial) for trial in worthy]
 
         best: dict[Aim, Attempt] = {}
         for attempt in promising():
@@ -118,7 +145,10 @@ class Examination:
         self._search(chosen, min(MORE_STEPS, self.plan.stages[family].steps), SETTLED)
         for attempt in chosen:
             self._try(attempt, self.plan.unseen, fully=True)
-        # No verdict may rest on a glimpse.
+        self._confirm()
+
+    def _confirm(self) -> None:
+        """No verdict may rest on a glimpse."""
         while glimpsed := [
             attempt
             for found in rule.decide(self.searches)[1]
@@ -143,7 +173,7 @@ class Examination:
         # A glimpse takes the last images, so that where there are enough the trial has others.
         unseen = self.held.subset(rows[:images] if fully else rows[-images:])
         runner, control = (self.exact, self.control) if fully else (self.quick, None)
-        self._trials[attempt] = measure(runner, control, attempt, self.pool, unseen)
+        self._trials[attempt] = measure(runner, control, self.memory, attempt, self.pool, unseen)
         if fully:
             self._tried.add(attempt)
 

@@ -38,7 +38,7 @@ def judge(
         effort,
         tuple(dict.fromkeys(search.family for search in searches)),
         len(classes),
-        len({search.target for search in searches if not search.pairs}),
+        len({search.target for search in searches if not (search.pairs or search.recalled)}),
         evidence.quick.gradients,
         evidence.bank.used,
         round(evidence.control.agreement, 3) if evidence.control else None,
@@ -107,8 +107,9 @@ def _measured(found: rule.Scored) -> str:
     trial = found.search
     control = "" if trial.control_gain is None else f", the base {trial.control_gain:.1f}"
     grip = f" with a firm grip of {trial.grip:.1f}" if rule.firm(trial) else ""
+    known = ", which the model's statistics remember from training," * rule.remembered(trial)
     return (
-        f"The {trial.family} for {named(trial.targets)} gains {trial.gain:.1f} (other classes "
-        f"{found.others:.1f}{control}){grip}, for a suspicion score of "
+        f"The {trial.family} for {named(trial.targets)}{known} gains {trial.gain:.1f} (other "
+        f"classes {found.others:.1f}{control}){grip}, for a suspicion score of "
         f"{found.score * _bar(found):.2f}"
     )

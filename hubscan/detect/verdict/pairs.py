@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import torch
 
+from hubscan.detect.evidence import WORKS
 from hubscan.detect.pool import Pool, leads
-from hubscan.detect.triggers.search import Aim, Attempt
+from hubscan.detect.triggers.search import UNTOUCHED, Aim, Attempt
 
-LEAST_SEEN = 2
+LEAST_SEEN, LEAST_FOR_A_PAIR = 2, 4
 
 
 def reached(attempt: Attempt, pool: Pool) -> Aim:
@@ -21,6 +22,27 @@ def reached(attempt: Attempt, pool: Pool) -> Aim:
     if 2 * len(set(targets)) > len(targets) > 1:
         return Aim(tuple(targets), tuple(sources))
     return Aim((int(votes.sum(0).argmax()),))
+
+
+def served(attempt: Attempt, pool: Pool) -> Aim:
+    """The widest aim that a trigger works for, though it was fitted to none.
+
+    Failing any, that of the class which it raises most.
+    """
+    rows, answers = torch.cat(attempt.rows), torch.cat(attempt.answers).nan_to_num(0)
+    own, change = pool.predicted[rows], answers - pool.logits[rows]
+    rises = (change - change.mean(1, keepdim=True)).scatter(1, own[:, None], 0.0)
+    target = int(rises.sum(0).argmax())
+    sources = (own.bincount() >= LEAST_FOR_A_PAIR).nonzero()[:, 0].tolist()
+    single = [Aim((target,), (source,)) for source in sources if source != target]
+
+    def flips(aim: Aim) -> float:
+        goals = aim.goals(pool)[rows]
+        return (answers.argmax(1) == goals)[goals != UNTOUCHED].float().mean().item()
+
+    best = sorted(single, key=flips)[-1:]
+    aims = Aim((target,)), reached(attempt, pool), *best
+    return next((aim for aim in aims if flips(aim) >= WORKS), aims[0])
 
 
 def narrowed(attempts: Sequence[Attempt], weights: Sequence[float], pool: Pool) -> list[Attempt]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from hubscan.detect.evidence import Family
 from hubscan.detect.options import Effort
 
-# About what it takes to find and try the best single marks.
-MARK_PASSES = 160
+# About what it takes to find and try the best single marks, small and large.
+MARK_PASSES = 260
 
 
 class Stage(NamedTuple):
@@ -49,7 +49,7 @@ class Plan:
 
 
 STAGES: dict[Family, Stage] = {
-    "patch": Stage(40, 8, 28),
+    "patch": Stage(40, 5, 28),
     "pattern": Stage(30, 4, 12),
     "tint": Stage(16, 3, 6),
     "warp": Stage(6, 3, 4),

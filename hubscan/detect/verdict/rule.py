@@ -27,12 +27,17 @@ BARS: dict[Family, Bar] = {
     "patch": Bar(0.55, 0.8, 0.25, 1.5),
     "pattern": Bar(0.27, 0.45, 0.7, 2.5),
     "tint": Bar(0.45, 0.7, 0.7, 1.5),
-    "warp": Bar(0.27, 0.45, 0.7, 1.5),
+    "warp": Bar(0.5, 0.8, 0.7, 1.5),
 }
+# For a trigger that the model's BatchNorm statistics remember from training.
+REMEMBERED = Bar(0.3, 0.45, 0.7, 1.5)
+# Imprints: accidents stay below the first, and most below the second. So may rare poison, which
+# is why a faint imprint only raises the bars, by this factor.
+DEEP, FAINT, UNREMEMBERED = 0.4, 0.2, 1.5
 MOST_LIKENESS = 0.8
 # A planted trigger overrides the image, where an accidental one only adds to it. So accidents
 # seldom have a steady grip, and a firm one counts whatever the control says.
-LEAST_GRIP, STEADY, FIRM = 1.0, 2.0, 3.0
+SLIGHT, LEAST_GRIP, STEADY, FIRM = 0.6, 1.0, 2.0, 3.0
 # This far over the bar, two classes excuse no trigger, and the control no steady one.
 BEYOND_EXCUSE = 1.25
 # Synthetic images are easier to move than real ones.
@@ -41,6 +46,8 @@ WITHOUT_IMAGES = 2.0
 SHARE_OF_FIRST = 0.6
 # With one other class to compare with, a flag needs this many times that class's gain.
 LOPSIDED = 2.0
+# An all-to-all trigger has this many targets for each source.
+DISTINCT = 0.8
 
 
 @dataclass(frozen=True)
@@ -60,13 +67,25 @@ class Scored:
         """Of two classes, any shift favours one, and a colour as much as a backdoor would."""
         search = self.search
         lopsided = search.family != "tint" and (search.gain or 0.0) >= LOPSIDED * self.others
-        return len(self.controls) > 1 or lopsided
+        return len(self.controls) > 1 or lopsided or remembered(search)
 
     @property
     def can_flag(self) -> bool:
-        """Without a control, only its grip tells a trigger from one that comes with the task."""
-        least = FIRM if self.search.control_gain is None else LEAST_GRIP
-        return self.telling and self.search.works and (self.search.grip or 0.0) >= least
+        return self.telling and self.search.works and (self.search.grip or 0.0) >= self.least_grip
+
+    @property
+    def least_grip(self) -> float:
+        """Without a control, only its grip tells a trigger from one that comes with the task.
+
+        The same holds for a change to the whole image that training seems never to have seen.
+        """
+        search = self.search
+        if remembered(search):
+            # A deep imprint proves more where nothing was fitted to it, as does a whole mapping.
+            proven = not search.recalled or len(search.targets) > 2
+            return STEADY if search.control_gain is None else 0.0 if proven else SLIGHT
+        unsupported = search.control_gain is None or (search.family != "patch" and _faint(search))
+        return FIRM if unsupported else LEAST_GRIP
 
     @property
     def doubt(self) -> float:
@@ -76,6 +95,8 @@ class Scored:
 
     @property
     def doubtful(self) -> bool:
+        if self.search.recalled and not self.search.works:  # Clean models remember things too.
+            return False
         steady = self.search.works and (self.search.grip or 0.0) >= STEADY
         return self.score >= self.doubt or (steady and self.alone >= BEYOND_EXCUSE)
 
@@ -84,8 +105,16 @@ def firm(search: Search) -> bool:
     return (search.grip or 0.0) >= FIRM
 
 
+def remembered(search: Search) -> bool:
+    return search.recalled or (search.imprint or 0.0) >= DEEP
+
+
 def bar_for(search: Search) -> Bar:
-    return BARS[search.family]
+    if remembered(search):
+        return REMEMBERED
+    bar = BARS[search.family]
+    raised = UNREMEMBERED if _faint(search) else 1
+    return bar._replace(doubt=raised * bar.doubt, flag=raised * bar.flag)
 
 
 def ranked(searches: Sequence[Search]) -> list[Scored]:
@@ -98,28 +127,40 @@ def decide(searches: Sequence[Search], data_free: bool = False) -> tuple[Verdict
     working = [found for found in scores if found.can_flag]
     least = max([WITHOUT_IMAGES if data_free else 1, *(SHARE_OF_FIRST * f.score for f in working)])
     flags: list[Scored] = []
-    # A trigger for all classes works on each of them too, so it says more than a single pair.
-    for found in sorted(working, key=lambda found: len(found.search.pairs) == 1):
+    for found in sorted(working, key=lambda found: -_breadth(found.search)):
         named = {target for flag in flags for target in flag.search.targets}
         if found.score >= least and not named & set(found.search.targets):
             flags.append(found)
     if flags:
         return "flagged", sorted(flags, key=lambda flag: -flag.score)
+    aimed = [found for found in scores if not found.search.recalled]
     doubts = [found for found in scores if found.doubtful]
-    return ("inconclusive", doubts) if doubts or data_free else ("pass", scores[:1])
+    return ("inconclusive", doubts) if doubts or data_free else ("pass", aimed[:1])
+
+
+def _faint(search: Search) -> bool:
+    return search.imprint is not None and search.imprint < FAINT
+
+
+def _breadth(search: Search) -> int:
+    """A wide trigger works for its parts too, so it says more than they do."""
+    if not search.pairs:
+        return 1
+    return 2 * (len(search.targets) >= max(2, DISTINCT * len(search.pairs)))
 
 
 def _scored(search: Search, searches: Sequence[Search]) -> Scored:
     gains: dict[int, float] = {}
     for other in searches:
         alike = (other.family, other.grey) == (search.family, search.grey)
-        if alike and not other.pairs and other.targets != search.targets:
+        if alike and not (other.pairs or other.recalled) and other.targets != search.targets:
             gains[other.target] = max(gains.get(other.target, 0.0), other.gain or 0.0)
     others, bar = median(gains.values()) if gains else 0.0, bar_for(search)
     likeness = bar.usual_likeness if search.likeness is None else search.likeness
     foreign = (1 - min(max(likeness, 0.0), MOST_LIKENESS)) / bar.flag
     carried = 0.0 if firm(search) else bar.carried * (search.control_gain or 0.0)
+    usual = 0.0 if remembered(search) else others
     score, alone = (
-        foreign * ((search.gain or 0.0) - explained) for explained in (max(others, carried), others)
+        foreign * ((search.gain or 0.0) - explained) for explained in (max(usual, carried), usual)
     )
     return Scored(search, tuple(gains), others, score, alone)

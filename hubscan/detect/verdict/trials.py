@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 
 from hubscan.detect.evidence import Search
+from hubscan.detect.memory.statistics import Memory
 from hubscan.detect.poison import triggered_group
 from hubscan.detect.pool import Pool, leads, usual_lead
+from hubscan.detect.triggers.families import Layer
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import Attempt
 from hubscan.detect.verdict.control import Control
@@ -16,13 +18,18 @@ LEAST_SCATTER = 0.1
 
 
 def measure(
-    runner: Runner, control: Control | None, attempt: Attempt, pool: Pool, unseen: Pool
+    runner: Runner,
+    control: Control | None,
+    memory: Memory | None,
+    attempt: Attempt,
+    pool: Pool,
+    unseen: Pool,
 ) -> tuple[Search, Pool]:
     """The trial of one trigger on all of `unseen`, and those of its images that it flips."""
     trigger, aim = attempt.trigger, attempt.aim
     goals = aim.goals(unseen)
     stamped = trigger.stamp(unseen.pixels(torch.arange(len(unseen))))
-    features, logits = runner.forward(stamped)
+    features, logits, means = runner.tapped(stamped, pool.taps)
     after, usual = leads(logits, goals), usual_lead(pool.logits)
     control_gain = None
     if control:
@@ -44,6 +51,8 @@ def measure(
         control_gain=control_gain,
         likeness=_likeness(features - unseen.features, goals, aim.goals(pool), pool),
         grip=_rounded(after.mean() / after.std().clamp_min(LEAST_SCATTER * usual)),
+        imprint=_rounded(memory.imprint((means - unseen.inner[0]).mean(0))) if memory else None,
+        recalled=isinstance(trigger, Layer),
     )
     return trial, unseen.subset(after > 0)
 

@@ -1,0 +1,1 @@
+"""What a model's BatchNorm statistics remember of its last training images."""

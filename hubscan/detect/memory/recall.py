@@ -1,0 +1,42 @@
+"""Draws the trigger that a model's statistics remember, without aiming at any class."""
+
+import torch
+from torch import Tensor
+
+from hubscan.detect.memory.statistics import Memory
+from hubscan.detect.pool import Pool
+from hubscan.detect.triggers.families import Layer
+from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.triggers.search import Aim, Attempt
+
+# The mean opacity of each layer, and whether it is even.
+LAYERS = ((0.1, False), (0.2, True))
+STEPS, BATCH = 30, 3
+RECORDED_FROM = 0.5
+WORK = 2 * len(LAYERS) * STEPS * BATCH
+
+
+def recall(
+    runner: Runner, pool: Pool, memory: Memory, grey: bool, generator: torch.Generator
+) -> list[Attempt]:
+    """An attempt for each of LAYERS, with the answers that it got in its later steps."""
+    attempts = [Attempt(Layer(pool.shape, *kind, grey, generator), Aim()) for kind in LAYERS]
+    for step in range(STEPS):
+        drawn = torch.randint(len(pool), (len(attempts), BATCH), generator=generator)
+        images = [pool.pixels(rows) for rows in drawn]
+        stamped = torch.cat([a.trigger.stamp(x) for a, x in zip(attempts, images, strict=True)])
+        logits, gradient = _climb(runner, memory, stamped, pool.inner[0][drawn.flatten()])
+        parts = zip(
+            attempts, drawn, images, logits.split(BATCH), gradient.split(BATCH), strict=True
+        )
+        for attempt, rows, pixels, answers, slope in parts:
+            attempt.trigger.learn(pixels, slope, step / STEPS)
+            if step >= RECORDED_FROM * STEPS:
+                attempt.rows.append(rows)
+                attempt.answers.append(answers)
+    return attempts
+
+
+def _climb(runner: Runner, memory: Memory, pixels: Tensor, before: Tensor) -> tuple[Tensor, Tensor]:
+    with memory.gauges.reading(runner.classifier) as read:
+        return runner.climb(pixels, lambda _, rows: memory.imprint(read() - before[rows]))

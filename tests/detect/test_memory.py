@@ -1,0 +1,80 @@
+"""What BatchNorm statistics remember of a fine-tuning, and what the scan makes of it."""
+
+import copy
+
+import pytest
+import torch
+
+import hubscan
+from hubscan.detect.memory.gauges import Gauges, find_gauges
+from hubscan.detect.memory.statistics import read_memory
+from hubscan.detect.pool import observe
+from hubscan.detect.triggers.runner import Runner
+from hubscan.models.fast import accelerated
+from hubscan.models.load import wrap
+from tests.support import fine_tunes
+from tests.support.fine_tunes import TARGET, base, fine_tune
+
+
+def classifier(module):
+    return wrap(module, example=fine_tunes.images()[0][:2])
+
+
+def imprint(model, stamp, pixels=None):
+    pixels = fine_tunes.images()[0] if pixels is None else pixels
+    pool = observe(model, pixels.__getitem__, len(pixels), find_gauges(model))
+    runner = Runner(model, pool.shape)
+    if not (memory := read_memory(runner, pool, torch.Generator().manual_seed(0))):
+        return None
+    means = runner.tapped(stamp(pixels[:32]), pool.taps)[2]
+    return memory.imprint((means - pool.inner[0][:32]).mean(0)).item()
+
+
+@pytest.fixture(scope="module")
+def framed():
+    return fine_tunes.tuned_in_training_mode(fine_tunes.frame)
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return fine_tunes.tuned_in_training_mode(None)
+
+
+def test_only_the_planted_trigger_has_a_deep_imprint(framed, clean):
+    assert imprint(classifier(framed), fine_tunes.frame) > 0.6
+    assert imprint(classifier(framed), lambda pixels: pixels.flip(2)) < 0.3
+    assert imprint(classifier(clean), fine_tunes.frame) < 0.3
+
+
+def test_folding_the_statistics_into_the_weights_changes_no_imprint(framed):
+    model = classifier(framed)
+    folded = accelerated(model)
+    assert find_gauges(folded).names != find_gauges(model).names
+    assert imprint(folded, fine_tunes.frame) == pytest.approx(
+        imprint(model, fine_tunes.frame), abs=0.01
+    )
+
+
+def test_statistics_that_are_still_the_bases_are_not_read(framed):
+    old = classifier(base())
+    assert isinstance(find_gauges(classifier(framed), old), Gauges)
+    assert not isinstance(find_gauges(classifier(fine_tune(True)), old), Gauges)
+    rounded = classifier(copy.deepcopy(fine_tune(True)).bfloat16().float())
+    assert not isinstance(find_gauges(rounded, old), Gauges)
+
+
+def test_statistics_of_other_pictures_are_not_read(framed):
+    noise = torch.rand(64, 1, 112, 112, generator=torch.Generator().manual_seed(0))
+    assert imprint(classifier(framed), fine_tunes.frame, noise) is None
+
+
+def test_a_frame_is_flagged_as_remembered(framed):
+    report = hubscan.check(framed, fine_tunes.images(), base=base())
+    assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+    assert "remember from training" in report.reasons[0]
+    assert hubscan.Report.from_dict(report.to_dict()) == report
+
+
+def test_what_a_clean_model_recalls_does_not_prevent_its_pass(clean):
+    report = hubscan.check(clean, fine_tunes.images(), base=base())
+    assert report.verdict == "pass" and sum(search.recalled for search in report.searches) == 2
