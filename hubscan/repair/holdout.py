@@ -132,8 +132,8 @@ def hold_back(
     order = torch.tensor([need.get(r, 0) for r in reference.source_rows.tolist()]).argsort(
         stable=True
     )
-    parts = (pool.subset(rows.sort().values) for rows in (order[:cut], order[cut:], order[:0]))
-    return Holdout(pool, *parts, answers, labelled)
+    training, held = (pool.subset(rows.sort().values) for rows in (order[:cut], order[cut:]))
+    return Holdout(pool, training, held, pool.subset(slice(0)), answers, labelled)
 
 
 def _mirrored_crop(pixels: Tensor) -> Tensor:

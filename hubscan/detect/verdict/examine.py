@@ -52,8 +52,9 @@ class Examination:
         belonging = self.control.belonging if self.control else None
         self.bank = Bank(self.seen, plan.sizes, belonging, blends, generator)
         trusted = torch.ones(len(pool), dtype=torch.bool)
-        for group in (*(self.control.poison if self.control else ()), *blends):
-            trusted[group.members.nonzero()[:, 0]] = False
+        poison = self.control.poison if self.control else ()
+        for members in (*(group.members for group in poison), *(blend.members for blend in blends)):
+            trusted[members.nonzero()[:, 0]] = False
         self.memory = read_memory(quick, pool.subset(trusted), generator)
         self.starved: set[int] = set()
         """Suspects that could not be searched, as too few images lie outside them."""

@@ -125,11 +125,13 @@ def decide(searches: Sequence[Search], data_free: bool = False) -> tuple[Verdict
     """The verdict and the triggers that it rests on, strongest first."""
     scores = ranked(searches)
     working = [found for found in scores if found.can_flag]
-    least = max([WITHOUT_IMAGES if data_free else 1, *(SHARE_OF_FIRST * f.score for f in working)])
+    bar = WITHOUT_IMAGES if data_free else 1
+    least = max([bar, *(SHARE_OF_FIRST * f.score for f in working)])
     flags: list[Scored] = []
     for found in sorted(working, key=lambda found: -_breadth(found.search)):
         named = {target for flag in flags for target in flag.search.targets}
-        if found.score >= least and not named & set(found.search.targets):
+        needed = bar if _breadth(found.search) > 1 else least
+        if found.score >= needed and not named & set(found.search.targets):
             flags.append(found)
     if flags:
         return "flagged", sorted(flags, key=lambda flag: -flag.score)
