@@ -11,7 +11,7 @@ from hubscan.detect.options import Method
 from hubscan.errors import UsageError
 
 Target = int | str
-Route = Literal["head", "unlearn", "latent"]
+Route = Literal["head", "mix", "unlearn", "latent"]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
-"""The repair that starts from the base, and so inherits nothing from the poisoned weights."""
+"""The repairs that start from the base, and so inherit little or none of the poisoned weights."""
 
 from collections.abc import Sequence
+from itertools import chain, cycle
 from typing import ClassVar
 
 import torch
@@ -8,15 +9,21 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from hubscan.detect.poison import View
+from hubscan.detect.triggers.runner import Runner
 from hubscan.models.classifier import Classifier
+from hubscan.models.fast import accelerated
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.plan import Route
+from hubscan.repair.reconstruct import unpack
+from hubscan.repair.stamps import Packed
 from hubscan.repair.team import Team
 from hubscan.repair.training import Pause, Repair
 
 # The penalty on the head's weights, for features of unit length.
 DECAY, HEAD_STEPS = 0.02, 100
 LEAST_BELONGING = 0.25
+# The share of the change from the base that a mix keeps. Twice as much keeps the backdoor too.
+KEPT, MOST_STAMPED = 0.35, 300
 
 
 class NewHead(Repair):
@@ -45,13 +52,48 @@ class NewHead(Repair):
 
     def _with_head(self) -> dict[str, Tensor]:
         """The class layers of a logistic regression on the base's features."""
-        features, classes = self.in_base[self.rows], self.model.num_classes
+        (features, labels), classes = self._examples(), self.model.num_classes
         mean = features.mean(0)
         scale = (features - mean).norm(dim=1).mean().clamp_min(1e-12)
-        weight, bias = _logistic((features - mean) / scale, self.images.answers[self.rows], classes)
+        weight, bias = _logistic((features - mean) / scale, labels, classes)
         return self.model.head.set_to(
             self.model.module, weight / scale, bias - weight @ mean / scale
         )
+
+    def _examples(self) -> tuple[Tensor, Tensor]:
+        return self.in_base[self.rows], self.images.answers[self.rows]
+
+
+class Mix(NewHead):
+    """The same on weights that keep a share of the fine-tuning (Zhang et al., 2022).
+
+    That share holds some of the backdoor, so the head also sees stamped images, rightly labelled.
+    """
+
+    route: ClassVar[Route] = "mix"
+
+    def __init__(self, head: NewHead, original: Classifier, triggers: Sequence[Packed]) -> None:
+        super().__init__(
+            head.original, head.images, head.in_base, head.targets, head.team, head.seed
+        )
+        self.stamps = [unpack(trigger, self.images, original.device) for trigger in triggers]
+        tuned = original.module.state_dict()
+        for name, values in self.model.module.state_dict().items():
+            if values.is_floating_point() and name not in original.head.mixers:
+                values.lerp_(tuned[name], KEPT)
+
+    def _examples(self) -> tuple[Tensor, Tensor]:
+        pool, runner = self.images.whole, Runner(accelerated(self.model), self.images.whole.shape)
+        again = (
+            self.rows[: min(len(self.rows) // 2, MOST_STAMPED)] if self.stamps else self.rows[:0]
+        )
+        clean = (pool.pixels(rows) for rows in self.rows.split(runner.batches.size))
+        stamped = (
+            stamp.apply(pool.pixels(rows).to(self.model.device))
+            for stamp, rows in zip(cycle(self.stamps), again.split(4))
+        )
+        features = torch.cat([runner.forward(pixels)[0] for pixels in chain(clean, stamped)])
+        return features, self.images.answers[torch.cat([self.rows, again])]
 
 
 def _trusted(images: Holdout, in_base: Tensor, targets: Sequence[int]) -> Tensor:

@@ -21,6 +21,7 @@ FAMILY_NAMES = {
 }
 ROUTES: dict[str | None, str] = {
     "head": "The result is the base with a new head.",
+    "mix": "The weights were pulled most of the way back to the base, and got a new head.",
     "unlearn": "The original weights were trained to ignore the reconstructed trigger.",
 }
 LIMITS = (

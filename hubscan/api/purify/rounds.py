@@ -16,7 +16,7 @@ from hubscan.repair.auto import AutoRepair
 from hubscan.repair.holdout import Holdout, hold_back
 from hubscan.repair.latent import LatentRepair
 from hubscan.repair.plan import Plan
-from hubscan.repair.rebuild import NewHead
+from hubscan.repair.rebuild import Mix, NewHead
 from hubscan.repair.reconstruct import reconstruct
 from hubscan.repair.stamps import Packed
 from hubscan.repair.suspects import Clues, base_features, by_triggers, marked
@@ -109,7 +109,8 @@ def _routes(
     # A new head knows only the classes that it is shown.
     covered = len(holdout.answers[holdout.training.rows].unique()) == original.num_classes
     if base and in_base is not None and covered:
-        yield NewHead(base, holdout, in_base, targets, team, settings.seed), False
+        yield (head := NewHead(base, holdout, in_base, targets, team, settings.seed)), False
+        yield Mix(head, original, triggers), False
     allowed = plan.max_accuracy_drop / 100
     yield (
         AutoRepair(original, holdout, triggers, team, settings.seed, settings.effort, allowed),

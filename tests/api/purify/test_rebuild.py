@@ -4,6 +4,8 @@ import pytest
 import torch
 
 import hubscan
+from benchmarks.speed import write_images
+from hubscan.api.check.judge import judge
 from hubscan.api.purify.verify import Verifier, change_interval
 from tests.support import fine_tunes
 from tests.support.fine_tunes import POISONED, TARGET, base, fine_tune
@@ -44,3 +46,34 @@ def test_the_interval_counts_only_the_images_that_changed():
     before = torch.arange(1600) < 150
     after = (torch.arange(1600) >= 150) & (torch.arange(1600) < 236)
     assert change_interval(before, after) == pytest.approx((-0.0587, -0.0212), abs=1e-4)
+
+
+def test_the_second_route_keeps_a_part_of_the_fine_tuning(monkeypatch):
+    answers = iter([False, True])
+    monkeypatch.setattr(Verifier, "promising", lambda *_: next(answers))
+    result = purify(max_accuracy_drop=5)
+    assert result.succeeded and result.after.purification.route == "mix"
+    old, tuned, new = (m.net.conv1[0].weight for m in (base(), fine_tune(True), result.model))
+    assert torch.allclose(new, old.lerp(tuned, 0.35))
+    assert fine_tunes.attack_success(result.model) < 0.05
+    assert "back to the base" in " ".join(str(result.after).split())
+
+
+def test_the_last_check_tries_its_triggers_on_images_kept_from_the_repair(monkeypatch, tmp_path):
+    write_images(tmp_path, *fine_tunes.images(), 400)
+    tried, trained, report = [], set(), Verifier.report
+
+    def watch(verifier, *args):
+        rows = verifier.case.images.reference.source_rows
+        trained.update(rows[verifier.holdout.training.rows].tolist())
+        return report(verifier, *args)
+
+    def check(case):
+        tried.extend(case.images.reference.source_rows[200:300].tolist())
+        return judge(case)
+
+    monkeypatch.setattr(Verifier, "report", watch)
+    monkeypatch.setattr("hubscan.api.purify.verify.judge", check)
+    options = {"input_size": (1, 112, 112), "effort": "quick", "max_accuracy_drop": 5}
+    hubscan.purify(fine_tune(True), tmp_path, base=base(), target=TARGET, **options)
+    assert len(tried) == 100 and len(trained) > 250 and trained.isdisjoint(tried)
