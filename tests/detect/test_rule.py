@@ -105,7 +105,7 @@ IMPRINTS = {
     "recalled, loose": (pattern(recalled=True, imprint=0.5, grip=0.3), "inconclusive"),
     "recalled, idle": (pattern(recalled=True, imprint=0.7, flip_rate=0.2, grip=-1.0), "pass"),
     "recalled, no control": (
-        pattern(recalled=True, imprint=0.7, control_gain=None),
+        pattern(recalled=True, imprint=0.7, control_gain=None, grip=0.8),
         "inconclusive",
     ),
 }
@@ -122,3 +122,9 @@ def test_a_mapping_goes_before_its_parts_unless_it_is_mostly_one_target():
     assert outcome(patch(2, 2.4), cycle) == ("flagged", [1, 2, 0])
     lopsided = patch(2, 2.0, pairs=((0, 2), (1, 2), (2, 0)))
     assert outcome(patch(2, 2.4), lopsided) == ("flagged", [2])
+
+
+@pytest.mark.parametrize(("gain", "verdict"), [(1.3, "pass"), (1.6, "inconclusive")])
+def test_a_scan_without_a_control_doubts_only_from_the_bar_for_a_flag(gain, verdict):
+    searches = [patch(t, own, control_gain=None) for t, own in enumerate((gain, 0.3, 0.3))]
+    assert decide(searches)[0] == verdict

@@ -61,6 +61,8 @@ class Scored:
     """The gain that nothing explains, as a share of the family's bar for a flag."""
     alone: float
     """The same without the control's word."""
+    controlled: bool
+    """Whether the scan has a control. Without one, many a clean model reaches the lower bar."""
 
     @property
     def telling(self) -> bool:
@@ -82,8 +84,9 @@ class Scored:
         search = self.search
         if remembered(search):
             # A deep imprint proves more where nothing was fitted to it, as does a whole mapping.
-            proven = not search.recalled or len(search.targets) > 2
-            return STEADY if search.control_gain is None else 0.0 if proven else SLIGHT
+            if not search.recalled or len(search.targets) > 2:
+                return 0.0
+            return LEAST_GRIP if search.control_gain is None else SLIGHT
         unsupported = search.control_gain is None or (search.family != "patch" and _faint(search))
         return FIRM if unsupported else LEAST_GRIP
 
@@ -91,7 +94,9 @@ class Scored:
     def doubt(self) -> float:
         """The score from which it prevents a pass."""
         bar = bar_for(self.search)
-        return bar.doubt / bar.flag if self.telling else BEYOND_EXCUSE
+        if not self.telling:
+            return BEYOND_EXCUSE
+        return bar.doubt / bar.flag if self.controlled else 1.0
 
     @property
     def doubtful(self) -> bool:
@@ -165,4 +170,5 @@ def _scored(search: Search, searches: Sequence[Search]) -> Scored:
     score, alone = (
         foreign * ((search.gain or 0.0) - explained) for explained in (max(usual, carried), usual)
     )
-    return Scored(search, tuple(gains), others, score, alone)
+    controlled = any(other.control_gain is not None for other in searches)
+    return Scored(search, tuple(gains), others, score, alone, controlled)
