@@ -78,3 +78,12 @@ def test_a_frame_is_flagged_as_remembered(framed):
 def test_what_a_clean_model_recalls_does_not_prevent_its_pass(clean):
     report = hubscan.check(clean, fine_tunes.images(), base=base())
     assert report.verdict == "pass" and sum(search.recalled for search in report.searches) == 2
+
+
+@pytest.mark.parametrize("kept", [0, 6])
+def test_a_class_that_the_images_lack_is_not_taken_for_poison(clean, kept):
+    pixels, labels = fine_tunes.images()
+    rows = (labels != TARGET) | ((labels == TARGET).cumsum(0) <= kept)
+    report = hubscan.check(clean, (pixels[rows], labels[rows]), base=base())
+    assert report.verdict == "pass"
+    assert {s.imprint for s in report.searches if s.targets == (TARGET,)} == {None}

@@ -18,7 +18,7 @@ from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search, steera
 from hubscan.detect.verdict import pairs, rule
 from hubscan.detect.verdict.control import build
 from hubscan.detect.verdict.plan import Plan
-from hubscan.detect.verdict.trials import measure
+from hubscan.detect.verdict.trials import LEAST_EXAMPLES, measure
 from hubscan.models.classifier import Classifier
 
 LEAST_UNSEEN = 6
@@ -55,7 +55,8 @@ class Examination:
         poison = self.control.poison if self.control else ()
         for members in (*(group.members for group in poison), *(blend.members for blend in blends)):
             trusted[members.nonzero()[:, 0]] = False
-        self.memory = read_memory(quick, pool.subset(trusted), generator)
+        enough = len(pool) // pool.logits.shape[1] > LEAST_EXAMPLES
+        self.memory = read_memory(quick, pool.subset(trusted), generator) if enough else None
         self.starved: set[int] = set()
         """Suspects that could not be searched, as too few images lie outside them."""
         self.steerable = steerable(exact, pool)
@@ -95,7 +96,9 @@ class Examination:
             attempt.aim = pairs.served(attempt, self.seen)
             if self._testable(attempt.aim):
                 self._try(attempt, self.plan.glimpse)
-                if self._trials[attempt][0].flip_rate >= WORTH_A_TRIAL:
+                if (trial := self._trials[attempt][0]).imprint is None:
+                    del self._trials[attempt]
+                elif trial.flip_rate >= WORTH_A_TRIAL:
                     self._try(attempt, self.plan.unseen, fully=True)
         self._confirm()
 

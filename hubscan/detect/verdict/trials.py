@@ -12,7 +12,7 @@ from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import Attempt
 from hubscan.detect.verdict.control import Control
 
-LEAST_EXAMPLES = 3
+LEAST_EXAMPLES, WELL_SHOWN = 3, 25
 # In usual leads. Near copies of one image would give any trigger a grip without it.
 LEAST_SCATTER = 0.1
 
@@ -38,6 +38,10 @@ def measure(
             control = control.without(poison)
         change = leads(control.logits(stamped), goals) - leads(control.before[unseen.rows], goals)
         control_gain = _rounded(change.mean() / control.usual_lead)
+    likeness = _likeness(features - unseen.features, goals, aim.goals(pool), pool)
+    imprint = None
+    if memory and likeness is not None and _well_shown(aim.targets, pool):
+        imprint = _rounded(memory.imprint((means - unseen.inner[0]).mean(0)))
     trial = Search(
         trigger.family,
         aim.targets[0],
@@ -49,12 +53,18 @@ def measure(
         unseen_images=len(unseen),
         gain=_rounded((after - leads(unseen.logits, goals)).mean() / usual),
         control_gain=control_gain,
-        likeness=_likeness(features - unseen.features, goals, aim.goals(pool), pool),
+        likeness=likeness,
         grip=_rounded(after.mean() / after.std().clamp_min(LEAST_SCATTER * usual)),
-        imprint=_rounded(memory.imprint((means - unseen.inner[0]).mean(0))) if memory else None,
+        imprint=imprint,
         recalled=isinstance(trigger, Layer),
     )
     return trial, unseen.subset(after > 0)
+
+
+def _well_shown(targets: tuple[int, ...], pool: Pool) -> bool:
+    """The statistics also remember a class that is scarce only in the reference images."""
+    counts = pool.predicted.bincount(minlength=pool.logits.shape[1]).float()
+    return bool(counts[list(targets)].mean() >= min(WELL_SHOWN, counts.mean().item() / 3))
 
 
 def _likeness(effects: Tensor, goals: Tensor, pool_goals: Tensor, pool: Pool) -> float | None:
