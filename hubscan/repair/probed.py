@@ -8,13 +8,13 @@ from torch import Tensor
 
 from hubscan import progress
 from hubscan.detect.evidence import WORKS, Family, Finding
+from hubscan.detect.memory.layer import Layer
 from hubscan.detect.memory.recall import recall
 from hubscan.detect.memory.statistics import read_memory
 from hubscan.detect.pool import Pool, leads
 from hubscan.detect.triggers.bank import Bank
 from hubscan.detect.triggers.families import (
     Decal,
-    Layer,
     Patch,
     Pattern,
     Sticker,

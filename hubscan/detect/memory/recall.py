@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from hubscan.detect.memory.layer import Layer
 from hubscan.detect.memory.statistics import Memory
 from hubscan.detect.pool import Pool
-from hubscan.detect.triggers.families import Layer
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import Aim, Attempt
 

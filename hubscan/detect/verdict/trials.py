@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from hubscan.detect.evidence import Search
+from hubscan.detect.memory.layer import Layer
 from hubscan.detect.memory.statistics import Memory
 from hubscan.detect.poison import triggered_group
 from hubscan.detect.pool import Pool, leads, usual_lead
-from hubscan.detect.triggers.families import Layer
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import Attempt
 from hubscan.detect.verdict.control import Control
