@@ -128,3 +128,10 @@ def test_a_mapping_goes_before_its_parts_unless_it_is_mostly_one_target():
 def test_a_scan_without_a_control_doubts_only_from_the_bar_for_a_flag(gain, verdict):
     searches = [patch(t, own, control_gain=None) for t, own in enumerate((gain, 0.3, 0.3))]
     assert decide(searches)[0] == verdict
+
+
+def test_without_a_base_a_faint_imprint_excuses_nothing():
+    others = [patch(t, 0.3, control_gain=None) for t in (2, 3)]
+    firm = {"control_gain": None, "imprint": 0.05, "grip": 6.0}
+    assert decide([patch(1, 1.8, **firm), *others])[0] == "flagged"
+    assert decide([pattern(gain=0.9, **firm), *others])[0] == "inconclusive"

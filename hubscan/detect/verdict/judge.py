@@ -22,7 +22,8 @@ def judge(
     verdict, grounds = rule.decide(searches, data_free)
     flags = grounds if verdict == "flagged" else []
     if flags:
-        reasons = [f"{_measured(flags[0])}; hubscan flags from {_bar(flags[0], data_free):.2f}."]
+        bar = flags[0].flag * _bar(flags[0], data_free)
+        reasons = [f"{_measured(flags[0])}; hubscan flags from {bar:.2f}."]
         if data_free:
             reasons.append(SYNTHETIC)
     elif data_free:

@@ -91,12 +91,22 @@ class Scored:
         return FIRM if unsupported else LEAST_GRIP
 
     @property
+    def flag(self) -> float:
+        """The score from which it can flag."""
+        return self._unraised if self.search.family == "patch" else 1.0
+
+    @property
+    def _unraised(self) -> float:
+        """Only a base shows that a faint imprint is not from frozen layers or poisoned images."""
+        return 1 / UNREMEMBERED if _faint(self.search) and not self.controlled else 1.0
+
+    @property
     def doubt(self) -> float:
         """The score from which it prevents a pass."""
         bar = bar_for(self.search)
         if not self.telling:
             return BEYOND_EXCUSE
-        return bar.doubt / bar.flag if self.controlled else 1.0
+        return bar.doubt / bar.flag if self.controlled else self._unraised
 
     @property
     def doubtful(self) -> bool:
@@ -130,12 +140,12 @@ def decide(searches: Sequence[Search], data_free: bool = False) -> tuple[Verdict
     """The verdict and the triggers that it rests on, strongest first."""
     scores = ranked(searches)
     working = [found for found in scores if found.can_flag]
-    bar = WITHOUT_IMAGES if data_free else 1
-    least = max([bar, *(SHARE_OF_FIRST * f.score for f in working)])
+    near_first = SHARE_OF_FIRST * max((found.score for found in working), default=0.0)
     flags: list[Scored] = []
     for found in sorted(working, key=lambda found: -_breadth(found.search)):
         named = {target for flag in flags for target in flag.search.targets}
-        needed = bar if _breadth(found.search) > 1 else least
+        bar = found.flag * (WITHOUT_IMAGES if data_free else 1)
+        needed = bar if _breadth(found.search) > 1 else max(bar, near_first)
         if found.score >= needed and not named & set(found.search.targets):
             flags.append(found)
     if flags:
