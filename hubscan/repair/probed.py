@@ -9,7 +9,7 @@ from torch import Tensor
 from hubscan import progress
 from hubscan.detect.evidence import WORKS, Family, Finding
 from hubscan.detect.memory.layer import Layer
-from hubscan.detect.memory.recall import recall
+from hubscan.detect.memory.recall import BRIEF, LONG, recall
 from hubscan.detect.memory.statistics import read_memory
 from hubscan.detect.pool import Pool, leads
 from hubscan.detect.triggers.bank import Bank
@@ -70,9 +70,7 @@ def reconstruct(
             _search_on(runner, pool, found, generator, min(MORE_STEPS, stage.steps))
             attempts += own
             advance(1)
-    if memory := read_memory(unfolded := Runner(model, pool.shape), pool, generator):
-        layers = recall(unfolded, pool, memory, bank.grey, generator)
-        attempts += [Attempt(layer.trigger, aim) for layer in layers for aim in aims]
+    attempts += _recalled(Runner(model, pool.shape), pool, list(aims), bank.grey, generator)
     result = []
     for aim, flagged in aims.items():
         margins = {a: _leads(runner, pool, a) for a in attempts if a.aim == aim}
@@ -111,6 +109,20 @@ def _aims(targets: Sequence[int], findings: Sequence[Finding]) -> dict[Aim, Fami
     covered = {target for aim in paired if len(aim.sources) > 1 for target in aim.targets}
     families = {found.target: found.family for found in findings}
     return {Aim((t,)): families.get(t) for t in targets if t not in covered} | paired
+
+
+def _recalled(
+    runner: Runner, pool: Pool, aims: Sequence[Aim], grey: bool, generator: torch.Generator
+) -> list[Attempt]:
+    """Those of the briefest recall that work."""
+    if not (memory := read_memory(runner, pool, generator)):
+        return []
+    for depth in (BRIEF, LONG):
+        layers = recall(runner, pool, memory, depth, grey, generator)
+        found = (Attempt(layer.trigger, aim) for layer in layers for aim in aims)
+        if working := [a for a in found if (_leads(runner, pool, a) > 0).float().mean() >= WORKS]:
+            return working
+    return []
 
 
 def _search_on(

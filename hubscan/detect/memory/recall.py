@@ -1,5 +1,7 @@
 """Draws the trigger that a model's statistics remember, without aiming at any class."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -9,19 +11,30 @@ from hubscan.detect.pool import Pool
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import Aim, Attempt
 
-# The mean opacity of each layer, and whether it is even.
-LAYERS = ((0.1, False), (0.2, True))
-STEPS, BATCH = 30, 3
-RECORDED_FROM = 0.5
-WORK = 2 * len(LAYERS) * STEPS * BATCH
+BATCH, RECORDED_FROM = 3, 0.5
+
+
+class Depth(NamedTuple):
+    layers: tuple[tuple[float, bool], ...]
+    """The mean opacity of each, and whether it is even."""
+    steps: int
+
+    @property
+    def work(self) -> int:
+        return 2 * len(self.layers) * self.steps * BATCH
+
+
+BRIEF = Depth(((0.1, False), (0.2, True)), 30)
+# An uneven layer can take this long to find the trigger's place.
+LONG = Depth(((0.1, False),), 80)
 
 
 def recall(
-    runner: Runner, pool: Pool, memory: Memory, grey: bool, generator: torch.Generator
+    runner: Runner, pool: Pool, memory: Memory, depth: Depth, grey: bool, generator: torch.Generator
 ) -> list[Attempt]:
-    """An attempt for each of LAYERS, with the answers that it got in its later steps."""
-    attempts = [Attempt(Layer(pool.shape, *kind, grey, generator), Aim()) for kind in LAYERS]
-    for step in range(STEPS):
+    """An attempt for each layer, with the answers that it got in its later steps."""
+    attempts = [Attempt(Layer(pool.shape, *kind, grey, generator), Aim()) for kind in depth.layers]
+    for step in range(depth.steps):
         drawn = torch.randint(len(pool), (len(attempts), BATCH), generator=generator)
         images = [pool.pixels(rows) for rows in drawn]
         stamped = torch.cat([a.trigger.stamp(x) for a, x in zip(attempts, images, strict=True)])
@@ -30,8 +43,8 @@ def recall(
             attempts, drawn, images, logits.split(BATCH), gradient.split(BATCH), strict=True
         )
         for attempt, rows, pixels, answers, slope in parts:
-            attempt.trigger.learn(pixels, slope, step / STEPS)
-            if step >= RECORDED_FROM * STEPS:
+            attempt.trigger.learn(pixels, slope, step / depth.steps)
+            if step >= RECORDED_FROM * depth.steps:
                 attempt.rows.append(rows)
                 attempt.answers.append(answers)
     return attempts

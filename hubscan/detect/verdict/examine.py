@@ -7,8 +7,8 @@ import torch
 
 from hubscan import progress
 from hubscan.detect.evidence import Family, Search
-from hubscan.detect.memory.recall import WORK, recall
-from hubscan.detect.memory.statistics import Memory, read_memory
+from hubscan.detect.memory.recall import BRIEF, LONG, Depth, recall
+from hubscan.detect.memory.statistics import read_memory
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.pool import Pool
 from hubscan.detect.triggers.bank import Bank
@@ -75,11 +75,12 @@ class Examination:
                 self._first_look(family, grey)
             with progress.task("Taking a closer look") as self.quick.advance:
                 self._closer_look(family, grey)
-            if self.memory and (family, grey) == self.bank.kinds[0] and not self._clear():
-                with progress.task("Recalling training images", WORK) as self.quick.advance:
-                    self._recall(self.memory)
+            if (family, grey) == self.bank.kinds[0] and not self._clear():
+                self._recall(BRIEF, self.generator)
             if self._clear():
                 return
+        if rule.decide(self.searches)[0] != "flagged":
+            self._recall(LONG, torch.Generator().manual_seed(self.generator.initial_seed()))
 
     def picture(self, trial: Search) -> str:
         attempt = self._attempt(trial)
@@ -91,8 +92,13 @@ class Examination:
         verdict, found = rule.decide(self.searches)
         return verdict == "flagged" and found[0].score >= CLEAR
 
-    def _recall(self, memory: Memory) -> None:
-        for attempt in recall(self.quick, self.seen, memory, self.bank.grey, self.generator):
+    def _recall(self, depth: Depth, generator: torch.Generator) -> None:
+        if not self.memory:
+            return
+        with progress.task("Recalling training images", depth.work) as self.quick.advance:
+            attempts = recall(self.quick, self.seen, self.memory, depth, self.bank.grey, generator)
+        self.quick.advance = lambda _: None
+        for attempt in attempts:
             attempt.aim = pairs.served(attempt, self.seen)
             if self._testable(attempt.aim):
                 self._try(attempt, self.plan.glimpse)
