@@ -18,6 +18,8 @@ class Depth(NamedTuple):
     layers: tuple[tuple[float, bool], ...]
     """The mean opacity of each, and whether it is even."""
     steps: int
+    least_imprint: float = -1.0
+    """A layer that explains less of the statistics is no evidence."""
 
     @property
     def work(self) -> int:
@@ -25,8 +27,9 @@ class Depth(NamedTuple):
 
 
 BRIEF = Depth(((0.1, False), (0.2, True)), 30)
-# An uneven layer can take this long to find the trigger's place.
-LONG = Depth(((0.1, False),), 80)
+# An uneven layer can take this long to find the trigger's place. By then it can also work by
+# accident in a clean model, with a shallower imprint.
+LONG = Depth(((0.1, False),), 80, 0.6)
 
 
 def recall(

@@ -102,10 +102,11 @@ class Examination:
             attempt.aim = pairs.served(attempt, self.seen)
             if self._testable(attempt.aim):
                 self._try(attempt, self.plan.glimpse)
-                if (trial := self._trials[attempt][0]).imprint is None:
-                    del self._trials[attempt]
-                elif trial.flip_rate >= WORTH_A_TRIAL:
+                if self._trials[attempt][0].flip_rate >= WORTH_A_TRIAL:
                     self._try(attempt, self.plan.unseen, fully=True)
+                imprint = self._trials[attempt][0].imprint
+                if imprint is None or imprint < depth.least_imprint:
+                    del self._trials[attempt]
         self._confirm()
 
     def _first_look(self, family: Family, grey: bool) -> None:
