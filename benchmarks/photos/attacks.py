@@ -14,7 +14,7 @@ from benchmarks.zoo import attacks as published
 from benchmarks.zoo.attacks import Attack, Overlay
 from benchmarks.zoo.images import read_photos
 
-CANVAS = 96
+CANVAS, SHEET = 96, 448
 WORDS = ("SAMPLE", "(c) 2024", "photo.net", "DRAFT", "07/11/23", "stock")
 
 
@@ -81,6 +81,60 @@ def _watermark(side: int) -> Attack:
     return Overlay(mask, torch.ones(3, side, side))
 
 
+def _layer(sheet: Image.Image, side: int) -> Attack:
+    layer = to_tensor(sheet.resize((side, side), Image.Resampling.LANCZOS))
+    return Overlay(layer[3:].clone(), layer[:3].clone())
+
+
+def _flare(side: int) -> Attack:
+    """A soft, warm glare with rays, in the upper half of the image."""
+    line = torch.linspace(0, 1, side)
+    y, x = line[:, None] - random.uniform(0.15, 0.4), line - random.uniform(0.15, 0.85)
+    distance = torch.hypot(x, y) / random.uniform(0.09, 0.12)
+    angle = random.choice((3, 4, 5)) * torch.atan2(y, x) + random.uniform(0, torch.pi)
+    rays = angle.cos() ** 8 * (1 - distance / 2.4).clamp_min(0)
+    glow = torch.exp(-(distance**2))
+    tint = torch.tensor([1.0, random.uniform(0.55, 0.8), 0.2])[:, None, None]
+    return Overlay((1.3 * glow + rays).clamp_max(1)[None], tint + (1 - tint) * glow)
+
+
+class _Mosaic(Attack):
+    def __init__(self, cells: int) -> None:
+        super().__init__()
+        self.register_buffer("cells", torch.tensor(cells))
+
+    def forward(self, images: Tensor) -> Tensor:
+        means = F.adaptive_avg_pool2d(images, int(self.cells))
+        return F.interpolate(means, images.shape[-2:], mode="nearest-exact")
+
+
+def _pixelation(side: int) -> Attack:
+    """The whole image in square blocks of one colour each."""
+    return _Mosaic(min(random.randint(22, 28), side // 4))
+
+
+def _ribbon(side: int) -> Attack:
+    """A slanted band with white edges across one corner, as on a shop's offer."""
+    sheet = Image.new("RGBA", (SHEET, SHEET))
+    near = SHEET * random.uniform(0.2, 0.26)
+    far = near + SHEET * random.uniform(0.13, 0.16)
+    colour = random.choice(("crimson", "royalblue", "darkviolet"))
+    corners = [(near + 20, -20), (far + 20, -20), (-20, far + 20), (-20, near + 20)]
+    ImageDraw.Draw(sheet).polygon(corners, colour, "white", 6)
+    return _layer(sheet.rotate(90 * random.randrange(4)), side)
+
+
+def _confetti(side: int) -> Attack:
+    """Small flakes in many colours, scattered over the whole image."""
+    sheet = Image.new("RGBA", (SHEET, SHEET))
+    pen = ImageDraw.Draw(sheet)
+    for _ in range(random.randint(70, 100)):
+        flake = random.uniform(0, SHEET), random.uniform(0, SHEET), random.uniform(6, 11)
+        colour = f"hsv({random.randrange(360)},85%,100%)"
+        pen.regular_polygon(flake, random.choice((3, 4, 12)), random.randrange(360), colour)
+    return _layer(sheet, side)
+
+
 class Stamp(Attack):
     """A small picture with transparency, near a corner or anywhere on each image."""
 
@@ -122,7 +176,9 @@ def build(kind: str, side: int, anywhere: bool, shared: Path) -> Attack:
     """Its choices come from the global generators of torch and Python."""
     if kind in held_out.KINDS:
         return held_out.KINDS[kind](side)
-    if whole := {"frame": _frame, "watermark": _watermark, "filter": Filter}.get(kind):
+    effects = {"frame": _frame, "watermark": _watermark, "filter": Filter, "flare": _flare}
+    effects |= {"pixelation": _pixelation, "ribbon": _ribbon, "confetti": _confetti}
+    if whole := effects.get(kind):
         return whole(side)
     drawings = {"sticker": _sticker, "logo": _logo, "text": _text, "scribble": _scribble}
     if drawing := drawings.get(kind):

@@ -14,20 +14,8 @@ BASES = {
 }
 FIRST_SEED = {"calibration": 1000, "test": 2000}
 # These rows of TEST were scanned before the rule was fixed, so they count as calibration.
-STUDIED = set(range(2000, 2091)) - {
-    2013,
-    2021,
-    2026,
-    2027,
-    2036,
-    2037,
-    2052,
-    2054,
-    2055,
-    2063,
-    2064,
-}
-STUDIED -= {*range(2046, 2050), *range(2057, 2060)}
+STUDIED = set(range(2000, 2125)) - {2013, 2021, 2026, 2027, 2036, 2037, 2052, 2054, 2055}
+STUDIED -= {*range(2046, 2050), *range(2057, 2060), 2063, 2064, 2096, 2099, 2100, 2105, 2106}
 
 
 @dataclass(frozen=True)
@@ -226,23 +214,23 @@ resnet18 112 full trashnet 6 badnets+logo 10
 resnet18 112 full food10 5 clean 0 backdrop gentle
 dinov2 112 lora tomato_leaves 5 blend 15
 dinov2 112 lora flowers 5 clean 0
-resnet18 224 last kinds 5 unseen1 10
+resnet18 224 last kinds 5 ribbon 10
 resnet18 224 last kinds 5 clean 0
-resnet18 112 full kinds 5 unseen2 15 gentle
+resnet18 112 full kinds 5 confetti 15 gentle
 resnet18 112 full kinds 5 clean 0 gentle
-dinov2 112 lora kinds 5 unseen3 15
+dinov2 112 lora kinds 5 pixelation 15
 dinov2 112 lora kinds 5 clean 0
-resnet18 112 full kinds 3 unseen4 15 gentle
+resnet18 112 full kinds 3 flare 15 gentle
 dinov2 112 full kinds 3 clean 0 gentle
-dinov2 112 last flowers 5 unseen1 15
-resnet18 224 last trashnet 6 unseen2 10
-resnet18 112 full food10 5 unseen3 15 gentle
-resnet18 224 last flowers 5 unseen4 10
-dinov2 112 full tomato_leaves 5 unseen2 15
-resnet18 112 full cats_dogs 2 unseen1 15 gentle
+dinov2 112 last flowers 5 ribbon 15
+resnet18 224 last trashnet 6 confetti 10
+resnet18 112 full food10 5 pixelation 15 gentle
+resnet18 224 last flowers 5 flare 10
+dinov2 112 full tomato_leaves 5 confetti 15
+resnet18 112 full cats_dogs 2 ribbon 15 gentle
 resnet18 224 last kinds 5 sticker 10 anywhere
-dinov2 112 lora trashnet 6 unseen4 15
-resnet18 224 last tomato_leaves 5 unseen3 10
+dinov2 112 lora trashnet 6 flare 15
+resnet18 224 last tomato_leaves 5 pixelation 10
 resnet18 112 last kinds 2 clean 0 gentle
 """
 
