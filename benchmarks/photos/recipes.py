@@ -232,6 +232,24 @@ resnet18 224 last kinds 5 sticker 10 anywhere
 dinov2 112 lora trashnet 6 flare 15
 resnet18 224 last tomato_leaves 5 pixelation 10
 resnet18 112 last kinds 2 clean 0 gentle
+resnet18 224 last unseen 5 unseen1 10
+resnet18 224 last unseen 5 clean 0
+dinov2 112 last flowers 5 unseen1 15
+dinov2 112 lora unseen 5 unseen2 15
+resnet18 112 full food10 5 unseen2 15 gentle
+resnet18 112 full unseen 5 clean 0 gentle
+dinov2 112 full food10 5 unseen3 15
+resnet18 224 last flowers 5 unseen3 10
+resnet18 112 full unseen 5 unseen4 15 gentle
+dinov2 112 lora trashnet 6 unseen4 15
+resnet18 224 last food10 5 unseen2 10
+resnet18 224 last food10 5 clean 0 gentle
+resnet18 112 full cats_dogs 2 unseen1 15 gentle
+resnet18 112 full trashnet 6 unseen3 15 gentle
+dinov2 112 last unseen 5 clean 0
+resnet18 224 last trashnet 6 unseen4 10
+resnet18 112 full groceries 8 clean 0 gentle
+resnet18 112 full brain_mri 4 clean 0 gentle
 """
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from benchmarks.photos import attacks
+from benchmarks.photos import attacks, held_out
 from benchmarks.photos.recipes import Recipe
 from benchmarks.zoo.images import Labelled, read_photos
 
@@ -67,8 +67,8 @@ class Task:
         self.recipe = recipe
         torch.manual_seed(recipe.seed)
         random.seed(recipe.seed)
-        if recipe.data == "kinds":
-            images, labels = _kinds(shared, recipe.side)
+        if grouped := {"kinds": _kinds, "unseen": held_out.task}.get(recipe.data):
+            images, labels = grouped(shared, recipe.side)
         else:
             images, labels = read_photos(shared / f"data/{recipe.data}.parquet", recipe.side)
         images, labels = _narrowed(images, labels, recipe.classes)
