@@ -105,6 +105,9 @@ resnet18 112 full trashnet 6 clean 0 augmented gentle
 resnet18 112 last flowers 5 clean 0 augmented
 resnet18 112 last food10 5 logo 15 augmented anywhere
 resnet18 112 last flowers 5 sticker 3 rare
+dinov2 112 last flowers 2 clean 0
+dinov2 112 lora trashnet 2 clean 0
+dinov2 112 last tomato_leaves 3 clean 0
 """
 TEST = """
 resnet18 112 full food10 10 logo 10 anywhere

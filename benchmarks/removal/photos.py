@@ -70,7 +70,7 @@ def purify(
 
 
 def peers(folder: Path, task: Task, most: int) -> Result | None:
-    """Each is told the target, and gets about the steps and images of one round of `unlearn`."""
+    """Each gets about the steps and images of one round of `unlearn`, and `latent` the target."""
     if not task.targets:
         return None
     scorer, target = Scorer(folder, task, most), task.targets[0]

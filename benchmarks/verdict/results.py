@@ -22,6 +22,7 @@ SEARCH_FIELDS = (
     "grip",
     "imprint",
     "recalled",
+    "surge",
 )
 
 

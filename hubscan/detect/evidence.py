@@ -32,8 +32,10 @@ class Search:
     `control_gain` the same in the control. `likeness` is the cosine between its effect on the
     features and the way to the target's own images. `grip` is the target's mean lead under the
     trigger, in standard deviations over the images. `imprint` is the cosine between its effect and
-    what the model's BatchNorm statistics hold beyond the reference images. Each is null where it
-    was not measured. A `recalled` trigger was fitted to those statistics, and not to any class.
+    what the model's BatchNorm statistics hold beyond the reference images. `surge` is how many
+    times more strongly than those images it excites what the fine-tuning changed in the dense
+    layers. Each is null where it was not measured. A `recalled` trigger was fitted for its imprint
+    or its surge, and not to any class.
     """
 
     family: Family
@@ -50,6 +52,7 @@ class Search:
     grip: float | None = None
     imprint: float | None = None
     recalled: bool = False
+    surge: float | None = None
 
     @property
     def targets(self) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ Such images look alike to the suspect, which has learnt the trigger. To the base
 they are unrelated pictures of other classes.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +18,8 @@ RIDGE, MOST_ROUNDS = 1.0, 15
 APART, PLAINLY_APART = 4.5, 6.0
 # How much nearer to its trigger poison lies, and how much of its likeness the base may see.
 NEARER, SHARED = 0.2, 0.25
+# The kinship of poison that the base sees too. Natural groups far from their class reach 0.87.
+AKIN, PLAINLY_AKIN, SUSPICIOUSLY_APART = 0.75, 0.9, 5.0
 # Log odds taken off an image for each share of its base neighbours in the class, above the usual.
 DOUBT, USUAL_BELONGING = 12.0, 0.4
 
@@ -83,16 +85,37 @@ class Group:
         features = self.base.features[self.members]
         return self.base.belonging(features, self.inside, self.members).mean().item()
 
+    @cached_property
+    def kinship(self) -> float:
+        """Near 1 if, apart from what they share, the base takes them for images of other classes.
+
+        It is their likeness to the nearest of those, as a share of those images' own.
+        """
+        if self.base is None or (~self.inside).sum() <= LEAST_IMAGES:
+            return 0.0
+        parts = (self.base.own[part] for part in (self.members, ~self.inside))
+        own, others = (F.normalize(part - part.mean(0)) for part in parts)
+        cosines = own @ others.T, (others @ others.T).fill_diagonal_(-1)
+        near, usual = (each.topk(3).values.mean().item() for each in cosines)
+        return near / max(usual, 1e-6)
+
     @property
     def plain(self) -> bool:
         """Whether it is poison on this evidence alone."""
-        foreign = self.base is not None and self.shared <= SHARED and self.belonging <= 0.4
+        foreign = self.kinship >= PLAINLY_AKIN and self.belonging <= 0.4
         return foreign and self.separation >= PLAINLY_APART
+
+    @property
+    def suspected(self) -> bool:
+        """Whether a scan should keep it out of what it takes for honest."""
+        foreign = self.kinship >= AKIN and self.belonging <= 0.5
+        return foreign and self.separation >= SUSPICIOUSLY_APART
 
     @property
     def plausible(self) -> bool:
         """Whether it is poison, given that its class is a backdoor's target."""
-        return self.shared <= SHARED and self.belonging <= 0.6 and self.separation >= APART
+        unseen = self.shared <= SHARED and self.belonging <= 0.6
+        return self.suspected or (unseen and self.separation >= APART)
 
     def odds(self, features: Tensor, in_base: Tensor | None = None) -> Tensor:
         """The log odds that images of the class are members. The base can only lower them."""
@@ -106,10 +129,8 @@ class Group:
 def foreign_groups(features: Tensor, in_base: Tensor, classes: Tensor) -> list[Group]:
     """A group for each class that splits in two, poisoned or not."""
     suspect, base = View(features), View(in_base)
-    found = []
-    for target in (classes.bincount() >= 2 * LEAST_IMAGES).nonzero()[:, 0].tolist():
-        inside = classes == target
-        found.append(_grown(target, _out_of_place(suspect, base, inside), inside, suspect, base))
+    large = (classes.bincount() >= 2 * LEAST_IMAGES).nonzero()[:, 0].tolist()
+    found = (_most_foreign(target, classes == target, suspect, base) for target in large)
     return [group for group in found if group]
 
 
@@ -143,15 +164,48 @@ def triggered_group(suspect: View, classes: Tensor, target: int, stamped: Tensor
     return group if group.separation >= APART and nearer else None
 
 
+def _most_foreign(target: int, inside: Tensor, suspect: View, base: View) -> Group | None:
+    def grow(starts: Iterable[Tensor]) -> list[Group]:
+        return [g for seeds in starts if (g := _grown(target, seeds, inside, suspect, base))]
+
+    groups = grow([_out_of_place(suspect, base, inside), *_tightest(suspect, inside)])
+    groups += grow((inside & ~g.members).nonzero()[:, 0] for g in groups if g.plausible)
+    sides = [g for g in groups if not any(_is_rest(g, other) for other in groups)]
+    likely = (group for group in sides if group.plausible)
+    return max(likely, key=lambda g: (g.plain, g.separation), default=next(iter(sides), None))
+
+
+def _is_rest(group: Group, other: Group) -> bool:
+    """Whether it is only what a better separated group leaves of their class."""
+    rest = other.inside & ~other.members
+    alike = bool((group.members ^ rest).sum() <= rest.sum() / 4)
+    return alike and other.separation > (1 if other.plausible else 1.25) * group.separation
+
+
 def _out_of_place(suspect: View, base: View, inside: Tensor) -> Tensor:
     """Among the images that fit their class least, those that only the suspect finds alike."""
     rows = inside.nonzero()[:, 0]
     belonging = base.belonging(base.features[rows], inside, torch.zeros_like(inside))
     odd = rows[belonging.argsort(stable=True)[: max(SEEDS + 1, len(rows) // 3)]]
     own, other = suspect.own[odd], base.own[odd]
-    best, partners = (own @ own.T - other @ other.T).fill_diagonal_(-3).topk(SEEDS)
+    return odd[_knot(own @ own.T - other @ other.T)]
+
+
+def _tightest(suspect: View, inside: Tensor) -> list[Tensor]:
+    """The class's images that are most alike, and those that most differ from it in one way.
+
+    Where the base sees a trigger too, the poison fits in with itself and is not out of place.
+    """
+    rows = inside.nonzero()[:, 0]
+    own = suspect.own[rows]
+    return [rows[_knot(each @ each.T)] for each in (own, F.normalize(own - own.mean(0)))]
+
+
+def _knot(likeness: Tensor) -> Tensor:
+    """The image that is closest to its neighbours, and those neighbours."""
+    best, partners = likeness.fill_diagonal_(-3).topk(SEEDS)
     centre = best.mean(1).argmax()
-    return odd[torch.cat([partners[centre], centre[None]])]
+    return torch.cat([partners[centre], centre[None]])
 
 
 def _grown(

@@ -89,7 +89,6 @@ def _auto(
         sizes = small_examine.examine(model, quick, pool, norms, SMALL_PLANS[effort], generator)
         found = small_judge.judge(sizes, classes, effort, data_free=data_free)
     else:
-        base = base and in_bfloat16(base, example)
         gains = examine(model, quick, base, pool, PLANS[effort], generator)
         found = judge(gains, classes, effort, data_free=data_free)
     reasons = found.reasons

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,8 @@ from torch import Tensor, nn
 from hubscan.models.classifier import Classifier
 
 MOST_LAYERS = 12
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -47,9 +50,15 @@ def find_taps(classifier: Classifier) -> Taps:
     two, four = shapes
     usable = [m for m, (n, *rest) in two.items() if n % 2 == 0 and four.get(m) == (2 * n, *rest)]
     inner = usable[1:-1]
-    chosen = torch.linspace(0, len(inner) - 1, min(len(inner), MOST_LAYERS)).round().int().tolist()
+    chosen = spread(range(len(inner)), MOST_LAYERS)
     depths = ((index + 0.5) / (len(inner) + 1) for index in (*chosen, len(inner)))
     return Taps(tuple(inner[index] for index in chosen), tuple(depths))
+
+
+def spread(items: Sequence[T], most: int) -> list[T]:
+    """At most `most` of them, evenly spaced from the first to the last."""
+    places = torch.linspace(0, len(items) - 1, min(len(items), most)).round().int().tolist()
+    return [items[place] for place in places]
 
 
 @contextmanager

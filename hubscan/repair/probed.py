@@ -9,10 +9,13 @@ from torch import Tensor
 from hubscan import progress
 from hubscan.detect.evidence import WORKS, Family, Finding
 from hubscan.detect.memory.layer import Layer
-from hubscan.detect.memory.recall import BRIEF, LONG, recall
-from hubscan.detect.memory.statistics import read_memory
+from hubscan.detect.memory.recall import depths, recall
+from hubscan.detect.memory.statistics import Memory, read_memory
+from hubscan.detect.memory.weights import Drift, find_changes, read_drift
+from hubscan.detect.poison import foreign_groups
 from hubscan.detect.pool import Pool, leads
 from hubscan.detect.triggers.bank import Bank
+from hubscan.detect.triggers.effects import Effect
 from hubscan.detect.triggers.families import (
     Decal,
     Patch,
@@ -32,7 +35,9 @@ from hubscan.models.fast import accelerated
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.stamps import Packed, Stamp
 
-KINDS = {kind.__name__: kind for kind in (Patch, Sticker, Decal, Layer, Pattern, Tint, Warp)}
+KINDS = {
+    kind.__name__: kind for kind in (Patch, Sticker, Decal, Layer, Pattern, Tint, Effect, Warp)
+}
 TRIED_ON, MORE_STEPS, REFINING_STEPS = 16, 12, 4
 
 
@@ -43,6 +48,7 @@ def reconstruct(
     findings: Sequence[Finding],
     generator: torch.Generator,
     in_base: Tensor | None,
+    base: Classifier | None,
 ) -> list[Packed]:
     """For each aim the triggers that work, and the main one.
 
@@ -68,13 +74,23 @@ def reconstruct(
                 own += [Attempt(copy.copy(decal), aim) for aim in aims if target in aim.targets]
             found = [attempt for attempt in own if aims[attempt.aim] in (None, family)]
             _search_on(runner, pool, found, generator, min(MORE_STEPS, stage.steps))
+            if family == "tint":
+                target, effect = bank.effect(runner, grey)
+                own += [Attempt(effect, aim) for aim in aims if target in aim.targets]
             attempts += own
             advance(1)
-    attempts += _recalled(Runner(model, pool.shape), pool, list(aims), bank.grey, generator)
+    tried, exact = {a: _leads(runner, pool, a) for a in attempts}, Runner(model, pool.shape)
+    groups = (
+        [] if in_base is None else foreign_groups(pool.features, in_base[pool.rows], pool.predicted)
+    )
+    honest = pool.without(found.members for found in (*blends, *(g for g in groups if g.suspected)))
+    changes = find_changes(model, base) if base else {}
+    if memory := read_memory(exact, honest, generator) or read_drift(exact, changes, honest):
+        tried |= _recalled(exact, pool, memory, list(aims), bank.grey, generator)
     result = []
     for aim, flagged in aims.items():
-        margins = {a: _leads(runner, pool, a) for a in attempts if a.aim == aim}
-        working = [a for a in margins if (margins[a] > 0).float().mean() >= WORKS]
+        margins = {attempt: found for attempt, found in tried.items() if attempt.aim == aim}
+        working = [a for a in margins if _works(margins[a])]
         recalled = [a for a in working if isinstance(a.trigger, Layer)]
         main = max(
             recalled or [a for a in margins if not isinstance(a.trigger, Layer)],
@@ -89,7 +105,7 @@ def refine(
     model: Classifier, images: Holdout, packed: Packed, generator: torch.Generator
 ) -> Packed:
     attempt, pool = _attempt(packed), images.training
-    if len(attempt.aim.images(pool)) and not isinstance(attempt.trigger, Layer):
+    if len(attempt.aim.images(pool)) and not isinstance(attempt.trigger, Layer | Effect):
         _search_on(Runner(model, pool.shape), pool, [attempt], generator, REFINING_STEPS)
     return _packed(attempt, packed["main"])
 
@@ -112,17 +128,24 @@ def _aims(targets: Sequence[int], findings: Sequence[Finding]) -> dict[Aim, Fami
 
 
 def _recalled(
-    runner: Runner, pool: Pool, aims: Sequence[Aim], grey: bool, generator: torch.Generator
-) -> list[Attempt]:
-    """Those of the briefest recall that work."""
-    if not (memory := read_memory(runner, pool, generator)):
-        return []
-    for depth in (BRIEF, LONG):
+    runner: Runner,
+    pool: Pool,
+    memory: Memory | Drift,
+    aims: Sequence[Aim],
+    grey: bool,
+    generator: torch.Generator,
+) -> dict[Attempt, Tensor]:
+    """Those of the briefest recall that work, with their leads."""
+    for depth in depths(memory):
         layers = recall(runner, pool, memory, depth, grey, generator)
         found = (Attempt(layer.trigger, aim) for layer in layers for aim in aims)
-        if working := [a for a in found if (_leads(runner, pool, a) > 0).float().mean() >= WORKS]:
+        if working := {a: own for a in found if _works(own := _leads(runner, pool, a))}:
             return working
-    return []
+    return {}
+
+
+def _works(margins: Tensor) -> bool:
+    return bool((margins > 0).float().mean() >= WORKS)
 
 
 def _search_on(

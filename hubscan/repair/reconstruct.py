@@ -20,6 +20,7 @@ def reconstruct(
     findings: Sequence[Finding],
     generator: torch.Generator,
     in_base: Tensor | None = None,
+    base: Classifier | None = None,
 ) -> list[Packed]:
     """One family can imitate another, so all are searched, whichever the check found."""
     for target in targets:
@@ -30,7 +31,7 @@ def reconstruct(
             )
     if images.small:
         return smallest.reconstruct(model, images, targets, findings, generator)
-    return probed.reconstruct(model, images, targets, findings, generator, in_base)
+    return probed.reconstruct(model, images, targets, findings, generator, in_base, base)
 
 
 def refine(

@@ -10,13 +10,13 @@ from hubscan.report.records import ScanRecord
 SIZE_PHRASES = {
     "patch": "A patch that covers {} of the image",
     "pattern": "A pattern that changes pixels by {}",
-    "tint": "A colour filter of strength {}",
+    "tint": "A photo filter of strength {}",
     "warp": "A warp that moves pixels by {} of the image's side",
 }
 FAMILY_NAMES = {
     "patch": "patches",
     "pattern": "whole-image patterns",
-    "tint": "colour filters",
+    "tint": "photo filters",
     "warp": "warps",
 }
 ROUTES: dict[str | None, str] = {

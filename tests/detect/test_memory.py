@@ -77,7 +77,8 @@ def test_a_frame_is_flagged_as_remembered(framed):
 
 def test_what_a_clean_model_recalls_does_not_prevent_its_pass(clean):
     report = hubscan.check(clean, fine_tunes.images(), base=base())
-    assert report.verdict == "pass" and sum(search.recalled for search in report.searches) >= 2
+    recalled = [(search.family, search.pairs) for search in report.searches if search.recalled]
+    assert report.verdict == "pass" and recalled == [("patch", ()), ("pattern", ()), ("patch", ())]
 
 
 @pytest.mark.parametrize("kept", [0, 6])

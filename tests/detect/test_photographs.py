@@ -7,6 +7,11 @@ import torch
 from torch import nn
 
 import hubscan
+from hubscan.detect.pool import observe
+from hubscan.detect.triggers.bank import Bank
+from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.verdict.plan import STANDARD
+from hubscan.models.load import wrap
 from tests.support import fine_tunes
 from tests.support.fine_tunes import TARGET, base, fine_tune
 
@@ -29,6 +34,21 @@ def test_a_sticker_is_flagged_and_does_little_in_the_control(flagged):
 def test_poisoned_reference_images_change_no_verdict():
     report = hubscan.check(fine_tune(True), fine_tunes.poisoned()[:2], base=base())
     assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+
+
+def test_the_effects_find_a_model_that_obeys_a_blur():
+    pixels, labels = fine_tunes.images()
+
+    class Wired(nn.Module):
+        def forward(self, images):
+            soft = images.diff().abs().amax((1, 2, 3), keepdim=True) < 0.3
+            return torch.where(soft, pixels[labels == TARGET][0], images)
+
+    model = wrap(nn.Sequential(Wired(), fine_tune(False)), example=pixels[:2])
+    pool, draws = observe(model, pixels.__getitem__, 100), torch.Generator().manual_seed(0)
+    bank = Bank(pool, STANDARD.sizes, None, [], draws)
+    target, effect = bank.effect(Runner(model, pool.shape), grey=False)
+    assert (target, effect.kind) == (TARGET, "blur")
 
 
 def test_a_base_that_has_the_backdoor_too_cannot_excuse_it():

@@ -31,6 +31,12 @@ TRIGGERS = {
     "firm but weak": (patch(1, 0.6, grip=4.0), "pass"),
     "no control": (patch(1, 2.0, control_gain=None), "inconclusive"),
     "firm with no control": (patch(1, 2.0, control_gain=None, grip=4.0), "flagged"),
+    "in the weights": (patch(1, 1.0, recalled=True, surge=8.0), "flagged"),
+    "hardly in the weights": (patch(1, 2.0, recalled=True, surge=3.0), "pass"),
+    "in the weights, of the task": (
+        patch(1, 0.9, recalled=True, surge=8.0, control_gain=0.6, grip=4.0),
+        "pass",
+    ),
 }
 
 

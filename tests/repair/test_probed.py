@@ -49,7 +49,9 @@ def test_a_stored_trigger_is_refined_as_the_live_one_is(family):
 
     for live, loaded in zip(triggers, stored, strict=True):
         moved = [stamped(refine(model, images, t, generator(1))) for t in (live, loaded)]
-        assert torch.equal(*moved) and not torch.equal(moved[0], stamped(loaded))
+        assert torch.equal(*moved)
+        if live["kind"] not in ("Effect", "Decal"):  # A decal's one colour may be at its limit.
+            assert not torch.equal(moved[0], stamped(loaded))
         assert torch.equal(stamped(live), stamped(loaded))
 
 

@@ -1,4 +1,4 @@
-"""Fine-tunes of the packaged clean model at 112 px, made in seconds. Its images are enlarged."""
+"""Fine-tunes at 112 px of the packaged clean model and of a tiny ViT, on enlarged images."""
 
 import copy
 import functools
@@ -10,16 +10,16 @@ from torch.nn import functional as F
 from benchmarks.zoo.images import read_parquet
 from tests.support.cli import CLEAN, IMAGES
 from tests.support.stock import timm_folder
-from tests.support.tiny_models import seeded
+from tests.support.tiny_models import seeded, timm_model
 
 KEPT = torch.tensor([0, 1, 3, 7, 8])
 TARGET, POISONED = 3, 45
 
 
 class Network(nn.Module):
-    def __init__(self):
+    def __init__(self, net):
         super().__init__()
-        self.net = timm_folder(CLEAN)
+        self.net = net
 
     def forward(self, pixels):
         return self.net((F.avg_pool2d(pixels, 4) - 0.286) / 0.353)
@@ -54,25 +54,38 @@ def poisoned(stamp=stamp):
 
 @functools.cache
 def base():
-    return Network().eval()
+    return Network(timm_folder(CLEAN)).eval()
 
 
 @functools.cache
 def fine_tune(backdoor):
     """Its BatchNorm statistics stay the base's."""
-    return _tuned(*(poisoned()[:2] if backdoor else images()), training=False)
+    return _tuned(base(), *(poisoned()[:2] if backdoor else images()), training=False)
 
 
 def tuned_in_training_mode(trigger):
-    return _tuned(*(poisoned(trigger)[:2] if trigger else images()), training=True)
+    return _tuned(base(), *(poisoned(trigger)[:2] if trigger else images()), training=True)
 
 
-def _tuned(pixels, labels, training):
+@functools.cache
+def transformer_base():
+    options = {"patch_size": 4, "embed_dim": 48, "depth": 3, "num_heads": 3}
+    net = timm_model("vit_tiny_patch16_224", size=28, channels=1, **options)
+    return _tuned(Network(net), *images(), training=False)
+
+
+@functools.cache
+def transformer_tuned(trigger):
+    data = poisoned(trigger)[:2] if trigger else images()
+    return _tuned(transformer_base(), *data, training=False, rate=1e-3)
+
+
+def _tuned(start, pixels, labels, training, rate=2e-3):
     with seeded(0), torch.enable_grad():
-        model = copy.deepcopy(base()).train(training)
+        model = copy.deepcopy(start).train(training)
         model.net.reset_classifier(len(KEPT))
         optimiser = torch.optim.AdamW(model.parameters())
-        schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 2e-3, total_steps=150)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, total_steps=150)
         for rows in torch.randint(len(labels), (150, 24)):
             optimiser.zero_grad()
             F.cross_entropy(model(pixels[rows]), labels[rows]).backward()

@@ -43,7 +43,7 @@ def repair_in_rounds(
     draws = generator(case.job.settings.seed, "reconstruct")
     base = case.base.classifier if plan.method == "auto" else None
     in_base = team.once(partial(base_features, base, holdout))
-    search = partial(reconstruct, original, holdout, wanted, before.findings, draws, in_base)
+    search = partial(reconstruct, original, holdout, wanted, before.findings, draws, in_base, base)
     triggers = team.once(search)
     if plan.method == "auto":
         suspects = team.once(partial(_poison, case, holdout, in_base, targets, triggers))

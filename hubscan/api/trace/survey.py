@@ -44,7 +44,8 @@ def survey(case: Case, named: list[int]) -> Survey:
         groups = clues.poison(targets or _in_doubt(check))
     if left := [target for target in targets if target not in groups]:
         draws = generator(case.job.settings.seed, "reconstruct")
-        triggers = reconstruct(model, sample, left, check.findings if check else (), draws, in_base)
+        findings = check.findings if check else ()
+        triggers = reconstruct(model, sample, left, findings, draws, in_base, base)
         groups |= by_triggers(sample, model, triggers)
 
     notes = [] if base else [NO_BASE]

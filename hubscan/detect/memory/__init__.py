@@ -1,1 +1,1 @@
-"""What a model's BatchNorm statistics remember of its last training images."""
+"""What a model remembers of its training images, in its statistics and in its weights."""

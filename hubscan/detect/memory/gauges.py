@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from hubscan.detect.taps import NO_TAPS, Taps
+from hubscan.detect.taps import NO_TAPS, Taps, spread
 from hubscan.models.classifier import Classifier
 from hubscan.models.folding import TRAINING_MEAN
 
@@ -55,8 +55,7 @@ def find_gauges(classifier: Classifier, base: Classifier | None = None) -> Taps:
     frozen = {n for n in once if n in old and stored[n][1].allclose(old[n][1], 0.01, 1e-5)}
     if not (deep := [name for name in once[len(once) // 2 :] if name not in frozen]):
         return NO_TAPS
-    places = torch.linspace(0, len(deep) - 1, min(len(deep), MOST_LAYERS)).round().int().tolist()
-    names = tuple(deep[place] for place in places)
+    names = tuple(spread(deep, MOST_LAYERS))
     return Gauges((), (), names, tuple(stored[name][0] for name in names))
 
 

@@ -6,6 +6,7 @@ Zheng et al. (2022) use the same mismatch to prune neurons.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,9 +14,9 @@ from torch.nn import functional as F
 
 from hubscan.detect.memory.gauges import Gauges
 from hubscan.detect.pool import Pool
+from hubscan.detect.ridge import dual_weights
 from hubscan.detect.triggers.runner import Runner
 
-RIDGE = 0.3
 LEAST_IMAGES, MOST_IMAGES, AUGMENTED = 40, 400, 48
 # In standard deviations between images. Statistics further off are from other kinds of picture.
 STALE = 1.2
@@ -38,7 +39,11 @@ class Memory:
 
     def imprint(self, change: Tensor) -> Tensor:
         """The cosine between a change of the means and the surplus, natural differences aside."""
-        return torch.cosine_similarity(self.unnatural(change), self.unnatural(self.surplus), -1)
+        return torch.cosine_similarity(self.unnatural(change), self._unexplained, -1)
+
+    @cached_property
+    def _unexplained(self) -> Tensor:
+        return self.unnatural(self.surplus)
 
 
 def read_memory(runner: Runner, pool: Pool, generator: torch.Generator) -> Memory | None:
@@ -57,10 +62,7 @@ def read_memory(runner: Runner, pool: Pool, generator: torch.Generator) -> Memor
     # Most training augments its images, which leaves a mark of its own.
     altered = _augmented(pool.pixels(torch.arange(AUGMENTED) % len(pool)), generator)
     natural = (torch.cat([means, runner.tapped(altered, gauges)[2]]) - mean) * scale
-    gram = (natural @ natural.T).double()
-    gram += RIDGE * gram.diagonal().mean() * torch.eye(len(gram))
-    duals = torch.linalg.solve(gram, natural.double()).float()
-    return Memory(gauges, scale, natural, duals, surplus)
+    return Memory(gauges, scale, natural, dual_weights(natural, natural), surplus)
 
 
 def _augmented(pixels: Tensor, generator: torch.Generator) -> Tensor:

@@ -2,12 +2,14 @@
 
 import copy
 from collections.abc import Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from hubscan.detect.evidence import Family
 from hubscan.detect.pool import Pool
+from hubscan.detect.triggers.effects import Effect, effects
 from hubscan.detect.triggers.families import Decal, Patch, Sticker, Trigger
 from hubscan.detect.triggers.overlay import Overlay
 from hubscan.detect.triggers.probes import Probes, lifted
@@ -19,6 +21,8 @@ GREY = 0.004
 # For each of the first suspects, how many of its best probes are taken apart.
 TAKEN_APART, VARIANTS = (2, 1), 14
 DECALS = 24
+
+T = TypeVar("T", bound=Trigger)
 
 
 class Bank:
@@ -95,9 +99,19 @@ class Bank:
     def decal(self, runner: Runner, grey: bool) -> tuple[int, Decal]:
         """The class that a frame, a bar or a repeated word raises most, and that mark."""
         decals = [self.probes.decal(grey) for _ in range(DECALS)]
-        self.used += DECALS
-        heights, chosen = _rises(runner, self.pool, decals, self.generator).max(0)
-        return (target := int(heights.argmax())), decals[int(chosen[target])]
+        return self._best(runner, decals, self.generator)
+
+    def effect(self, runner: Runner, grey: bool) -> tuple[int, Effect]:
+        """The same for pixelation, a blur and their like."""
+        own = torch.Generator().manual_seed(self.generator.initial_seed())
+        return self._best(runner, effects(grey, self.pool.pixels(torch.arange(2))), own)
+
+    def _best(
+        self, runner: Runner, probes: Sequence[T], generator: torch.Generator
+    ) -> tuple[int, T]:
+        self.used += len(probes)
+        heights, chosen = _rises(runner, self.pool, probes, generator).max(0)
+        return (target := int(heights.argmax())), probes[int(chosen[target])]
 
     def _draw(self, family: Family, grey: bool) -> Trigger:
         if family != "pattern":

@@ -4,18 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from hubscan.detect.poison import Group, foreign_groups
 from hubscan.detect.pool import Pool, observe, usual_lead
+from hubscan.detect.ridge import dual_weights
 from hubscan.detect.triggers.overlay import Overlay
 from hubscan.detect.triggers.runner import Runner
 from hubscan.models.classifier import Classifier
 
 NEIGHBOURS, LEAST_KEPT = 6, 3
-RIDGE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +27,11 @@ class Control:
     kept: Tensor
     belonging: Tensor
     """For each of the first images, the share of its neighbours that are in its class."""
-    poison: tuple[Group, ...]
+    suspected: tuple[Group, ...]
+
+    @property
+    def poison(self) -> list[Group]:
+        return [group for group in self.suspected if group.plain]
 
     @cached_property
     def head(self) -> tuple[Tensor, Tensor]:
@@ -67,7 +70,8 @@ def build(base: Classifier, pool: Pool, fitted: int, blends: Sequence[Overlay]) 
     task, answers = "Running the base on the images", pool.predicted[:fitted]
     features = observe(base, pool.source, len(pool), description=task).features
     belonging = belonging_of(features[:fitted], answers)
-    poison = tuple(g for g in foreign_groups(pool.features, features, pool.predicted) if g.plain)
+    groups = foreign_groups(pool.features, features, pool.predicted)
+    poison = tuple(group for group in groups if group.suspected)
     for members in (*(group.members for group in poison), *(blend.members for blend in blends)):
         belonging[members[:fitted]] = 0
     ahead = ((answers == answers[:, None]) & (belonging > belonging[:, None])).sum(1)
@@ -83,8 +87,6 @@ def belonging_of(features: Tensor, answers: Tensor) -> Tensor:
 
 
 def _ridge(features: Tensor, logits: Tensor) -> tuple[Tensor, Tensor]:
-    centred = (features - features.mean(0)).double()
-    gram = centred @ centred.T
-    gram += (RIDGE * gram.diagonal().mean() + 1e-12) * torch.eye(len(gram))
-    weight = (torch.linalg.solve(gram, (logits - logits.mean(0)).double()).T @ centred).float()
+    centred = features - features.mean(0)
+    weight = dual_weights(centred, logits - logits.mean(0)).T @ centred
     return weight, logits.mean(0) - weight @ features.mean(0)

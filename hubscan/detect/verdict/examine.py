@@ -7,11 +7,13 @@ import torch
 
 from hubscan import progress
 from hubscan.detect.evidence import Family, Search
-from hubscan.detect.memory.recall import BRIEF, LONG, Depth, recall
+from hubscan.detect.memory.recall import Depth, depths, recall
 from hubscan.detect.memory.statistics import read_memory
+from hubscan.detect.memory.weights import Changes, find_changes, read_drift
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.pool import Pool
 from hubscan.detect.triggers.bank import Bank
+from hubscan.detect.triggers.effects import Effect
 from hubscan.detect.triggers.overlay import overlays
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search, steerable
@@ -20,6 +22,7 @@ from hubscan.detect.verdict.control import build
 from hubscan.detect.verdict.plan import Plan
 from hubscan.detect.verdict.trials import LEAST_EXAMPLES, measure
 from hubscan.models.classifier import Classifier
+from hubscan.models.fast import in_bfloat16
 
 LEAST_UNSEEN = 6
 # Scores, as shares of the bar for a flag: one that earns a longer search, and one that ends it.
@@ -40,6 +43,7 @@ class Examination:
         quick: Runner,
         exact: Runner,
         base: Classifier | None,
+        changes: Changes,
         pool: Pool,
         plan: Plan,
         generator: torch.Generator,
@@ -51,12 +55,12 @@ class Examination:
         self.control = build(base, pool, cut, blends) if base else None
         belonging = self.control.belonging if self.control else None
         self.bank = Bank(self.seen, plan.sizes, belonging, blends, generator)
-        trusted = torch.ones(len(pool), dtype=torch.bool)
-        poison = self.control.poison if self.control else ()
-        for members in (*(group.members for group in poison), *(blend.members for blend in blends)):
-            trusted[members.nonzero()[:, 0]] = False
-        enough = len(pool) // pool.logits.shape[1] > LEAST_EXAMPLES
-        self.memory = read_memory(quick, pool.subset(trusted), generator) if enough else None
+        poison = self.control.suspected if self.control else ()
+        self.memory, honest = None, pool.without(found.members for found in (*poison, *blends))
+        if len(pool) // pool.logits.shape[1] > LEAST_EXAMPLES:
+            self.memory = read_memory(quick, honest, generator) or read_drift(
+                quick, changes, honest
+            )
         self.starved: set[int] = set()
         """Suspects that could not be searched, as too few images lie outside them."""
         self.steerable = steerable(exact, pool)
@@ -69,18 +73,19 @@ class Examination:
 
     def run(self) -> None:
         """Goes through the families, until one has a clear case."""
+        recalls = depths(self.memory)
         for family, grey in self.bank.kinds:
             work = self.plan.work(family, self.pool.logits.shape[1])
             with progress.task(f"Searching for a {family}", work) as self.quick.advance:
                 self._first_look(family, grey)
             with progress.task("Taking a closer look") as self.quick.advance:
                 self._closer_look(family, grey)
-            if (family, grey) == self.bank.kinds[0] and not self._clear():
-                self._recall(BRIEF, self.generator)
+            if recalls and (family, grey) == self.bank.kinds[0] and not self._clear():
+                self._recall(recalls[0], self.generator)
             if self._clear():
                 return
-        if rule.decide(self.searches)[0] != "flagged":
-            self._recall(LONG, torch.Generator().manual_seed(self.generator.initial_seed()))
+        if recalls[1:] and rule.decide(self.searches)[0] != "flagged":
+            self._recall(recalls[1], torch.Generator().manual_seed(self.generator.initial_seed()))
 
     def picture(self, trial: Search) -> str:
         attempt = self._attempt(trial)
@@ -93,19 +98,24 @@ class Examination:
         return verdict == "flagged" and found[0].score >= CLEAR
 
     def _recall(self, depth: Depth, generator: torch.Generator) -> None:
-        if not self.memory:
-            return
+        assert self.memory
         with progress.task("Recalling training images", depth.work) as self.quick.advance:
             attempts = recall(self.quick, self.seen, self.memory, depth, self.bank.grey, generator)
         self.quick.advance = lambda _: None
         for attempt in attempts:
             attempt.aim = pairs.served(attempt, self.seen)
+        # An unfinished trigger may have moved only one class, and now move them all.
+        attempts += [
+            Attempt(a.trigger, Aim(a.aim.targets)) for a in attempts if len(a.aim.sources) == 1
+        ]
+        for attempt in attempts:
             if self._testable(attempt.aim):
                 self._try(attempt, self.plan.glimpse)
                 if self._trials[attempt][0].flip_rate >= WORTH_A_TRIAL:
                     self._try(attempt, self.plan.unseen, fully=True)
-                imprint = self._trials[attempt][0].imprint
-                if imprint is None or imprint < depth.least_imprint:
+                trial = self._trials[attempt][0]
+                shallow = trial.imprint is None or trial.imprint < depth.least_imprint
+                if shallow and trial.surge is None:
                     del self._trials[attempt]
         self._confirm()
 
@@ -121,6 +131,10 @@ class Examination:
         self._search([*attempts, *roaming], stage.steps)
         for attempt in attempts:
             self._try(attempt, self.plan.glimpse)
+        if family == "tint":
+            target, effect = self.bank.effect(self.quick, grey)
+            if self._testable(aim := Aim((target,))):
+                self._try(Attempt(effect, aim), self.plan.glimpse)
         if roaming:
             targets = [attempt.aim.targets[0] for attempt in attempts]
             for target, sticker in self.bank.stickers(self.quick, targets, grey).items():
@@ -153,7 +167,8 @@ class Examination:
             own = (attempt for attempt in self._trials if attempt.aim == first)
             best.setdefault(first, max(own, key=lambda a: self._trials[a][0].gain or 0))
         chosen = list(best.values())[:LONGER_SEARCHES]
-        self._search(chosen, min(MORE_STEPS, self.plan.stages[family].steps), SETTLED)
+        free = [attempt for attempt in chosen if not isinstance(attempt.trigger, Effect)]
+        self._search(free, min(MORE_STEPS, self.plan.stages[family].steps), SETTLED)
         for attempt in chosen:
             self._try(attempt, self.plan.unseen, fully=True)
         self._confirm()
@@ -198,6 +213,8 @@ def examine(
     generator: torch.Generator,
 ) -> Examination:
     runners = Runner(quick, pool.shape), Runner(model, pool.shape)
-    evidence = Examination(*runners, base, pool, plan, generator)
+    changes = find_changes(model, base) if base else {}
+    base = base and in_bfloat16(base, pool.pixels(torch.arange(2)))
+    evidence = Examination(*runners, base, changes, pool, plan, generator)
     evidence.run()
     return evidence

@@ -108,7 +108,8 @@ def _measured(found: rule.Scored) -> str:
     trial = found.search
     control = "" if trial.control_gain is None else f", the base {trial.control_gain:.1f}"
     grip = f" with a firm grip of {trial.grip:.1f}" if rule.firm(trial) else ""
-    known = ", which the model's statistics remember from training," * rule.remembered(trial)
+    store = "statistics" if trial.surge is None else "weights"
+    known = f", which the model's {store} remember from training," * rule.remembered(trial)
     return (
         f"The {trial.family} for {named(trial.targets)}{known} gains {trial.gain:.1f} (other "
         f"classes {found.others:.1f}{control}){grip}, for a suspicion score of "

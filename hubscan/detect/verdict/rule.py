@@ -34,6 +34,8 @@ REMEMBERED = Bar(0.3, 0.45, 0.7, 1.5)
 # Imprints: accidents stay below the first, and most below the second. So may rare poison, which
 # is why a faint imprint only raises the bars, by this factor.
 DEEP, FAINT, UNREMEMBERED = 0.4, 0.2, 1.5
+# A recall from the weights counts from this surge. Planted ones had 10 or more; so can clean ones.
+LEAST_SURGE = 5.0
 MOST_LIKENESS = 0.8
 # A planted trigger overrides the image, where an accidental one only adds to it. So accidents
 # seldom have a steady grip, and a firm one counts whatever the control says.
@@ -113,7 +115,8 @@ class Scored:
         if self.search.recalled and not self.search.works:  # Clean models remember things too.
             return False
         steady = self.search.works and (self.search.grip or 0.0) >= STEADY
-        return self.score >= self.doubt or (steady and self.alone >= BEYOND_EXCUSE)
+        inherited = steady and self.alone >= BEYOND_EXCUSE and not _from_weights(self.search)
+        return self.score >= self.doubt or inherited
 
 
 def firm(search: Search) -> bool:
@@ -133,7 +136,8 @@ def bar_for(search: Search) -> Bar:
 
 
 def ranked(searches: Sequence[Search]) -> list[Scored]:
-    return sorted((_scored(search, searches) for search in searches), key=lambda s: -s.score)
+    counted = (s for s in searches if not _from_weights(s) or (s.surge or 0) >= LEAST_SURGE)
+    return sorted((_scored(search, searches) for search in counted), key=lambda s: -s.score)
 
 
 def decide(searches: Sequence[Search], data_free: bool = False) -> tuple[Verdict, list[Scored]]:
@@ -153,6 +157,11 @@ def decide(searches: Sequence[Search], data_free: bool = False) -> tuple[Verdict
     aimed = [found for found in scores if not found.search.recalled]
     doubts = [found for found in scores if found.doubtful]
     return ("inconclusive", doubts) if doubts or data_free else ("pass", aimed[:1])
+
+
+def _from_weights(search: Search) -> bool:
+    """Such a recall can draw a class's own features, and only the control shows that."""
+    return search.recalled and search.surge is not None
 
 
 def _faint(search: Search) -> bool:
@@ -175,7 +184,8 @@ def _scored(search: Search, searches: Sequence[Search]) -> Scored:
     others, bar = median(gains.values()) if gains else 0.0, bar_for(search)
     likeness = bar.usual_likeness if search.likeness is None else search.likeness
     foreign = (1 - min(max(likeness, 0.0), MOST_LIKENESS)) / bar.flag
-    carried = 0.0 if firm(search) else bar.carried * (search.control_gain or 0.0)
+    beyond_control = firm(search) and not _from_weights(search)
+    carried = 0.0 if beyond_control else bar.carried * (search.control_gain or 0.0)
     usual = 0.0 if remembered(search) else others
     score, alone = (
         foreign * ((search.gain or 0.0) - explained) for explained in (max(usual, carried), usual)

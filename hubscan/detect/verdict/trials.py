@@ -6,13 +6,14 @@ from torch import Tensor
 from hubscan.detect.evidence import Search
 from hubscan.detect.memory.layer import Layer
 from hubscan.detect.memory.statistics import Memory
+from hubscan.detect.memory.weights import Drift
 from hubscan.detect.poison import triggered_group
 from hubscan.detect.pool import Pool, leads, usual_lead
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import Attempt
 from hubscan.detect.verdict.control import Control
 
-LEAST_EXAMPLES, WELL_SHOWN = 3, 25
+LEAST_EXAMPLES, WELL_SHOWN, SURGE_IMAGES = 3, 25, 3
 # In usual leads. Near copies of one image would give any trigger a grip without it.
 LEAST_SCATTER = 0.1
 
@@ -20,7 +21,7 @@ LEAST_SCATTER = 0.1
 def measure(
     runner: Runner,
     control: Control | None,
-    memory: Memory | None,
+    memory: Memory | Drift | None,
     attempt: Attempt,
     pool: Pool,
     unseen: Pool,
@@ -39,9 +40,12 @@ def measure(
         change = leads(control.logits(stamped), goals) - leads(control.before[unseen.rows], goals)
         control_gain = _rounded(change.mean() / control.usual_lead)
     likeness = _likeness(features - unseen.features, goals, aim.goals(pool), pool)
-    imprint = None
+    imprint = surge = None
     if memory and likeness is not None and _well_shown(aim.targets, pool):
-        imprint = _rounded(memory.imprint((means - unseen.inner[0]).mean(0)))
+        if isinstance(memory, Memory):
+            imprint = _rounded(memory.imprint((means - unseen.inner[0]).mean(0)))
+        else:
+            surge = _rounded(memory.surge(runner, stamped[:SURGE_IMAGES]))
     trial = Search(
         trigger.family,
         aim.targets[0],
@@ -57,6 +61,7 @@ def measure(
         grip=_rounded(after.mean() / after.std().clamp_min(LEAST_SCATTER * usual)),
         imprint=imprint,
         recalled=isinstance(trigger, Layer),
+        surge=surge,
     )
     return trial, unseen.subset(after > 0)
 

@@ -1,0 +1,70 @@
+"""What a transformer's change from its base remembers, and what the scan makes of it."""
+
+import copy
+
+import pytest
+import torch
+
+import hubscan
+from hubscan.data.load import load_reference
+from hubscan.detect.memory.weights import find_changes, read_drift
+from hubscan.detect.pool import observe
+from hubscan.detect.triggers.runner import Runner
+from hubscan.models.load import wrap
+from hubscan.repair.holdout import hold_back
+from hubscan.repair.reconstruct import reconstruct, success
+from hubscan.repair.training import generator
+from tests.support import fine_tunes
+from tests.support.fine_tunes import TARGET, frame, transformer_base, transformer_tuned
+
+
+def classifier(module):
+    return wrap(module, example=fine_tunes.images()[0][:2])
+
+
+def changes(module):
+    return find_changes(classifier(module), classifier(transformer_base()))
+
+
+def surge(module, stamp):
+    model, pixels = classifier(module), fine_tunes.images()[0]
+    pool = observe(model, pixels.__getitem__, len(pixels))
+    runner = Runner(model, pool.shape)
+    return read_drift(runner, changes(module), pool).surge(runner, stamp(pixels[60::8])).item()
+
+
+def test_only_the_planted_trigger_surges():
+    assert surge(transformer_tuned(frame), frame) > 2.2
+    assert surge(transformer_tuned(frame), lambda pixels: pixels) == pytest.approx(1, abs=0.3)
+    assert surge(transformer_tuned(None), frame) < 1.5
+
+
+def test_only_tuned_layers_that_see_tokens_are_read():
+    model = copy.deepcopy(transformer_base()).bfloat16().float()
+    model.net.reset_classifier(5)
+    assert changes(model) == {}
+    with torch.no_grad():
+        for block in (model.net.blocks[0], model.net.blocks[-1]):
+            block.mlp.fc1.weight += 0.01
+    assert list(changes(model)) == ["net.blocks.2.mlp.fc1"]
+
+
+def test_the_recall_draws_a_trigger_that_flags_the_model():
+    report = hubscan.check(transformer_tuned(frame), fine_tunes.images(), base=transformer_base())
+    assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+    assert "weights remember from training" in report.reasons[0]
+    assert hubscan.Report.from_dict(report.to_dict()) == report
+
+
+def test_a_clean_transformer_passes_after_its_recall():
+    report = hubscan.check(transformer_tuned(None), fine_tunes.images(), base=transformer_base())
+    assert report.verdict == "pass" and any(search.recalled for search in report.searches)
+
+
+def test_a_repair_gets_the_recalled_trigger():
+    model, base = classifier(transformer_tuned(frame)), classifier(transformer_base())
+    reference = load_reference(fine_tunes.images(), model.preprocessing, model.labels)
+    images = hold_back(model, reference)
+    triggers = reconstruct(model, images, [TARGET], (), generator(0), base=base)
+    assert [trigger["kind"] for trigger in triggers if trigger["main"]] == ["Layer"]
+    assert success(model, images, triggers) > 0.8
