@@ -36,7 +36,7 @@ class Schedule(NamedTuple):
 def _schedule(recipe: Recipe) -> Schedule:
     large, twists = recipe.side == 224, set(recipe.twists)
     if recipe.tuning == "imagenet":
-        return Schedule(45, 4e-4, 2e-3, 0.3)
+        return Schedule(60, 6e-4, 5e-3, 0.35)
     if recipe.tuning == "head":
         return Schedule(30, 0.0, 1e-2, 0.3)
     if recipe.transformer and "gentle" in twists:
