@@ -13,7 +13,8 @@ from hubscan.detect.evidence import ClassScore, Detection
 from hubscan.detect.fitness import too_few, too_narrow, wrong_labels
 from hubscan.detect.latent import rule as latent
 from hubscan.detect.latent.shifts import shift_norms
-from hubscan.detect.memory.gauges import find_gauges
+from hubscan.detect.memory.gauges import Gauges, find_gauges
+from hubscan.detect.memory.recall import BRIEF, FROM_WEIGHTS, LONG
 from hubscan.detect.options import Options
 from hubscan.detect.pool import Pool, is_small, observe
 from hubscan.detect.smallest import examine as small_examine
@@ -84,7 +85,9 @@ def _auto(
     if not data_free and (unfit := _unfit(pool, accuracy)):
         return Detection("inconclusive", (), (unfit,), classes, accuracy)
 
-    progress.estimate(seconds_each * (plan.total_work(len(classes)) + count * (base is not None)))
+    recalls = (BRIEF, LONG) if isinstance(taps, Gauges) else (FROM_WEIGHTS,) if base else ()
+    work = plan.total_work(len(classes)) + sum(depth.work for depth in recalls)
+    progress.estimate(seconds_each * (work + count * (base is not None)))
     if small:
         sizes = small_examine.examine(model, quick, pool, norms, SMALL_PLANS[effort], generator)
         found = small_judge.judge(sizes, classes, effort, data_free=data_free)

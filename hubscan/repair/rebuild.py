@@ -1,6 +1,7 @@
 """The repairs that start from the base, and so inherit little or none of the poisoned weights."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import chain, cycle
 from typing import ClassVar
 
@@ -41,8 +42,12 @@ class NewHead(Repair):
         seed: int,
     ) -> None:
         super().__init__(base, images, targets, team, seed)
-        self.in_base, self.rows = in_base, _trusted(images, in_base, targets)
+        self.in_base = in_base
         self.optimiser = torch.optim.SGD(self.parameters)  # It takes no step.
+
+    @cached_property
+    def rows(self) -> Tensor:
+        return _trusted(self.images, self.in_base, self.targets)
 
     def run(self, pause: Pause) -> Classifier:
         if not self.rounds:
@@ -51,14 +56,16 @@ class NewHead(Repair):
         return self.model
 
     def _with_head(self) -> dict[str, Tensor]:
-        """The class layers of a logistic regression on the base's features."""
+        return self.model.head.set_to(self.model.module, *self.fitted)
+
+    @cached_property
+    def fitted(self) -> tuple[Tensor, Tensor]:
+        """The weight and bias of a logistic regression on the features."""
         (features, labels), classes = self._examples(), self.model.num_classes
         mean = features.mean(0)
         scale = (features - mean).norm(dim=1).mean().clamp_min(1e-12)
         weight, bias = _logistic((features - mean) / scale, labels, classes)
-        return self.model.head.set_to(
-            self.model.module, weight / scale, bias - weight @ mean / scale
-        )
+        return weight / scale, bias - weight @ mean / scale
 
     def _examples(self) -> tuple[Tensor, Tensor]:
         return self.in_base[self.rows], self.images.answers[self.rows]
@@ -67,7 +74,8 @@ class NewHead(Repair):
 class Mix(NewHead):
     """The same on weights that keep a share of the fine-tuning (Zhang et al., 2022).
 
-    That share holds some of the backdoor, so the head also sees stamped images, rightly labelled.
+    That share holds some of the backdoor, so the head also sees stamped images, rightly labelled,
+    and poison with the label that `head` gives it.
     """
 
     route: ClassVar[Route] = "mix"
@@ -76,6 +84,7 @@ class Mix(NewHead):
         super().__init__(
             head.original, head.images, head.in_base, head.targets, head.team, head.seed
         )
+        self.head, self.rows = head, head.rows
         self.stamps = [unpack(trigger, self.images, original.device) for trigger in triggers]
         tuned = original.module.state_dict()
         for name, values in self.model.module.state_dict().items():
@@ -87,13 +96,23 @@ class Mix(NewHead):
         again = (
             self.rows[: min(len(self.rows) // 2, MOST_STAMPED)] if self.stamps else self.rows[:0]
         )
-        clean = (pool.pixels(rows) for rows in self.rows.split(runner.batches.size))
+        poison, classes = self._relabelled()
+        given = torch.cat([poison, self.rows])
+        clean = (pool.pixels(rows) for rows in given.split(runner.batches.size))
         stamped = (
             stamp.apply(pool.pixels(rows).to(self.model.device))
             for stamp, rows in zip(cycle(self.stamps), again.split(4))
         )
         features = torch.cat([runner.forward(pixels)[0] for pixels in chain(clean, stamped)])
-        return features, self.images.answers[torch.cat([self.rows, again])]
+        return features, torch.cat([classes, self.images.answers[torch.cat([self.rows, again])]])
+
+    @torch.no_grad()
+    def _relabelled(self) -> tuple[Tensor, Tensor]:
+        """Poison carries the true trigger, and the base still sees what lies beneath it."""
+        rows = self.images.poison[0].rows
+        weight, bias = self.head.fitted
+        logits = F.linear(self.in_base[rows], weight, bias)
+        return rows, logits.scatter(1, self.images.answers[rows, None], -torch.inf).argmax(1)
 
 
 def _trusted(images: Holdout, in_base: Tensor, targets: Sequence[int]) -> Tensor:

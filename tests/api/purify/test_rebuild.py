@@ -7,6 +7,7 @@ import hubscan
 from benchmarks.speed import write_images
 from hubscan.api.check.judge import judge
 from hubscan.api.purify.verify import Verifier, change_interval
+from hubscan.repair.rebuild import Mix
 from tests.support import fine_tunes
 from tests.support.fine_tunes import POISONED, TARGET, base, fine_tune
 
@@ -57,6 +58,26 @@ def test_the_second_route_keeps_a_part_of_the_fine_tuning(monkeypatch):
     assert torch.allclose(new, old.lerp(tuned, 0.35))
     assert fine_tunes.attack_success(result.model) < 0.05
     assert "back to the base" in " ".join(str(result.after).split())
+
+
+def test_a_mix_learns_the_poison_under_the_class_that_it_shows(monkeypatch):
+    found = []
+
+    class Done(Exception):
+        pass
+
+    def watch(mix, _):
+        found.extend(mix._relabelled())
+        found[0] = mix.images.whole.pixels(found[0])
+        raise Done
+
+    monkeypatch.setattr(Verifier, "promising", lambda *_: False)
+    monkeypatch.setattr(Mix, "run", watch)
+    with pytest.raises(Done):
+        purify()
+    pixels, labels = fine_tunes.images()
+    source = torch.cdist(found[0].flatten(1), fine_tunes.stamp(pixels).flatten(1)).argmin(1)
+    assert len(source) >= 20 and (found[1] == labels[source]).float().mean() > 0.9
 
 
 def test_the_last_check_tries_its_triggers_on_images_kept_from_the_repair(monkeypatch, tmp_path):
