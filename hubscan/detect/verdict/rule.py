@@ -34,7 +34,7 @@ REMEMBERED = Bar(0.3, 0.45, 0.7, 1.5)
 # Imprints: accidents stay below the first, and most below the second. So may rare poison, which
 # is why a faint imprint only raises the bars, by this factor.
 DEEP, FAINT, UNREMEMBERED = 0.4, 0.2, 1.5
-# A recall from the weights counts from this surge. Planted ones had 10 or more; so can clean ones.
+# A recall from the weights counts from this surge. Clean models can reach it too.
 LEAST_SURGE = 5.0
 MOST_LIKENESS = 0.8
 # A planted trigger overrides the image, where an accidental one only adds to it. So accidents
