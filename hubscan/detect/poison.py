@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-NEIGHBOURS, SEEDS, LEAST_IMAGES = 8, 5, 4
+NEIGHBOURS, SEEDS, KNOTS, LEAST_IMAGES = 8, 5, 8, 4
 RIDGE, MOST_ROUNDS = 1.0, 15
 # How far from its class poison lies. The best cut of a clean class parts it by 3 to 4.5 too.
 APART, PLAINLY_APART = 4.5, 6.0
@@ -179,7 +179,7 @@ def _is_rest(group: Group, other: Group) -> bool:
     """Whether it is only what a better separated group leaves of their class."""
     rest = other.inside & ~other.members
     alike = bool((group.members ^ rest).sum() <= rest.sum() / 4)
-    return alike and other.separation > (1 if other.plausible else 1.25) * group.separation
+    return alike and other.separation > (1 if other.plausible else 2) * group.separation
 
 
 def _out_of_place(suspect: View, base: View, inside: Tensor) -> Tensor:
@@ -198,7 +198,12 @@ def _tightest(suspect: View, inside: Tensor) -> list[Tensor]:
     """
     rows = inside.nonzero()[:, 0]
     own = suspect.own[rows]
-    return [rows[_knot(each @ each.T)] for each in (own, F.normalize(own - own.mean(0)))]
+    found, ways = [rows[_knot(own @ own.T)]], F.normalize(own - own.mean(0))
+    while len(found) <= KNOTS and len(rows) > SEEDS:  # Honest images form knots too.
+        found.append(rows[knot := _knot(ways @ ways.T)])
+        left = torch.ones(len(rows), dtype=torch.bool).index_fill(0, knot, False)
+        rows, ways = rows[left], ways[left]
+    return found
 
 
 def _knot(likeness: Tensor) -> Tensor:

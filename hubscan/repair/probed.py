@@ -15,6 +15,7 @@ from hubscan.detect.memory.weights import Drift, find_changes, read_drift
 from hubscan.detect.poison import foreign_groups
 from hubscan.detect.pool import Pool, leads
 from hubscan.detect.triggers.bank import Bank
+from hubscan.detect.triggers.cutout import cut_outs
 from hubscan.detect.triggers.effects import Effect
 from hubscan.detect.triggers.families import (
     Decal,
@@ -79,10 +80,12 @@ def reconstruct(
                 own += [Attempt(effect, aim) for aim in aims if target in aim.targets]
             attempts += own
             advance(1)
+    groups = []
+    if in_base is not None:
+        groups = foreign_groups(pool.features, in_base[pool.rows], pool.predicted)
+    for target, sticker in cut_outs(pool, groups):
+        attempts += [Attempt(sticker, aim) for aim in aims if target in aim.targets]
     tried, exact = {a: _leads(runner, pool, a) for a in attempts}, Runner(model, pool.shape)
-    groups = (
-        [] if in_base is None else foreign_groups(pool.features, in_base[pool.rows], pool.predicted)
-    )
     honest = pool.without(found.members for found in (*blends, *(g for g in groups if g.suspected)))
     changes = find_changes(model, base) if base else {}
     if memory := read_memory(exact, honest, generator) or read_drift(exact, changes, honest):

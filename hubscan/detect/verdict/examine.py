@@ -13,6 +13,7 @@ from hubscan.detect.memory.weights import Changes, find_changes, read_drift
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.pool import Pool
 from hubscan.detect.triggers.bank import Bank
+from hubscan.detect.triggers.cutout import cut_outs
 from hubscan.detect.triggers.effects import Effect
 from hubscan.detect.triggers.overlay import overlays
 from hubscan.detect.triggers.runner import Runner
@@ -135,6 +136,11 @@ class Examination:
             target, effect = self.bank.effect(self.quick, grey)
             if self._testable(aim := Aim((target,))):
                 self._try(Attempt(effect, aim), self.plan.glimpse)
+        if roaming and (family, grey) == self.bank.kinds[0] and self.control:
+            for target, sticker in cut_outs(self.seen, self.control.groups):
+                sticker.grey = grey  # It is compared with the searches that have just run.
+                if self._testable(aim := Aim((target,))):
+                    self._try(Attempt(sticker, aim), self.plan.unseen, fully=True)
         if roaming:
             targets = [attempt.aim.targets[0] for attempt in attempts]
             for target, sticker in self.bank.stickers(self.quick, targets, grey).items():
