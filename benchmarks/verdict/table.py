@@ -40,6 +40,7 @@ def _plain(name: str) -> bool:
 SETS: dict[str, Callable[[str], bool]] = {
     "Fine-tunes": _plain,
     "Of those, 224 px": lambda name: _plain(name) and "_224_" in name,
+    "Of those, transformers": lambda name: _plain(name) and ("dinov2" in name or "_vit_" in name),
     "All-to-all, one source": lambda name: name.startswith("photos") and _pairs(name),
     "1,000 classes": _many,
     "Public checkpoints": lambda name: name.startswith("small/public"),
@@ -75,7 +76,9 @@ def outcomes(part: str) -> Iterator[Outcome]:
             searches = _searches(stored)
             yield Outcome(name, method, truth, *_replayed(searches, stored))
             if method == "auto":
-                alone = [replace(search, control_gain=None) for search in searches]
+                # A recall from the weights needs the base too.
+                kept = (s for s in searches if not s.recalled or s.surge is None)
+                alone = [replace(search, control_gain=None) for search in kept]
                 yield Outcome(name, "auto, control left out", truth, *_replayed(alone, stored))
 
 
