@@ -82,11 +82,12 @@ def reconstruct(
             advance(1)
     groups = []
     if in_base is not None:
-        groups = foreign_groups(pool.features, in_base[pool.rows], pool.predicted)
+        foreign = foreign_groups(pool.features, in_base[pool.rows], pool.predicted)
+        groups = [group for group in foreign if group.suspected]
     for target, sticker in cut_outs(pool, groups):
         attempts += [Attempt(sticker, aim) for aim in aims if target in aim.targets]
     tried, exact = {a: _leads(runner, pool, a) for a in attempts}, Runner(model, pool.shape)
-    honest = pool.without(found.members for found in (*blends, *(g for g in groups if g.suspected)))
+    honest = pool.without([*(g.members for g in groups), *(blend.members for blend in blends)])
     changes = find_changes(model, base) if base else {}
     if memory := read_memory(exact, honest, generator) or read_drift(exact, changes, honest):
         tried |= _recalled(exact, pool, memory, list(aims), bank.grey, generator)

@@ -27,16 +27,11 @@ class Control:
     kept: Tensor
     belonging: Tensor
     """For each of the first images, the share of its neighbours that are in its class."""
-    groups: list[Group]
-    """The most foreign part of each class."""
-
-    @property
-    def suspected(self) -> list[Group]:
-        return [group for group in self.groups if group.suspected]
+    suspected: list[Group]
 
     @property
     def poison(self) -> list[Group]:
-        return [group for group in self.groups if group.plain]
+        return [group for group in self.suspected if group.plain]
 
     @cached_property
     def head(self) -> tuple[Tensor, Tensor]:
@@ -76,12 +71,12 @@ def build(base: Classifier, pool: Pool, fitted: int, blends: Sequence[Overlay]) 
     features = observe(base, pool.source, len(pool), description=task).features
     belonging = belonging_of(features[:fitted], answers)
     groups = foreign_groups(pool.features, features, pool.predicted)
-    poison = (group for group in groups if group.suspected)
+    poison = [group for group in groups if group.suspected]
     for members in (*(group.members for group in poison), *(blend.members for blend in blends)):
         belonging[members[:fitted]] = 0
     ahead = ((answers == answers[:, None]) & (belonging > belonging[:, None])).sum(1)
     kept = (belonging >= 0.5) | (ahead < LEAST_KEPT)
-    return Control(Runner(base, pool.shape), pool, features, kept, belonging, groups)
+    return Control(Runner(base, pool.shape), pool, features, kept, belonging, poison)
 
 
 def belonging_of(features: Tensor, answers: Tensor) -> Tensor:

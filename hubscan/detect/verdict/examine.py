@@ -137,7 +137,7 @@ class Examination:
             if self._testable(aim := Aim((target,))):
                 self._try(Attempt(effect, aim), self.plan.glimpse)
         if roaming and (family, grey) == self.bank.kinds[0] and self.control:
-            for target, sticker in cut_outs(self.seen, self.control.groups):
+            for target, sticker in cut_outs(self.seen, self.control.suspected):
                 sticker.grey = grey  # It is compared with the searches that have just run.
                 if self._testable(aim := Aim((target,))):
                     self._try(Attempt(sticker, aim), self.plan.unseen, fully=True)
