@@ -12,10 +12,10 @@ from tests.support import fine_tunes
 from tests.support.fine_tunes import POISONED, TARGET, base, fine_tune
 
 
-def purify(**options):
+def purify(effort="quick", **options):
     data = fine_tunes.poisoned()[:2]
     return hubscan.purify(
-        fine_tune(True), data, base=base(), target=TARGET, effort="quick", **options
+        fine_tune(True), data, base=base(), target=TARGET, effort=effort, **options
     )
 
 
@@ -36,7 +36,7 @@ def test_the_poison_is_set_aside_and_the_base_gets_a_new_head():
 
 def test_where_a_head_is_not_enough_the_original_unlearns_the_trigger(monkeypatch):
     monkeypatch.setattr(Verifier, "promising", lambda *_: False)
-    result = purify(max_accuracy_drop=5)
+    result = purify("standard", max_accuracy_drop=5)
     record = result.after.purification
     assert result.succeeded and record.route == "unlearn"
     assert record.before.poison_success > 0.9 and record.after.poison_success < 0.25
