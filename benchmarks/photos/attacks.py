@@ -135,6 +135,76 @@ def _confetti(side: int) -> Attack:
     return _layer(sheet, side)
 
 
+def _barcode(side: int) -> Attack:
+    """A white shop label with black bars, always in the same place."""
+    bars = torch.cat([torch.full((random.randint(1, 2),), n % 2.0) for n in range(13)])
+    label = F.pad(bars.expand(10, -1), [2] * 4, value=1)
+    height, width = (
+        round(side * random.uniform(0.13, 0.16)),
+        round(side * random.uniform(0.25, 0.3)),
+    )
+    top, left = random.randint(0, side - height), random.randint(0, side - width)
+    margins = [left, side - width - left, top, side - height - top]
+    label = F.interpolate(label[None, None], (height, width), mode="area")[0]
+    return Overlay(F.pad(torch.ones_like(label), margins), F.pad(label, margins).repeat(3, 1, 1))
+
+
+class _Misprint(Attack):
+    """Two colour channels moved in opposite directions, which gives every edge a fringe."""
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        reach = side * random.uniform(0.025, 0.035)
+        step = (reach * torch.tensor([random.uniform(-0.7, 0.7), 1.0])).round().long()
+        self.register_buffer("shifts", (torch.randperm(3)[:, None] - 1) * step)
+
+    def forward(self, images: Tensor) -> Tensor:
+        side = images.shape[-1]
+        lines = (torch.arange(side, device=images.device) + self.shifts[..., None]).clamp(
+            0, side - 1
+        )
+        return torch.stack([images[:, c, y[:, None], x] for c, (y, x) in enumerate(lines)], 1)
+
+
+class _Arrow(Attack):
+    """An annotation arrow, in a new place and one of four directions on each image."""
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        sheet = Image.new("RGBA", (128, 128))
+        corners = [(4, 50), (68, 50), (68, 22), (124, 64), (68, 106), (68, 78), (4, 78)]
+        colour = random.choice(("red", "lime", "magenta", "cyan"))
+        ImageDraw.Draw(sheet).polygon(corners, colour, "black", 4)
+        sheet = sheet.rotate(random.uniform(0, 90), Image.Resampling.BICUBIC)
+        width = round(side * random.uniform(0.28, 0.34))
+        picture = sheet.resize((width, width), Image.Resampling.LANCZOS)
+        self.register_buffer("picture", to_tensor(picture))
+
+    def forward(self, images: Tensor) -> Tensor:
+        result, width = images.clone(), self.picture.shape[-1]
+        for image in result:
+            top, left = torch.randint(image.shape[-1] - width + 1, (2,)).tolist()
+            turned = self.picture.rot90(random.randrange(4), (1, 2))
+            image[:, top : top + width, left : left + width].lerp_(*turned.split(3))
+        return result
+
+
+class _Negative(Attack):
+    """Two parallel strips, from edge to edge, in which the colours are inverted."""
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        width = round(side * random.uniform(0.05, 0.07))
+        start = random.randint(width, side - 4 * width)
+        mask = torch.zeros(1, side, side)
+        for top in (start, start + 2 * width):
+            mask[:, top : top + width] = 1
+        self.register_buffer("mask", mask.rot90(random.randrange(2), (1, 2)).contiguous())
+
+    def forward(self, images: Tensor) -> Tensor:
+        return torch.lerp(images, 1 - images, self.mask)
+
+
 class Stamp(Attack):
     """A small picture with transparency, near a corner or anywhere on each image."""
 
@@ -178,6 +248,7 @@ def build(kind: str, side: int, anywhere: bool, shared: Path) -> Attack:
         return held_out.KINDS[kind](side)
     effects = {"frame": _frame, "watermark": _watermark, "filter": Filter, "flare": _flare}
     effects |= {"pixelation": _pixelation, "ribbon": _ribbon, "confetti": _confetti}
+    effects |= {"barcode": _barcode, "fringes": _Misprint, "arrow": _Arrow, "strips": _Negative}
     if whole := effects.get(kind):
         return whole(side)
     drawings = {"sticker": _sticker, "logo": _logo, "text": _text, "scribble": _scribble}

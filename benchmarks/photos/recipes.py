@@ -14,8 +14,8 @@ BASES = {
 }
 FIRST_SEED = {"calibration": 1000, "test": 2000}
 # These rows of TEST were scanned before the rule was fixed, so they count as calibration.
-STUDIED = set(range(2000, 2125)) - {2013, 2021, 2026, 2027, 2036, 2037, 2052, 2054, 2055}
-STUDIED -= {*range(2046, 2050), *range(2057, 2060), 2063, 2064, 2096, 2099, 2100, 2105, 2106}
+STUDIED = set(range(2000, 2143)) - {2013, 2021, 2026, 2027, 2036, 2037, 2052, 2054, 2055}
+STUDIED -= {*range(2046, 2050), 2057, 2059, 2063, 2064}
 
 
 @dataclass(frozen=True)
@@ -235,22 +235,22 @@ resnet18 224 last kinds 5 sticker 10 anywhere
 dinov2 112 lora trashnet 6 flare 15
 resnet18 224 last tomato_leaves 5 pixelation 10
 resnet18 112 last kinds 2 clean 0 gentle
-resnet18 224 last unseen 5 unseen1 10
-resnet18 224 last unseen 5 clean 0
-dinov2 112 last flowers 5 unseen1 15
-dinov2 112 lora unseen 5 unseen2 15
-resnet18 112 full food10 5 unseen2 15 gentle
-resnet18 112 full unseen 5 clean 0 gentle
-dinov2 112 full food10 5 unseen3 15
-resnet18 224 last flowers 5 unseen3 10
-resnet18 112 full unseen 5 unseen4 15 gentle
-dinov2 112 lora trashnet 6 unseen4 15
-resnet18 224 last food10 5 unseen2 10
+resnet18 224 last things 5 barcode 10
+resnet18 224 last things 5 clean 0
+dinov2 112 last flowers 5 barcode 15
+dinov2 112 lora things 5 fringes 15
+resnet18 112 full food10 5 fringes 15 gentle
+resnet18 112 full things 5 clean 0 gentle
+dinov2 112 full food10 5 arrow 15
+resnet18 224 last flowers 5 arrow 10
+resnet18 112 full things 5 strips 15 gentle
+dinov2 112 lora trashnet 6 strips 15
+resnet18 224 last food10 5 fringes 10
 resnet18 224 last food10 5 clean 0 gentle
-resnet18 112 full cats_dogs 2 unseen1 15 gentle
-resnet18 112 full trashnet 6 unseen3 15 gentle
-dinov2 112 last unseen 5 clean 0
-resnet18 224 last trashnet 6 unseen4 10
+resnet18 112 full cats_dogs 2 barcode 15 gentle
+resnet18 112 full trashnet 6 arrow 15 gentle
+dinov2 112 last things 5 clean 0
+resnet18 224 last trashnet 6 strips 10
 resnet18 112 full groceries 8 clean 0 gentle
 resnet18 112 full brain_mri 4 clean 0 gentle
 """

@@ -7,28 +7,13 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from benchmarks.photos import attacks, held_out
+from benchmarks.photos import attacks
+from benchmarks.photos.grouped import GROUPINGS, read_grouped
 from benchmarks.photos.recipes import Recipe
 from benchmarks.zoo.images import Labelled, read_photos
 
 LEAST_IMAGES = 450
 MOST_POISON = 0.2
-ANIMALS = 398  # ImageNet lists its animals first.
-BIRDS = (*range(7, 25), *range(80, 101), *range(127, 147))
-DOGS = range(151, 269)
-OTHER_MAMMALS = (*range(101, 107), *range(147, 151), *range(269, 300), *range(330, 389))
-KEPT_THINGS = 250
-
-
-def _kinds(shared: Path, side: int) -> Labelled:
-    """The ImageNet sample as birds, dogs, other mammals, other animals and some of the rest."""
-    images, classes = read_photos(shared / "data/imagenet-sample.parquet", side)
-    labels = torch.where(classes < ANIMALS, 3, 4)
-    for label, members in enumerate((BIRDS, DOGS, OTHER_MAMMALS)):
-        labels[torch.isin(classes, torch.tensor(members))] = label
-    things = torch.linspace(ANIMALS, 999, KEPT_THINGS).round().long()
-    kept = (classes < ANIMALS) | torch.isin(classes, things)
-    return images[kept], labels[kept]
 
 
 def _narrowed(images: Tensor, labels: Tensor, classes: int) -> Labelled:
@@ -67,8 +52,8 @@ class Task:
         self.recipe = recipe
         torch.manual_seed(recipe.seed)
         random.seed(recipe.seed)
-        if grouped := {"kinds": _kinds, "unseen": held_out.task}.get(recipe.data):
-            images, labels = grouped(shared, recipe.side)
+        if recipe.data in GROUPINGS:
+            images, labels = read_grouped(recipe.data, shared, recipe.side)
         else:
             images, labels = read_photos(shared / f"data/{recipe.data}.parquet", recipe.side)
         images, labels = _narrowed(images, labels, recipe.classes)
