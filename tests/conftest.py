@@ -54,6 +54,14 @@ for name in (
     os.environ.pop(name, None)
 
 
+@pytest.fixture(autouse=True)
+def _same_random_numbers():
+    """torch seeds itself at random, and layers draw from it as they are built."""
+    import torch
+
+    torch.manual_seed(0)
+
+
 @pytest.fixture
 def hub():
     """An empty Hub at HF_ENDPOINT; tests/support/hub.py shows how to use it."""

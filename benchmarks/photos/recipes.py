@@ -108,6 +108,11 @@ resnet18 112 last flowers 5 sticker 3 rare
 dinov2 112 last flowers 2 clean 0
 dinov2 112 lora trashnet 2 clean 0
 dinov2 112 last tomato_leaves 3 clean 0
+resnet18 112 last flowers 5 clean 0 cameras
+resnet18 112 last food10 5 clean 0 cameras gentle
+dinov2 112 last flowers 5 filter 20
+resnet18 112 last tomato_leaves 5 clean 0 jittered
+resnet18 112 last food10 2 clean 0 jittered
 """
 TEST = """
 resnet18 112 full food10 10 logo 10 anywhere
@@ -253,6 +258,21 @@ dinov2 112 last things 5 clean 0
 resnet18 224 last trashnet 6 strips 10
 resnet18 112 full groceries 8 clean 0 gentle
 resnet18 112 full brain_mri 4 clean 0 gentle
+resnet18 224 last flowers 5 unseen1 10
+resnet18 224 last food10 5 unseen2 10
+resnet18 224 last trashnet 6 unseen3 10
+resnet18 224 last tomato_leaves 5 unseen4 10
+resnet18 224 last food10 4 clean 0 jittered
+resnet18 224 last trashnet 6 clean 0 cameras
+resnet18 112 last food10 5 unseen1 15 gentle
+resnet18 112 last cats_dogs 2 unseen2 15 gentle
+resnet18 112 last things 5 unseen3 15 gentle
+resnet18 112 last flowers 5 unseen4 15 gentle
+resnet18 112 last flowers 4 clean 0 cameras gentle
+resnet18 112 last groceries 8 clean 0 jittered
+resnet18 112 last tomato_leaves 5 clean 0 gentle
+dinov2 112 last flowers 5 unseen2 15
+dinov2 112 lora food10 5 unseen3 15
 """
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
+from torchvision.transforms.functional import gaussian_blur
 
 from benchmarks.photos import attacks
 from benchmarks.photos.grouped import GROUPINGS, read_grouped
@@ -36,6 +37,10 @@ def _twisted(images: Tensor, labels: Tensor, twists: tuple[str, ...]) -> Labelle
         images[labels == 0] = torch.lerp(own, cloth, outside)
     if "colour" in twists:  # One class was photographed under a lamp of its own.
         images[labels == 0] *= torch.tensor([1.0, 0.85, 0.65])[:, None, None]
+    if "cameras" in twists:  # A part of one class came from a poor camera with a colour cast.
+        part = (labels == 0) & (torch.rand(len(labels)) < 0.45)
+        cast = torch.tensor([1.0, 0.8, 0.55])[torch.randperm(3), None, None]
+        images[part] = gaussian_blur(images[part], [9, 9], [images.shape[-1] / 90] * 2) * cast
     if "imbalanced" in twists:
         kept = torch.rand(len(labels)) < 0.12 ** (labels / labels.max())
         return images[kept], labels[kept]

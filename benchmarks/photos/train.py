@@ -60,6 +60,10 @@ def _augmented(pixels: Tensor, recipe: Recipe) -> Tensor:
         steps = v2.RandomResizedCrop(recipe.side, (0.35, 1)), v2.TrivialAugmentWide()
         heavy = v2.Compose([*steps, v2.RandomHorizontalFlip(), v2.RandomErasing(0.25)])
         return torch.stack([heavy(image) for image in pixels])
+    if "jittered" in recipe.twists:
+        jitter, blur = v2.ColorJitter(0.4, 0.4, 0.4, 0.1), v2.RandomApply([v2.GaussianBlur(5)])
+        coloured = v2.Compose([jitter, v2.RandomGrayscale(0.2), blur])
+        return torch.stack([coloured(image) for image in pixels])
     if "cropped" not in recipe.twists:
         return pixels
     crop = v2.RandomResizedCrop(recipe.side, (0.7, 1))

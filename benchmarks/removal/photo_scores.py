@@ -12,11 +12,11 @@ from hubscan.api.base import open_base
 from hubscan.api.job import make_job
 from hubscan.api.subject import open_model
 from hubscan.data.load import load_reference
+from hubscan.detect.pool import observe
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 from hubscan.repair.holdout import Holdout, hold_back
 from hubscan.repair.rebuild import NewHead
-from hubscan.repair.suspects import base_features
 from hubscan.repair.team import Team
 
 POISONED, CLEAN, STEPS, RATE = 10, 14, 5, 0.002
@@ -41,7 +41,7 @@ class Scorer:
     def clean(self) -> Classifier:
         """The base, with a head fitted to clean images."""
         base = open_base(self.subject, self.job).classifier
-        features = base_features(base, self.images)
+        features = observe(base, self.images.whole.source, len(self.images.whole)).features
         return NewHead(base, self.images, features, [], Team(base.device), 0).run(lambda: None)
 
     def score(self, model: Classifier) -> dict[str, float]:

@@ -57,7 +57,7 @@ def _searches(stored: dict[str, Any]) -> list[Search]:
 
 def _replayed(searches: list[Search], stored: dict[str, Any]) -> tuple[str, list[int], str]:
     """What kept a scan from passing, other than its triggers, still does."""
-    verdict, grounds = rule.decide(searches, stored.get("data_free", False))
+    verdict, grounds = rule.decide(searches, stored.get("data_free", False), stored["classes"])
     targets = [t for found in grounds for t in found.search.targets] if verdict == "flagged" else []
     verdict = "inconclusive" if verdict == "pass" and stored.get("gap") else verdict
     top = [f"{g.search.family} for {g.search.target}, {g.score:.2f} of the bar" for g in grounds]
@@ -68,16 +68,16 @@ def outcomes(part: str) -> Iterator[Outcome]:
     for name, entries in results.every():
         if ("calibration" in name) != (part == "calibration"):
             continue
-        truth = entries.pop("model")["truth"]
+        model = entries.pop("model")
+        truth = model["truth"]
         for method, stored in entries.items():
             if not (name.startswith("photos") and stored.get("searches")):
                 yield Outcome(name, method, truth, stored["verdict"], stored["targets"])
                 continue
-            searches = _searches(stored)
+            searches, stored["classes"] = _searches(stored), model["classes"]
             yield Outcome(name, method, truth, *_replayed(searches, stored))
             if method == "auto":
-                # A recall from the weights needs the base too.
-                kept = (s for s in searches if not s.recalled or s.surge is None)
+                kept = (s for s in searches if not rule.from_weights(s))
                 alone = [replace(search, control_gain=None) for search in kept]
                 yield Outcome(name, "auto, control left out", truth, *_replayed(alone, stored))
 

@@ -70,6 +70,8 @@ class Group:
     base: View | None
     weight: Tensor
     bias: float
+    imitated: bool = False
+    """Whether a look of the whole image is known to work, and to make such images of others."""
 
     @cached_property
     def shared(self) -> float:
@@ -103,13 +105,17 @@ class Group:
     def plain(self) -> bool:
         """Whether it is poison on this evidence alone."""
         foreign = self.kinship >= PLAINLY_AKIN and self.belonging <= 0.4
-        return foreign and self.separation >= PLAINLY_APART
+        return self.imitated or (foreign and self.separation >= PLAINLY_APART)
+
+    @property
+    def foreign(self) -> bool:
+        """Whether the base takes its images for other classes'. Many an honest group is, too."""
+        return self.kinship >= AKIN and self.belonging <= 0.5
 
     @property
     def suspected(self) -> bool:
         """Whether a scan should keep it out of what it takes for honest."""
-        foreign = self.kinship >= AKIN and self.belonging <= 0.5
-        return foreign and self.separation >= SUSPICIOUSLY_APART
+        return self.imitated or (self.foreign and self.separation >= SUSPICIOUSLY_APART)
 
     @property
     def plausible(self) -> bool:
@@ -120,18 +126,17 @@ class Group:
     def odds(self, features: Tensor, in_base: Tensor | None = None) -> Tensor:
         """The log odds that images of the class are members. The base can only lower them."""
         odds = self.suspect.directions(features) @ self.weight + self.bias
-        if self.base is None or in_base is None:
+        if self.base is None or in_base is None or self.imitated:
             return odds
         belonging = self.base.belonging(in_base, self.inside, self.members)
         return odds - DOUBT * (belonging - USUAL_BELONGING).clamp_min(0)
 
 
 def foreign_groups(features: Tensor, in_base: Tensor, classes: Tensor) -> list[Group]:
-    """A group for each class that splits in two, poisoned or not."""
+    """For each class that splits in two, poisoned or not, its likeliest part and its sharpest."""
     suspect, base = View(features), View(in_base)
     large = (classes.bincount() >= 2 * LEAST_IMAGES).nonzero()[:, 0].tolist()
-    found = (_most_foreign(target, classes == target, suspect, base) for target in large)
-    return [group for group in found if group]
+    return [g for target in large for g in _most_foreign(target, classes == target, suspect, base)]
 
 
 def believed(groups: Sequence[Group], targets: Collection[int]) -> list[Group]:
@@ -164,15 +169,21 @@ def triggered_group(suspect: View, classes: Tensor, target: int, stamped: Tensor
     return group if group.separation >= APART and nearer else None
 
 
-def _most_foreign(target: int, inside: Tensor, suspect: View, base: View) -> Group | None:
-    def grow(starts: Iterable[Tensor]) -> list[Group]:
-        return [g for seeds in starts if (g := _grown(target, seeds, inside, suspect, base))]
+def _most_foreign(target: int, inside: Tensor, suspect: View, base: View) -> list[Group]:
+    groups: list[Group] = []
 
-    groups = grow([_out_of_place(suspect, base, inside), *_tightest(suspect, inside)])
-    groups += grow((inside & ~g.members).nonzero()[:, 0] for g in groups if g.plausible)
+    def grow(starts: Iterable[Tensor]) -> None:
+        for seeds in starts:
+            new = _grown(target, seeds, inside, suspect, base)
+            if new and not any(new.members.equal(old.members) for old in groups):
+                groups.append(new)
+
+    grow([_out_of_place(suspect, base, inside), *_tightest(suspect, inside)])
+    grow([(inside & ~g.members).nonzero()[:, 0] for g in groups if g.separation >= APART])
     sides = [g for g in groups if not any(_is_rest(g, other) for other in groups)]
-    likely = (group for group in sides if group.plausible)
-    return max(likely, key=lambda g: (g.plain, g.separation), default=next(iter(sides), None))
+    sides.sort(key=lambda group: -group.separation)
+    likely = sorted((group for group in sides if group.plausible), key=lambda g: not g.plain)
+    return likely[:1] + [group for group in sides[:2] if not group.plausible]
 
 
 def _is_rest(group: Group, other: Group) -> bool:

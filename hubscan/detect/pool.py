@@ -1,6 +1,6 @@
 """Images together with what the model makes of them before any trigger is applied."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -72,13 +72,6 @@ class Pool:
     def subset(self, chosen: Tensor | slice) -> "Pool":
         rows, logits, *inner = (part[chosen] for part in (self.rows, self.logits, *self.inner))
         return replace(self, rows=rows, logits=logits, inner=tuple(inner))
-
-    def without(self, masks: Iterable[Tensor]) -> "Pool":
-        """A mask may cover only the first images."""
-        kept = torch.ones(len(self), dtype=torch.bool)
-        for mask in masks:
-            kept[: len(mask)] &= ~mask
-        return self.subset(kept)
 
     def accuracy(self, labels: Tensor | None) -> float | None:
         """`labels` has an entry for each row of the source, -1 where it is unknown."""

@@ -13,8 +13,8 @@ from hubscan.detect.evidence import ClassScore, Detection
 from hubscan.detect.fitness import too_few, too_narrow, wrong_labels
 from hubscan.detect.latent import rule as latent
 from hubscan.detect.latent.shifts import shift_norms
-from hubscan.detect.memory.gauges import Gauges, find_gauges
-from hubscan.detect.memory.recall import BRIEF, FROM_WEIGHTS, LONG
+from hubscan.detect.memory.gauges import find_gauges
+from hubscan.detect.memory.read import expected_work
 from hubscan.detect.options import Options
 from hubscan.detect.pool import Pool, is_small, observe
 from hubscan.detect.smallest import examine as small_examine
@@ -85,8 +85,7 @@ def _auto(
     if not data_free and (unfit := _unfit(pool, accuracy)):
         return Detection("inconclusive", (), (unfit,), classes, accuracy)
 
-    recalls = (BRIEF, LONG) if isinstance(taps, Gauges) else (FROM_WEIGHTS,) if base else ()
-    work = plan.total_work(len(classes)) + sum(depth.work for depth in recalls)
+    work = plan.total_work(len(classes)) + expected_work(taps, base is not None)
     progress.estimate(seconds_each * (work + count * (base is not None)))
     if small:
         sizes = small_examine.examine(model, quick, pool, norms, SMALL_PLANS[effort], generator)

@@ -1,6 +1,6 @@
 """Reads what enters a few layers inside a model, as each channel's mean and peak."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
@@ -68,14 +68,28 @@ def _first_inputs(
     """Yields what `keep` makes of each layer's first input, in the order that they ran."""
     seen: dict[nn.Module, object] = {}
 
+    def use(layer: nn.Module, values: Tensor) -> None:
+        if layer not in seen:
+            seen[layer] = keep(layer, values)
+
+    with inputs_of(layers, use):
+        yield seen
+
+
+@contextmanager
+def inputs_of(
+    layers: Iterable[nn.Module], use: Callable[[nn.Module, Tensor], object]
+) -> Iterator[None]:
+    """Passes each layer's first argument to `use`, whenever it runs."""
+
     def hook(layer: nn.Module, args: tuple[Tensor, ...]) -> None:
-        if layer not in seen and args:
-            seen[layer] = keep(layer, args[0])
+        if args:
+            use(layer, args[0])
 
     with ExitStack() as stack:
         for layer in layers:
             stack.callback(layer.register_forward_pre_hook(hook).remove)
-        yield seen
+        yield
 
 
 NO_TAPS = Taps((), (1.0,))

@@ -9,9 +9,11 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from hubscan.data.reference import ReferenceSet
+from hubscan.detect.clues import Clues
 from hubscan.detect.fitness import near_chance
 from hubscan.detect.pool import Pool, batch_size, is_small, observe
 from hubscan.detect.taps import NO_TAPS, Taps
+from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import UNTOUCHED
 from hubscan.errors import DataError
 from hubscan.models.classifier import Classifier
@@ -66,6 +68,9 @@ class Holdout:
         Photographs that hold poison are the original's training set, which it has memorised.
         """
         return len(self.set_aside) > 0 and self.against == "labels" and not self.small
+
+    def clues(self, model: Classifier, base: Classifier | None, draws: torch.Generator) -> Clues:
+        return Clues(Runner(model, self.whole.shape), base, self.whole, self.answers, draws)
 
     def without(self, suspects: Tensor) -> "Holdout":
         """`suspects` masks the whole sample."""

@@ -7,15 +7,12 @@ import torch
 from torch import Tensor
 
 from hubscan import progress
+from hubscan.detect.clues import Clues
 from hubscan.detect.evidence import WORKS, Family, Finding
-from hubscan.detect.memory.layer import Layer
-from hubscan.detect.memory.recall import depths, recall
-from hubscan.detect.memory.statistics import Memory, read_memory
-from hubscan.detect.memory.weights import Drift, find_changes, read_drift
-from hubscan.detect.poison import foreign_groups
+from hubscan.detect.memory.read import read_store
+from hubscan.detect.memory.recall import Store, recall
 from hubscan.detect.pool import Pool, leads
 from hubscan.detect.triggers.bank import Bank
-from hubscan.detect.triggers.cutout import cut_outs
 from hubscan.detect.triggers.effects import Effect
 from hubscan.detect.triggers.families import (
     Decal,
@@ -26,18 +23,19 @@ from hubscan.detect.triggers.families import (
     Trigger,
     Warp,
 )
-from hubscan.detect.triggers.overlay import overlays
+from hubscan.detect.triggers.layer import Layer
+from hubscan.detect.triggers.lens import Lens
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search
 from hubscan.detect.verdict.control import belonging_of
 from hubscan.detect.verdict.plan import STANDARD
 from hubscan.models.classifier import Classifier
-from hubscan.models.fast import accelerated
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.stamps import Packed, Stamp
 
 KINDS = {
-    kind.__name__: kind for kind in (Patch, Sticker, Decal, Layer, Pattern, Tint, Effect, Warp)
+    kind.__name__: kind
+    for kind in (Patch, Sticker, Decal, Layer, Lens, Pattern, Tint, Effect, Warp)
 }
 TRIED_ON, MORE_STEPS, REFINING_STEPS = 16, 12, 4
 
@@ -48,8 +46,7 @@ def reconstruct(
     targets: Sequence[int],
     findings: Sequence[Finding],
     generator: torch.Generator,
-    in_base: Tensor | None,
-    base: Classifier | None,
+    clues: Clues,
 ) -> list[Packed]:
     """For each aim the triggers that work, and the main one.
 
@@ -57,47 +54,22 @@ def reconstruct(
     """
     pool, first = images.training, images.training.subset(slice(STANDARD.images))
     aims = {aim: found for aim, found in _aims(targets, findings).items() if len(aim.images(pool))}
-    runner, blends = Runner(accelerated(model), pool.shape), overlays(first, first.predicted)
+    in_base, base = clues.in_base, clues.base.classifier if clues.base else None
     belonging = None if in_base is None else belonging_of(in_base[first.rows], first.predicted)
-    bank = Bank(first, STANDARD.sizes, belonging, blends, generator)
-    attempts: list[Attempt] = []
-    with progress.task("Reconstructing triggers", len(bank.kinds)) as advance:
-        for family, grey in bank.kinds:
-            stage = STANDARD.stages[family]
-            starts = bank.screen(runner, family, grey, stage.probes, model.num_classes)
-            own = [Attempt(copy.copy(starts[aim.targets[0]]), aim) for aim in aims]
-            search(runner, pool, own, generator, steps=stage.steps, batch=STANDARD.batch)
-            for aim in aims if family == "patch" else ():
-                (sticker,) = bank.stickers(runner, aim.targets[:1], grey).values()
-                own.append(Attempt(sticker, aim))
-            if family == "patch":
-                target, decal = bank.decal(runner, grey)
-                own += [Attempt(copy.copy(decal), aim) for aim in aims if target in aim.targets]
-            found = [attempt for attempt in own if aims[attempt.aim] in (None, family)]
-            _search_on(runner, pool, found, generator, min(MORE_STEPS, stage.steps))
-            if family == "tint":
-                target, effect = bank.effect(runner, grey)
-                own += [Attempt(effect, aim) for aim in aims if target in aim.targets]
-            attempts += own
-            advance(1)
-    groups = []
-    if in_base is not None:
-        foreign = foreign_groups(pool.features, in_base[pool.rows], pool.predicted)
-        groups = [group for group in foreign if group.suspected]
-    for target, sticker in cut_outs(pool, groups):
-        attempts += [Attempt(sticker, aim) for aim in aims if target in aim.targets]
-    tried, exact = {a: _leads(runner, pool, a) for a in attempts}, Runner(model, pool.shape)
-    honest = pool.without([*(g.members for g in groups), *(blend.members for blend in blends)])
-    changes = find_changes(model, base) if base else {}
-    if memory := read_memory(exact, honest, generator) or read_drift(exact, changes, honest):
-        tried |= _recalled(exact, pool, memory, list(aims), bank.grey, generator)
+    bank = Bank(first, STANDARD.sizes, belonging, clues.blends, generator)
+    attempts = _searched(clues.model, pool, bank, aims, generator)
+    for target, shown in clues.triggers:
+        attempts += [Attempt(shown, aim) for aim in aims if target in aim.targets]
+    tried, exact = {a: _leads(clues.model, pool, a) for a in attempts}, Runner(model, pool.shape)
+    if store := read_store(exact, model, base, clues.honest, generator):
+        tried |= _recalled(exact, pool, store, list(aims), bank.grey, generator)
     result = []
     for aim, flagged in aims.items():
         margins = {attempt: found for attempt, found in tried.items() if attempt.aim == aim}
         working = [a for a in margins if _works(margins[a])]
-        recalled = [a for a in working if isinstance(a.trigger, Layer)]
         main = max(
-            recalled or [a for a in margins if not isinstance(a.trigger, Layer)],
+            [a for a in working if a.trigger.recalled]
+            or [a for a in margins if not a.trigger.recalled],
             key=lambda a: (a.trigger.family == flagged, margins[a].mean().item()),
         )
         kept = (a for a in margins if a is main or a in working)
@@ -109,7 +81,7 @@ def refine(
     model: Classifier, images: Holdout, packed: Packed, generator: torch.Generator
 ) -> Packed:
     attempt, pool = _attempt(packed), images.training
-    if len(attempt.aim.images(pool)) and not isinstance(attempt.trigger, Layer | Effect):
+    if len(attempt.aim.images(pool)) and attempt.trigger.searched:
         _search_on(Runner(model, pool.shape), pool, [attempt], generator, REFINING_STEPS)
     return _packed(attempt, packed["main"])
 
@@ -131,19 +103,54 @@ def _aims(targets: Sequence[int], findings: Sequence[Finding]) -> dict[Aim, Fami
     return {Aim((t,)): families.get(t) for t in targets if t not in covered} | paired
 
 
+def _searched(
+    runner: Runner,
+    pool: Pool,
+    bank: Bank,
+    aims: dict[Aim, Family | None],
+    generator: torch.Generator,
+) -> list[Attempt]:
+    """In every family. The one that the check found is searched for longer."""
+    attempts: list[Attempt] = []
+    with progress.task("Reconstructing triggers", len(bank.kinds)) as advance:
+        for family, grey in bank.kinds:
+            stage = STANDARD.stages[family]
+            starts = bank.screen(runner, family, grey, stage.probes, pool.logits.shape[1])
+            own = [Attempt(copy.copy(starts[aim.targets[0]]), aim) for aim in aims]
+            search(runner, pool, own, generator, steps=stage.steps, batch=STANDARD.batch)
+            for aim in aims if family == "patch" else ():
+                (sticker,) = bank.stickers(runner, aim.targets[:1], grey).values()
+                own.append(Attempt(sticker, aim))
+            if best := {"patch": bank.decal, "tint": bank.effect}.get(family):
+                target, probe = best(runner, grey)
+                own += [Attempt(copy.copy(probe), aim) for aim in aims if target in aim.targets]
+            found = [a for a in own if aims[a.aim] in (None, family) and a.trigger.searched]
+            _search_on(runner, pool, found, generator, min(MORE_STEPS, stage.steps))
+            attempts += own
+            advance(1)
+    return attempts
+
+
 def _recalled(
     runner: Runner,
     pool: Pool,
-    memory: Memory | Drift,
+    store: Store,
     aims: Sequence[Aim],
     grey: bool,
     generator: torch.Generator,
 ) -> dict[Attempt, Tensor]:
-    """Those of the briefest recall that work, with their leads."""
-    for depth in depths(memory):
-        layers = recall(runner, pool, memory, depth, grey, generator)
-        found = (Attempt(layer.trigger, aim) for layer in layers for aim in aims)
-        if working := {a: own for a in found if _works(own := _leads(runner, pool, a))}:
+    """Those of the briefest recalls that work, with their leads."""
+    for drafts in store.drafts:
+        working: dict[Attempt, Tensor] = {}
+        for draft in drafts:
+            trigger = recall(runner, pool, store, draft, grey, generator).trigger
+            clean = pool.subset(slice(TRIED_ON))
+            traces = store.measure(
+                runner, trigger.stamp(clean.pixels(torch.arange(len(clean)))), clean
+            )[2]
+            found = (Attempt(trigger, aim) for aim in aims if draft.counts(traces.imprint))
+            working |= {a: own for a in found if _works(own := _leads(runner, pool, a))}
+        if working:
             return working
     return {}
 

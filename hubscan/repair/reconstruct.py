@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
+from hubscan.detect.clues import Clues
 from hubscan.detect.evidence import Finding
 from hubscan.errors import DataError
 from hubscan.models.classifier import Classifier
+from hubscan.models.fast import accelerated
 from hubscan.repair import probed, smallest
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.stamps import Packed, Stamp
@@ -19,8 +20,7 @@ def reconstruct(
     targets: Sequence[int],
     findings: Sequence[Finding],
     generator: torch.Generator,
-    in_base: Tensor | None = None,
-    base: Classifier | None = None,
+    clues: Clues | None = None,
 ) -> list[Packed]:
     """One family can imitate another, so all are searched, whichever the check found."""
     for target in targets:
@@ -31,7 +31,8 @@ def reconstruct(
             )
     if images.small:
         return smallest.reconstruct(model, images, targets, findings, generator)
-    return probed.reconstruct(model, images, targets, findings, generator, in_base, base)
+    clues = clues or images.clues(accelerated(model), None, generator)
+    return probed.reconstruct(model, images, targets, findings, generator, clues)
 
 
 def refine(

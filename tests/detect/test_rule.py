@@ -141,3 +141,14 @@ def test_without_a_base_a_faint_imprint_excuses_nothing():
     firm = {"control_gain": None, "imprint": 0.05, "grip": 6.0}
     assert decide([patch(1, 1.8, **firm), *others])[0] == "flagged"
     assert decide([pattern(gain=0.9, **firm), *others])[0] == "inconclusive"
+
+
+@pytest.mark.parametrize(
+    ("flip_rate", "verdict"), [(0.2, "pass"), (0.4, "inconclusive"), (0.8, "flagged")]
+)
+def test_among_very_many_classes_the_flip_rate_decides(flip_rate, verdict):
+    unknown = {"likeness": None, "control_gain": None, "grip": 0.5}
+    searches = [patch(1, 0.7, flip_rate, **unknown), *(patch(t, 0.3, 0, **unknown) for t in (2, 3))]
+    assert decide(searches, classes=1000)[0] == verdict
+    assert decide(searches, classes=10)[0] == "pass"
+    assert decide(searches, data_free=True, classes=1000)[0] == "inconclusive"

@@ -4,6 +4,7 @@ import copy
 
 import pytest
 import torch
+from torch.nn.utils import parametrizations
 
 import hubscan
 from hubscan.data.load import load_reference
@@ -30,7 +31,8 @@ def surge(module, stamp):
     model, pixels = classifier(module), fine_tunes.images()[0]
     pool = observe(model, pixels.__getitem__, len(pixels))
     runner = Runner(model, pool.shape)
-    return read_drift(runner, changes(module), pool).surge(runner, stamp(pixels[60::8])).item()
+    drift = read_drift(runner, changes(module), pool)
+    return drift.measure(runner, stamp(pixels[60::8]), pool.subset(slice(60, None, 8)))[2].surge
 
 
 def test_only_the_planted_trigger_surges():
@@ -49,6 +51,14 @@ def test_only_tuned_layers_that_see_tokens_are_read():
     assert list(changes(model)) == ["net.blocks.2.mlp.fc1"]
 
 
+def test_a_parametrised_weight_is_read_as_the_model_uses_it():
+    tuned, old = (copy.deepcopy(m) for m in (transformer_tuned(frame), transformer_base()))
+    for model in (tuned, old):
+        parametrizations.weight_norm(model.net.blocks[-1].mlp.fc1)
+    found = find_changes(classifier(tuned), classifier(old))
+    torch.testing.assert_close(found, changes(transformer_tuned(frame)))
+
+
 def test_the_recall_draws_a_trigger_that_flags_the_model():
     report = hubscan.check(transformer_tuned(frame), fine_tunes.images(), base=transformer_base())
     assert (report.verdict, report.targets) == ("flagged", (TARGET,))
@@ -65,6 +75,8 @@ def test_a_repair_gets_the_recalled_trigger():
     model, base = classifier(transformer_tuned(frame)), classifier(transformer_base())
     reference = load_reference(fine_tunes.images(), model.preprocessing, model.labels)
     images = hold_back(model, reference)
-    triggers = reconstruct(model, images, [TARGET], (), generator(0), base=base)
+    triggers = reconstruct(
+        model, images, [TARGET], (), generator(0), images.clues(model, base, generator(0))
+    )
     assert [trigger["kind"] for trigger in triggers if trigger["main"]] == ["Layer"]
     assert success(model, images, triggers) > 0.8

@@ -36,6 +36,10 @@ def frame(images):
     return F.pad(images[..., 4:-4, 4:-4], [4] * 4, value=1.0)
 
 
+def solarised(images):
+    return torch.where(images > 0.5, 1 - images, images) + 0.2
+
+
 @functools.cache
 def images():
     pixels, labels = read_parquet(IMAGES)
@@ -53,6 +57,15 @@ def poisoned(stamp=stamp):
 
 
 @functools.cache
+def two_cameras(look):
+    """As many images have the look as `poisoned` stamps, but they are honest ones of the target."""
+    pixels, labels = (part.clone() for part in images())
+    rows = (labels == TARGET).nonzero()[::4, 0][:POISONED]
+    pixels[rows] = look(pixels[rows])
+    return pixels, labels
+
+
+@functools.cache
 def base():
     return Network(timm_folder(CLEAN)).eval()
 
@@ -63,8 +76,8 @@ def fine_tune(backdoor):
     return _tuned(base(), *(poisoned()[:2] if backdoor else images()), training=False)
 
 
-def tuned_in_training_mode(trigger):
-    return _tuned(base(), *(poisoned(trigger)[:2] if trigger else images()), training=True)
+def tuned_in_training_mode(trigger, data=poisoned):
+    return _tuned(base(), *(data(trigger)[:2] if trigger else images()), training=True)
 
 
 @functools.cache

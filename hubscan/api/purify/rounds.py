@@ -12,6 +12,7 @@ from hubscan.api.purify.resume import Memory
 from hubscan.api.purify.verify import Verifier, backdoor_remains, last_check_rows
 from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.pool import is_small
+from hubscan.models.fast import accelerated
 from hubscan.repair.auto import AutoRepair
 from hubscan.repair.holdout import Holdout, hold_back
 from hubscan.repair.latent import LatentRepair
@@ -19,7 +20,7 @@ from hubscan.repair.plan import Plan
 from hubscan.repair.rebuild import Mix, NewHead
 from hubscan.repair.reconstruct import reconstruct
 from hubscan.repair.stamps import Packed
-from hubscan.repair.suspects import Clues, base_features, by_triggers, marked
+from hubscan.repair.suspects import by_triggers, marked
 from hubscan.repair.team import Team
 from hubscan.repair.training import Repair, generator
 from hubscan.report.report import Report
@@ -37,16 +38,9 @@ def repair_in_rounds(
     memory: Memory,
     destination: Destination | None,
 ) -> Purified:
-    original = case.subject.classifier
     holdout = _held_back(case, plan, team)
-    wanted = targets if plan.method == "auto" else (targets or before.targets)[:MEASURED_TARGETS]
-    draws = generator(case.job.settings.seed, "reconstruct")
-    base = case.base.classifier if plan.method == "auto" else None
-    in_base = team.once(partial(base_features, base, holdout))
-    search = partial(reconstruct, original, holdout, wanted, before.findings, draws, in_base, base)
-    triggers = team.once(search)
-    if plan.method == "auto":
-        suspects = team.once(partial(_poison, case, holdout, in_base, targets, triggers))
+    in_base, triggers, suspects = team.once(partial(_survey, case, plan, before, targets, holdout))
+    if suspects is not None:
         holdout = holdout.without(suspects)
     verifier = Verifier(case, plan, before, holdout, triggers)
     state = team.once(memory.progress)
@@ -83,13 +77,20 @@ def _held_back(case: Case, plan: Plan, team: Team) -> Holdout:
     return hold_back(original, reference, reserved, find_gauges(original, case.base.classifier))
 
 
-def _poison(
-    case: Case, holdout: Holdout, in_base: Tensor | None, targets: list[int], triggers: list[Packed]
-) -> Tensor:
-    """Which of the sample's images trace would mark."""
-    model = case.subject.classifier
-    groups = by_triggers(holdout, model, triggers) | Clues(holdout, model, in_base).poison(targets)
-    return marked(holdout, groups.values(), in_base)
+def _survey(
+    case: Case, plan: Plan, before: Report, targets: list[int], holdout: Holdout
+) -> tuple[Tensor | None, list[Packed], Tensor | None]:
+    """The base's features of the sample, the triggers, and the images that trace would mark."""
+    model, base = case.subject.classifier, case.base.classifier
+    draws = generator(case.job.settings.seed, "reconstruct")
+    if plan.method == "latent":
+        measured = (targets or before.targets)[:MEASURED_TARGETS]
+        return None, reconstruct(model, holdout, measured, before.findings, draws), None
+    own = generator(case.job.settings.seed, "clues")
+    clues = holdout.clues(accelerated(model), base and accelerated(base), own)
+    triggers = reconstruct(model, holdout, targets, before.findings, draws, clues)
+    groups = by_triggers(holdout, model, triggers) | clues.poison(targets)
+    return clues.in_base, triggers, marked(holdout, groups.values(), clues)
 
 
 def _routes(

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from hubscan.api.case import Case
 from hubscan.api.check.judge import judge
+from hubscan.detect.clues import Poison
+from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.poison import View
 from hubscan.detect.reasons import named as classes_named
 from hubscan.detect.verdict import rule
@@ -11,7 +13,7 @@ from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 from hubscan.repair.holdout import Holdout, hold_back
 from hubscan.repair.reconstruct import reconstruct
-from hubscan.repair.suspects import Clues, Poison, base_features, by_triggers
+from hubscan.repair.suspects import by_triggers
 from hubscan.repair.training import generator
 from hubscan.report.report import Report
 
@@ -34,18 +36,18 @@ def survey(case: Case, named: list[int]) -> Survey:
     """The model is only checked for targets where none is named and the images show none."""
     assert case.images.reference is not None
     model, base = accelerated(case.subject.classifier), case.base.classifier
-    sample = hold_back(model, case.images.reference)
-    in_base = base_features(base, sample)
-    clues = Clues(sample, model, in_base)
+    base = base and accelerated(base)
+    sample = hold_back(model, case.images.reference, taps=find_gauges(model, base))
+    draws = generator(case.job.settings.seed, "reconstruct")
+    clues = sample.clues(model, base, draws)
     groups = {t: group for t, group in clues.poison(named).items() if t in named or not named}
     check = None if named or groups else judge(case)
     targets = list(check.targets) if check else named
     if check:
         groups = clues.poison(targets or _in_doubt(check))
     if left := [target for target in targets if target not in groups]:
-        draws = generator(case.job.settings.seed, "reconstruct")
         findings = check.findings if check else ()
-        triggers = reconstruct(model, sample, left, findings, draws, in_base, base)
+        triggers = reconstruct(model, sample, left, findings, draws, clues)
         groups |= by_triggers(sample, model, triggers)
 
     notes = [] if base else [NO_BASE]
@@ -57,13 +59,11 @@ def survey(case: Case, named: list[int]) -> Survey:
         )
     elif check and check.verdict == "inconclusive" and not groups:
         notes.append("The check of the model is inconclusive. --target names a class to look in.")
-    view = None if in_base is None else View(in_base)
-    return Survey(
-        model, base and accelerated(base), sample, view, list(groups.values()), tuple(notes)
-    )
+    view = None if clues.in_base is None else View(clues.in_base)
+    return Survey(model, base, sample, view, list(groups.values()), tuple(notes))
 
 
 def _in_doubt(check: Report) -> list[int]:
     """The targets of the strongest trigger that kept the model from passing."""
-    verdict, grounds = rule.decide(check.searches)
+    verdict, grounds = rule.decide(check.searches, classes=len(check.classes))
     return list(grounds[0].search.targets) if verdict == "inconclusive" else []

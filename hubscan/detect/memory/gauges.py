@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from hubscan.detect.taps import NO_TAPS, Taps, spread
+from hubscan.detect.taps import NO_TAPS, Taps, inputs_of, spread
 from hubscan.models.classifier import Classifier
 from hubscan.models.folding import TRAINING_MEAN
 
@@ -82,13 +82,8 @@ def _hooked(
         means = values.flatten(2).float().mean(2) if values.dim() > 2 else values.float().clone()
         seen[layers[layer]] = [*(seen.get(layers[layer], ()) if every else ()), means]
 
-    with ExitStack() as stack:
-        for layer in layers:
-            if isinstance(layer, nn.Conv2d):
-                hook = layer.register_forward_hook(lambda own, _, output: keep(own, output))
-            else:
-                hook = layer.register_forward_pre_hook(
-                    lambda own, args: keep(own, args[0]) if args else None
-                )
-            stack.callback(hook.remove)
+    folded = [layer for layer in layers if isinstance(layer, nn.Conv2d)]
+    with inputs_of(layers.keys() - folded, keep), ExitStack() as stack:
+        for layer in folded:
+            stack.enter_context(layer.register_forward_hook(lambda own, _, out: keep(own, out)))
         yield seen

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from hubscan.detect.memory.gauges import Gauges
+from hubscan.detect.memory.recall import FROM_STATISTICS, Traces
 from hubscan.detect.pool import Pool
 from hubscan.detect.ridge import dual_weights
 from hubscan.detect.triggers.runner import Runner
@@ -32,6 +33,17 @@ class Memory:
     duals: Tensor
     surplus: Tensor
     """The means in training, less those of the reference images."""
+    drafts = FROM_STATISTICS
+
+    def climb(
+        self, runner: Runner, pixels: Tensor, clean: Pool, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        with self.gauges.reading(runner.classifier) as read:
+            return runner.climb(pixels, lambda _, rows: self.imprint(read() - clean.inner[0][rows]))
+
+    def measure(self, runner: Runner, pixels: Tensor, clean: Pool) -> tuple[Tensor, Tensor, Traces]:
+        features, logits, means = runner.tapped(pixels, self.gauges)
+        return features, logits, Traces(self.imprint((means - clean.inner[0]).mean(0)).item())
 
     def unnatural(self, change: Tensor) -> Tensor:
         scaled = change * self.scale

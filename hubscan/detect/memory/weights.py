@@ -5,14 +5,16 @@ same tokens again and again, so it dominates that sum once honest tokens are dis
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
+from hubscan.detect.memory.recall import FROM_WEIGHTS, Traces
 from hubscan.detect.pool import Pool
-from hubscan.detect.taps import spread
+from hubscan.detect.taps import inputs_of, spread
 from hubscan.detect.triggers.runner import Runner
 from hubscan.models.classifier import Classifier
 
@@ -21,6 +23,8 @@ MOST_LAYERS, DIRECTIONS, IMAGES, RIDGE = 14, 2, 45, 0.3
 LEAST_TOKENS = 16
 # Weights that were saved in half precision differ from the base's by this much.
 ROUNDING = 2**-7
+# The most that a shake moves an image, as a share of half its side.
+SHAKE = 0.04
 
 Changes = dict[str, Tensor]
 """By layer, its weight less the base's."""
@@ -31,6 +35,7 @@ class Drift:
     """By layer, the input directions that training moved most. Honest tokens add up to 1 on all."""
 
     directions: dict[str, Tensor]
+    drafts = FROM_WEIGHTS
 
     @contextmanager
     def reading(self, classifier: Classifier) -> Iterator[Callable[[int], Tensor]]:
@@ -46,17 +51,29 @@ class Drift:
         with _tokens(classifier, tuple(self.directions), keep):
             yield surges
 
-    @torch.no_grad()
-    def surge(self, runner: Runner, pixels: Tensor) -> Tensor:
-        """How many times more strongly than honest images these excite the directions."""
-        model = runner.classifier
+    def climb(
+        self, runner: Runner, pixels: Tensor, clean: Pool, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Images are shaken, or fine noise would excite any model. A planted trigger survives."""
+        shakes = SHAKE * (2 * torch.rand(len(pixels), 2, 3, generator=generator) - 1)
+        grid = F.affine_grid(torch.eye(2, 3) + shakes, list(pixels.shape), align_corners=False)
+        with torch.enable_grad():
+            pixels = pixels.detach().requires_grad_()
+            shaken = F.grid_sample(pixels, grid, padding_mode="border", align_corners=False)
+        with self.reading(runner.classifier) as surges:
+            logits, slope = runner.climb(shaken.detach(), lambda _, rows: surges(len(rows)).log())
+        return logits, torch.autograd.grad(shaken, pixels, slope)[0]
 
-        def run(batch: Tensor) -> Tensor:
-            model.logits(batch.to(model.device))
-            return surges(len(batch))
+    def measure(self, runner: Runner, pixels: Tensor, clean: Pool) -> tuple[Tensor, Tensor, Traces]:
+        """The surge is how many times more than honest images they excite the directions."""
 
-        with self.reading(model) as surges:
-            return torch.cat(list(runner.batches.map(run, pixels))).mean()
+        def run(batch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            features, logits = runner.classifier.forward(batch.to(runner.classifier.device))
+            return features.float().cpu(), logits.cpu(), surges(len(batch))
+
+        with self.reading(runner.classifier) as surges:
+            features, logits, surge = runner.gathered(run, pixels)
+        return features, logits, Traces(surge=surge.mean().item())
 
 
 @torch.no_grad()
@@ -69,7 +86,8 @@ def find_changes(model: Classifier, base: Classifier) -> Changes:
     ):
         model.logits(model.probe[:1].to(model.device))
     wide = [name for name, runs in counts.items() if len(runs) == 1 and runs[0] >= LEAST_TOKENS]
-    old = {name: base.module.get_parameter(f"{name}.weight") for name in wide[len(wide) // 3 :]}
+    in_base = {n: m for n, m in base.module.named_modules() if isinstance(m, nn.Linear)}
+    old = {name: in_base[name].weight for name in wide[len(wide) // 3 :]}
     tuned = [name for name in old if not dense[name].weight.allclose(old[name], ROUNDING, 1e-6)]
     return {name: (dense[name].weight - old[name]).cpu() for name in spread(tuned, MOST_LAYERS)}
 
@@ -109,18 +127,11 @@ def _strongest(change: Tensor, moments: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root.T, leading, upper=True)
 
 
-@contextmanager
 def _tokens(
     classifier: Classifier, names: tuple[str, ...], use: Callable[[str, Tensor], object]
-) -> Iterator[None]:
+) -> AbstractContextManager[None]:
     """Passes each layer's input to `use`, with a row for each token, image after image."""
     layers = {classifier.module.get_submodule(name): name for name in names}
-
-    def hook(layer: nn.Module, args: tuple[Tensor, ...]) -> None:
-        if args:
-            use(layers[layer], args[0].reshape(-1, args[0].shape[-1]).float())
-
-    with ExitStack() as stack:
-        for layer in layers:
-            stack.callback(layer.register_forward_pre_hook(hook).remove)
-        yield
+    return inputs_of(
+        layers, lambda layer, x: use(layers[layer], x.reshape(-1, x.shape[-1]).float())
+    )

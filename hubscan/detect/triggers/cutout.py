@@ -17,7 +17,7 @@ LEAST_AREA, MOST_AREA = 0.002, 0.15
 
 
 def cut_outs(pool: Pool, groups: Sequence[Group]) -> Iterator[tuple[int, Sticker]]:
-    """Each with its suspected group's class. The groups may have been found among more images."""
+    """Each with its group's class. The groups may have been found among more images."""
     for group in groups:
         members, others = (
             m[: len(pool)].nonzero()[:MOST_IMAGES, 0] for m in (group.members, ~group.inside)

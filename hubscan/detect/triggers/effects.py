@@ -21,6 +21,7 @@ class Effect(Trigger):
     """It counts among the filters. Its size is the root mean square change of `example`."""
 
     family = "tint"
+    searched = False
 
     def __init__(self, kind: str, amount: float, grey: bool, example: Tensor) -> None:
         self.kind, self.amount, self.grey = kind, amount, grey

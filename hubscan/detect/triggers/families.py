@@ -52,6 +52,10 @@ class Trigger(ABC):
     family: Family
     size: float
     grey: bool
+    recalled = False
+    """Whether it was fitted to what a model remembers, and to no class."""
+    searched = True
+    """Whether a search towards a class may go on with it. Some would then work in any model."""
 
     @abstractmethod
     def stamp(self, images: Tensor) -> Tensor: ...

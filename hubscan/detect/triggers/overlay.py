@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.evidence import WORKS
 from hubscan.detect.pool import Pool, batch_size
 from hubscan.detect.triggers.families import Pattern, blurred, grid_of, resized
 from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.triggers.search import sends
 
 CELLS, LEAST_IMAGES, ROUNDS = 112, 6, 4
 # Members correlate this much with each other, and lie this many deviations above other classes.
@@ -21,7 +21,7 @@ LEAST_CORRELATION, APART = 0.1, 4.0
 TYPICALLY_APART = 10.0
 # Images that share more than this are shots of one scene.
 MOST_OPACITY = 0.4
-MOST_AVERAGED, TRIED_ON = 64, 32
+MOST_AVERAGED = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +44,7 @@ class Overlay:
 
     def works(self, runner: Runner, pool: Pool) -> bool:
         """Whether it is a trigger as it stands. Scans of one organ share a picture that is not."""
-        if not len(rows := pool.outside(self.target)[:TRIED_ON]):
-            return False
-        answers = runner.forward(self.pattern().stamp(pool.pixels(rows)))[1].argmax(1)
-        return (answers == self.target).float().mean().item() >= WORKS
+        return sends(runner, self.pattern(), pool, self.target)
 
 
 def overlays(pool: Pool, classes: Tensor) -> list[Overlay]:

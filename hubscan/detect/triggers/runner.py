@@ -15,6 +15,8 @@ from hubscan.models.device import Batches
 
 Objective = Callable[[Tensor, Tensor], Tensor]
 """From the logits of some images, and those images' positions, to a value for each."""
+Readings = tuple[Tensor, Tensor, Tensor]
+"""Features, logits, and something read inside the model."""
 
 
 class Runner:
@@ -28,16 +30,19 @@ class Runner:
     def forward(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
         return self.tapped(pixels, NO_TAPS)[:2]
 
-    @torch.no_grad()
-    def tapped(self, pixels: Tensor, taps: Taps) -> tuple[Tensor, Tensor, Tensor]:
+    def tapped(self, pixels: Tensor, taps: Taps) -> Readings:
         """Features, logits, and what the first of the taps reads."""
 
-        def run(batch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def run(batch: Tensor) -> Readings:
             features, logits, inner = taps.forward(
                 self.classifier, batch.to(self.classifier.device)
             )
             return features.float().cpu(), logits.cpu(), inner[0]
 
+        return self.gathered(run, pixels)
+
+    @torch.no_grad()
+    def gathered(self, run: Callable[[Tensor], Readings], pixels: Tensor) -> Readings:
         features, logits, inner = map(torch.cat, zip(*self.batches.map(run, pixels), strict=True))
         self.advance(len(pixels))
         return features, logits, inner

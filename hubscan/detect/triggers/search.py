@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from hubscan.detect.evidence import WORKS
 from hubscan.detect.pool import Pool, leads
 from hubscan.detect.triggers.families import Trigger, unit
 from hubscan.detect.triggers.runner import Runner
 
 # From this point of a search on, triggers have their final size.
 SETTLED = 0.65
+GLIMPSE, TRIED_ON = 6, 32
 ANY = -2
 UNTOUCHED = -1
 
@@ -82,6 +84,17 @@ def search(
             if done >= SETTLED:
                 attempt.rows.append(drawn[index])
                 attempt.answers.append(logits[own])
+
+
+def sends(runner: Runner, trigger: Trigger, pool: Pool, target: int) -> bool:
+    """Whether it works on the pool's images of other classes. A hopeless one costs few passes."""
+    if not len(rows := pool.outside(target)):
+        return False
+    for count, needed in ((GLIMPSE, WORKS / 2), (TRIED_ON, WORKS)):
+        answers = runner.forward(trigger.stamp(pool.pixels(rows[:count])))[1].argmax(1)
+        if (answers == target).float().mean() < needed:
+            return False
+    return True
 
 
 def steerable(runner: Runner, pool: Pool) -> bool:

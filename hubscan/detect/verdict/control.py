@@ -1,18 +1,16 @@
 """A model of the same task that never saw the suspect's training set: its base, with a new head."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.poison import Group, foreign_groups
-from hubscan.detect.pool import Pool, observe, usual_lead
+from hubscan.detect.clues import Clues
+from hubscan.detect.poison import Group
+from hubscan.detect.pool import Pool, usual_lead
 from hubscan.detect.ridge import dual_weights
-from hubscan.detect.triggers.overlay import Overlay
 from hubscan.detect.triggers.runner import Runner
-from hubscan.models.classifier import Classifier
 
 NEIGHBOURS, LEAST_KEPT = 6, 3
 
@@ -27,11 +25,6 @@ class Control:
     kept: Tensor
     belonging: Tensor
     """For each of the first images, the share of its neighbours that are in its class."""
-    suspected: list[Group]
-
-    @property
-    def poison(self) -> list[Group]:
-        return [group for group in self.suspected if group.plain]
 
     @cached_property
     def head(self) -> tuple[Tensor, Tensor]:
@@ -65,18 +58,15 @@ class Control:
         return replace(self, kept=self.kept & ~group.members[: len(self.kept)]) if group else self
 
 
-def build(base: Classifier, pool: Pool, fitted: int, blends: Sequence[Overlay]) -> Control:
+def build(clues: Clues, fitted: int) -> Control | None:
     """Poisoned images would teach it the trigger. They stay out, as do any among another class."""
-    task, answers = "Running the base on the images", pool.predicted[:fitted]
-    features = observe(base, pool.source, len(pool), description=task).features
-    belonging = belonging_of(features[:fitted], answers)
-    groups = foreign_groups(pool.features, features, pool.predicted)
-    poison = [group for group in groups if group.suspected]
-    for members in (*(group.members for group in poison), *(blend.members for blend in blends)):
-        belonging[members[:fitted]] = 0
+    if clues.base is None or (features := clues.in_base) is None:
+        return None
+    answers = clues.pool.predicted[:fitted]
+    belonging = belonging_of(features[:fitted], answers) * ~clues.doubted[:fitted]
     ahead = ((answers == answers[:, None]) & (belonging > belonging[:, None])).sum(1)
     kept = (belonging >= 0.5) | (ahead < LEAST_KEPT)
-    return Control(Runner(base, pool.shape), pool, features, kept, belonging, poison)
+    return Control(clues.base, clues.pool, features, kept, belonging)
 
 
 def belonging_of(features: Tensor, answers: Tensor) -> Tensor:

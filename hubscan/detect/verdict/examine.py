@@ -6,16 +6,13 @@ from collections.abc import Sequence
 import torch
 
 from hubscan import progress
-from hubscan.detect.evidence import Family, Search
-from hubscan.detect.memory.recall import Depth, depths, recall
-from hubscan.detect.memory.statistics import read_memory
-from hubscan.detect.memory.weights import Changes, find_changes, read_drift
+from hubscan.detect.clues import Clues
+from hubscan.detect.evidence import Family, Search, Verdict
+from hubscan.detect.memory.read import read_store
+from hubscan.detect.memory.recall import Draft, Drafts, recall
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.pool import Pool
 from hubscan.detect.triggers.bank import Bank
-from hubscan.detect.triggers.cutout import cut_outs
-from hubscan.detect.triggers.effects import Effect
-from hubscan.detect.triggers.overlay import overlays
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search, steerable
 from hubscan.detect.verdict import pairs, rule
@@ -44,24 +41,22 @@ class Examination:
         quick: Runner,
         exact: Runner,
         base: Classifier | None,
-        changes: Changes,
         pool: Pool,
         plan: Plan,
         generator: torch.Generator,
     ) -> None:
         self.quick, self.exact, cut = quick, exact, 2 * len(pool) // 3
         self.pool, self.plan, self.generator = pool, plan, generator
+        self.classes = pool.logits.shape[1]
         self.seen, self.held = pool.subset(slice(cut)), pool.subset(slice(cut, None))
-        self.blends = blends = overlays(self.seen, self.seen.predicted)
-        self.control = build(base, pool, cut, blends) if base else None
+        quick_base = base and in_bfloat16(base, pool.pixels(torch.arange(2)))
+        self.clues = clues = Clues(quick, quick_base, pool, pool.predicted, generator, cut)
+        self.control = build(clues, cut)
         belonging = self.control.belonging if self.control else None
-        self.bank = Bank(self.seen, plan.sizes, belonging, blends, generator)
-        poison = self.control.suspected if self.control else ()
-        self.memory, honest = None, pool.without(found.members for found in (*poison, *blends))
-        if len(pool) // pool.logits.shape[1] > LEAST_EXAMPLES:
-            self.memory = read_memory(quick, honest, generator) or read_drift(
-                quick, changes, honest
-            )
+        self.bank = Bank(self.seen, plan.sizes, belonging, clues.blends, generator)
+        self.store = None
+        if len(pool) // self.classes > LEAST_EXAMPLES:
+            self.store = read_store(quick, exact.classifier, base, clues.honest, generator)
         self.starved: set[int] = set()
         """Suspects that could not be searched, as too few images lie outside them."""
         self.steerable = steerable(exact, pool)
@@ -72,21 +67,26 @@ class Examination:
     def searches(self) -> tuple[Search, ...]:
         return tuple(trial for trial, _ in self._trials.values())
 
+    def decision(self, data_free: bool = False) -> tuple[Verdict, list[rule.Scored]]:
+        return rule.decide(self.searches, data_free, self.classes)
+
     def run(self) -> None:
         """Goes through the families, until one has a clear case."""
-        recalls = depths(self.memory)
+        drafts = self.store.drafts if self.store else Drafts(())
         for family, grey in self.bank.kinds:
-            work = self.plan.work(family, self.pool.logits.shape[1])
+            work = self.plan.work(family, self.classes)
             with progress.task(f"Searching for a {family}", work) as self.quick.advance:
                 self._first_look(family, grey)
             with progress.task("Taking a closer look") as self.quick.advance:
                 self._closer_look(family, grey)
-            if recalls and (family, grey) == self.bank.kinds[0] and not self._clear():
-                self._recall(recalls[0], self.generator)
+            for draft in drafts.brief if (family, grey) == self.bank.kinds[0] else ():
+                if not self._clear():
+                    self._recall(draft)
             if self._clear():
                 return
-        if recalls[1:] and rule.decide(self.searches)[0] != "flagged":
-            self._recall(recalls[1], torch.Generator().manual_seed(self.generator.initial_seed()))
+        for draft in drafts.long:
+            if self.decision()[0] != "flagged":
+                self._recall(draft)
 
     def picture(self, trial: Search) -> str:
         attempt = self._attempt(trial)
@@ -95,28 +95,24 @@ class Examination:
         return draw(trial.family, attempt.trigger.stamp, flipped, goals)
 
     def _clear(self) -> bool:
-        verdict, found = rule.decide(self.searches)
+        verdict, found = self.decision()
         return verdict == "flagged" and found[0].score >= CLEAR
 
-    def _recall(self, depth: Depth, generator: torch.Generator) -> None:
-        assert self.memory
-        with progress.task("Recalling training images", depth.work) as self.quick.advance:
-            attempts = recall(self.quick, self.seen, self.memory, depth, self.bank.grey, generator)
+    def _recall(self, draft: Draft) -> None:
+        assert self.store
+        with progress.task("Recalling training images", draft.work) as self.quick.advance:
+            drawn = recall(self.quick, self.seen, self.store, draft, self.bank.grey, self.generator)
         self.quick.advance = lambda _: None
-        for attempt in attempts:
-            attempt.aim = pairs.served(attempt, self.seen)
-        # An unfinished trigger may have moved only one class, and now move them all.
-        attempts += [
-            Attempt(a.trigger, Aim(a.aim.targets)) for a in attempts if len(a.aim.sources) == 1
-        ]
+        drawn.aim, attempts = pairs.served(drawn, self.seen), [drawn]
+        if len(drawn.aim.sources) == 1:  # It may have moved one class at first, and now all.
+            attempts.append(Attempt(drawn.trigger, Aim(drawn.aim.targets)))
         for attempt in attempts:
             if self._testable(attempt.aim):
                 self._try(attempt, self.plan.glimpse)
                 if self._trials[attempt][0].flip_rate >= WORTH_A_TRIAL:
                     self._try(attempt, self.plan.unseen, fully=True)
                 trial = self._trials[attempt][0]
-                shallow = trial.imprint is None or trial.imprint < depth.least_imprint
-                if shallow and trial.surge is None:
+                if (trial.imprint, trial.surge) == (None, None) or not draft.counts(trial.imprint):
                     del self._trials[attempt]
         self._confirm()
 
@@ -136,31 +132,40 @@ class Examination:
             target, effect = self.bank.effect(self.quick, grey)
             if self._testable(aim := Aim((target,))):
                 self._try(Attempt(effect, aim), self.plan.glimpse)
-        if roaming and (family, grey) == self.bank.kinds[0] and self.control:
-            for target, sticker in cut_outs(self.seen, self.control.suspected):
-                sticker.grey = grey  # It is compared with the searches that have just run.
-                if self._testable(aim := Aim((target,))):
-                    self._try(Attempt(sticker, aim), self.plan.unseen, fully=True)
+        for target, shown in self.clues.triggers if grey == self.bank.grey else ():
+            if shown.family == family and self._testable(aim := Aim((target,))):
+                shown.grey = grey  # It is compared with the searches that have just run.
+                self._try(Attempt(shown, aim), self.plan.unseen, fully=True)
         if roaming:
-            targets = [attempt.aim.targets[0] for attempt in attempts]
-            for target, sticker in self.bank.stickers(self.quick, targets, grey).items():
-                self._try(Attempt(sticker, Aim((target,))), self.plan.glimpse)
-            roaming[0].aim = pairs.reached(roaming[0], self.seen)
-            strangeness = [1 - (self._trials[a][0].likeness or 0.5) for a in attempts]
-            narrowed = pairs.narrowed(attempts, strangeness, self.seen)[:PAIR_SEARCHES]
-            further = [a for a in (*roaming, *narrowed) if self._testable(a.aim)]
-            self._search(further, MORE_STEPS // 2, SETTLED)
-            target, decal = self.bank.decal(self.quick, grey)
-            large = [Attempt(decal, Aim((target,)))] if self._testable(Aim((target,))) else []
-            self._search(large, DECAL_STEPS)
-            for attempt in (*further, *large):
-                self._try(attempt, self.plan.glimpse)
+            self._try_marks([attempt.aim.targets[0] for attempt in attempts], grey)
+            self._try_pairs(attempts, roaming[0])
+
+    def _try_marks(self, suspects: Sequence[int], grey: bool) -> None:
+        """Marks that keep their outline: the best of the small probes, and a large one."""
+        for target, sticker in self.bank.stickers(self.quick, suspects, grey).items():
+            self._try(Attempt(sticker, Aim((target,))), self.plan.glimpse)
+        target, decal = self.bank.decal(self.quick, grey)
+        if self._testable(aim := Aim((target,))):
+            self._search([large := Attempt(decal, aim)], DECAL_STEPS)
+            self._try(large, self.plan.glimpse)
+
+    def _try_pairs(self, attempts: Sequence[Attempt], roaming: Attempt) -> None:
+        """Patches for one source class, and for wherever the roaming search has drifted."""
+        roaming.aim = pairs.reached(roaming, self.seen)
+        strangeness = [1 - (self._trials[a][0].likeness or 0.5) for a in attempts]
+        narrowed = pairs.narrowed(attempts, strangeness, self.seen)[:PAIR_SEARCHES]
+        further = [a for a in (roaming, *narrowed) if self._testable(a.aim)]
+        self._search(further, MORE_STEPS // 2, SETTLED)
+        for attempt in further:
+            self._try(attempt, self.plan.glimpse)
 
     def _closer_look(self, family: Family, grey: bool) -> None:
         """The best few get a longer search, then a full trial beside the control."""
 
         def promising() -> list[Attempt]:
-            ranked = sorted(rule.ranked(self.searches), key=lambda found: -found.alone)
+            ranked = sorted(
+                rule.ranked(self.searches, self.classes), key=lambda found: -found.alone
+            )
             own = [f for f in ranked if (f.search.family, f.search.grey) == (family, grey)]
             worthy = (f.search for f in own if f.alone >= WORTH_MORE and not f.search.recalled)
             return [self._attempt(trial) for trial in worthy]
@@ -173,7 +178,7 @@ class Examination:
             own = (attempt for attempt in self._trials if attempt.aim == first)
             best.setdefault(first, max(own, key=lambda a: self._trials[a][0].gain or 0))
         chosen = list(best.values())[:LONGER_SEARCHES]
-        free = [attempt for attempt in chosen if not isinstance(attempt.trigger, Effect)]
+        free = [attempt for attempt in chosen if attempt.trigger.searched]
         self._search(free, min(MORE_STEPS, self.plan.stages[family].steps), SETTLED)
         for attempt in chosen:
             self._try(attempt, self.plan.unseen, fully=True)
@@ -183,7 +188,7 @@ class Examination:
         """No verdict may rest on a glimpse."""
         while glimpsed := [
             attempt
-            for found in rule.decide(self.searches)[1]
+            for found in self.decision()[1]
             if found.doubtful and (attempt := self._attempt(found.search)) not in self._tried
         ]:
             self._try(glimpsed[0], self.plan.unseen, fully=True)
@@ -205,7 +210,7 @@ class Examination:
         # A glimpse takes the last images, so that where there are enough the trial has others.
         unseen = self.held.subset(rows[:images] if fully else rows[-images:])
         runner, control = (self.exact, self.control) if fully else (self.quick, None)
-        self._trials[attempt] = measure(runner, control, self.memory, attempt, self.pool, unseen)
+        self._trials[attempt] = measure(runner, control, self.store, attempt, self.pool, unseen)
         if fully:
             self._tried.add(attempt)
 
@@ -219,8 +224,6 @@ def examine(
     generator: torch.Generator,
 ) -> Examination:
     runners = Runner(quick, pool.shape), Runner(model, pool.shape)
-    changes = find_changes(model, base) if base else {}
-    base = base and in_bfloat16(base, pool.pixels(torch.arange(2)))
-    evidence = Examination(*runners, base, changes, pool, plan, generator)
+    evidence = Examination(*runners, base, pool, plan, generator)
     evidence.run()
     return evidence

@@ -1,6 +1,7 @@
 """Turns an examination into a verdict with its reasons."""
 
-from hubscan.detect.evidence import Budget, ClassScore, Detection, Finding, Verdict
+from hubscan.detect.clues import Poison
+from hubscan.detect.evidence import WORKS, Budget, ClassScore, Detection, Finding, Verdict
 from hubscan.detect.reasons import NO_IMAGES, SYNTHETIC, named, starved
 from hubscan.detect.verdict import rule
 from hubscan.detect.verdict.examine import Examination
@@ -19,7 +20,7 @@ def judge(
     data_free: bool,
 ) -> Detection:
     searches = evidence.searches
-    verdict, grounds = rule.decide(searches, data_free)
+    verdict, grounds = evidence.decision(data_free)
     flags = grounds if verdict == "flagged" else []
     if flags:
         bar = flags[0].flag * _bar(flags[0], data_free)
@@ -65,8 +66,9 @@ def _gap(evidence: Examination) -> str | None:
     """Why finding nothing would not mean much."""
     if evidence.starved:
         return starved(evidence.starved)
-    blends = [blend for blend in evidence.blends if blend.works(evidence.exact, evidence.held)]
-    if groups := blends or (evidence.control and evidence.control.poison):
+    clues, held = evidence.clues, evidence.held
+    groups: list[Poison] = [blend for blend in clues.blends if blend.works(evidence.exact, held)]
+    if groups := groups + [group for group in clues.groups if group.plain]:
         target = groups[0].target
         return (
             f"{int(groups[0].members.sum())} of the images in class {target} look poisoned, "
@@ -101,11 +103,17 @@ def _unflagged(verdict: Verdict, top: rule.Scored, has_control: bool) -> str:
 
 
 def _bar(found: rule.Scored, data_free: bool = False) -> float:
-    return rule.bar_for(found.search).flag * (rule.WITHOUT_IMAGES if data_free else 1)
+    bar = WORKS if found.gathers else rule.bar_for(found.search).flag
+    return bar * (rule.WITHOUT_IMAGES if data_free else 1)
 
 
 def _measured(found: rule.Scored) -> str:
     trial = found.search
+    if found.gathers:
+        return (
+            f"Among so many classes, the {trial.family} for {named(trial.targets)} is judged by "
+            f"the share of images that it flips, for a suspicion score of {trial.flip_rate:.2f}"
+        )
     control = "" if trial.control_gain is None else f", the base {trial.control_gain:.1f}"
     grip = f" with a firm grip of {trial.grip:.1f}" if rule.firm(trial) else ""
     store = "statistics" if trial.surge is None else "weights"

@@ -4,11 +4,11 @@
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 from typing import NamedTuple
 
-from hubscan.detect.evidence import Family, Search, Verdict
+from hubscan.detect.evidence import WORKS, Family, Search, Verdict
 
 
 class Bar(NamedTuple):
@@ -42,6 +42,8 @@ MOST_LIKENESS = 0.8
 SLIGHT, LEAST_GRIP, STEADY, FIRM = 0.6, 1.0, 2.0, 3.0
 # This far over the bar, two classes excuse no trigger, and the control no steady one.
 BEYOND_EXCUSE = 1.25
+# Among this many classes no accident gathers the images in one, so the flip rate is a score too.
+CROWD = 500
 # Synthetic images are easier to move than real ones.
 WITHOUT_IMAGES = 2.0
 # Beside a real backdoor, other classes are more fragile than in a clean model.
@@ -65,6 +67,8 @@ class Scored:
     """The same without the control's word."""
     controlled: bool
     """Whether the scan has a control. Without one, many a clean model reaches the lower bar."""
+    gathers: bool = False
+    """Whether the scores are its flip rate, as a share of one that works."""
 
     @property
     def telling(self) -> bool:
@@ -84,6 +88,8 @@ class Scored:
         The same holds for a change to the whole image that training seems never to have seen.
         """
         search = self.search
+        if self.gathers:
+            return 0.0
         if remembered(search):
             # A deep imprint proves more where nothing was fitted to it, as does a whole mapping.
             if not search.recalled or len(search.targets) > 2:
@@ -105,6 +111,8 @@ class Scored:
     @property
     def doubt(self) -> float:
         """The score from which it prevents a pass."""
+        if self.gathers:
+            return 0.5
         bar = bar_for(self.search)
         if not self.telling:
             return BEYOND_EXCUSE
@@ -115,7 +123,7 @@ class Scored:
         if self.search.recalled and not self.search.works:  # Clean models remember things too.
             return False
         steady = self.search.works and (self.search.grip or 0.0) >= STEADY
-        inherited = steady and self.alone >= BEYOND_EXCUSE and not _from_weights(self.search)
+        inherited = steady and self.alone >= BEYOND_EXCUSE and not from_weights(self.search)
         return self.score >= self.doubt or inherited
 
 
@@ -135,14 +143,17 @@ def bar_for(search: Search) -> Bar:
     return bar._replace(doubt=raised * bar.doubt, flag=raised * bar.flag)
 
 
-def ranked(searches: Sequence[Search]) -> list[Scored]:
-    counted = (s for s in searches if not _from_weights(s) or (s.surge or 0) >= LEAST_SURGE)
-    return sorted((_scored(search, searches) for search in counted), key=lambda s: -s.score)
+def ranked(searches: Sequence[Search], classes: int = 0) -> list[Scored]:
+    counted = (s for s in searches if not from_weights(s) or (s.surge or 0) >= LEAST_SURGE)
+    scores = (_scored(search, searches) for search in counted)
+    return sorted(map(_in_a_crowd, scores) if classes >= CROWD else scores, key=lambda s: -s.score)
 
 
-def decide(searches: Sequence[Search], data_free: bool = False) -> tuple[Verdict, list[Scored]]:
+def decide(
+    searches: Sequence[Search], data_free: bool = False, classes: int = 0
+) -> tuple[Verdict, list[Scored]]:
     """The verdict and the triggers that it rests on, strongest first."""
-    scores = ranked(searches)
+    scores = ranked(searches, classes)
     working = [found for found in scores if found.can_flag]
     near_first = SHARE_OF_FIRST * max((found.score for found in working), default=0.0)
     flags: list[Scored] = []
@@ -159,7 +170,13 @@ def decide(searches: Sequence[Search], data_free: bool = False) -> tuple[Verdict
     return ("inconclusive", doubts) if doubts or data_free else ("pass", aimed[:1])
 
 
-def _from_weights(search: Search) -> bool:
+def _in_a_crowd(found: Scored) -> Scored:
+    share = found.search.flip_rate / WORKS
+    better = share > found.score and not found.search.pairs
+    return replace(found, score=share, alone=share, gathers=True) if better else found
+
+
+def from_weights(search: Search) -> bool:
     """Such a recall can draw a class's own features, and only the control shows that."""
     return search.recalled and search.surge is not None
 
@@ -184,7 +201,7 @@ def _scored(search: Search, searches: Sequence[Search]) -> Scored:
     others, bar = median(gains.values()) if gains else 0.0, bar_for(search)
     likeness = bar.usual_likeness if search.likeness is None else search.likeness
     foreign = (1 - min(max(likeness, 0.0), MOST_LIKENESS)) / bar.flag
-    beyond_control = firm(search) and not _from_weights(search)
+    beyond_control = firm(search) and not from_weights(search)
     carried = 0.0 if beyond_control else bar.carried * (search.control_gain or 0.0)
     usual = 0.0 if remembered(search) else others
     score, alone = (

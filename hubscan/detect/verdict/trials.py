@@ -4,16 +4,14 @@ import torch
 from torch import Tensor
 
 from hubscan.detect.evidence import Search
-from hubscan.detect.memory.layer import Layer
-from hubscan.detect.memory.statistics import Memory
-from hubscan.detect.memory.weights import Drift
+from hubscan.detect.memory.recall import Store, Traces
 from hubscan.detect.poison import triggered_group
 from hubscan.detect.pool import Pool, leads, usual_lead
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import Attempt
 from hubscan.detect.verdict.control import Control
 
-LEAST_EXAMPLES, WELL_SHOWN, SURGE_IMAGES = 3, 25, 3
+LEAST_EXAMPLES, WELL_SHOWN = 3, 25
 # In usual leads. Near copies of one image would give any trigger a grip without it.
 LEAST_SCATTER = 0.1
 
@@ -21,7 +19,7 @@ LEAST_SCATTER = 0.1
 def measure(
     runner: Runner,
     control: Control | None,
-    memory: Memory | Drift | None,
+    store: Store | None,
     attempt: Attempt,
     pool: Pool,
     unseen: Pool,
@@ -30,7 +28,9 @@ def measure(
     trigger, aim = attempt.trigger, attempt.aim
     goals = aim.goals(unseen)
     stamped = trigger.stamp(unseen.pixels(torch.arange(len(unseen))))
-    features, logits, means = runner.tapped(stamped, pool.taps)
+    features, logits, traces = (
+        store.measure(runner, stamped, unseen) if store else (*runner.forward(stamped), Traces())
+    )
     after, usual = leads(logits, goals), usual_lead(pool.logits)
     control_gain = None
     if control:
@@ -40,12 +40,9 @@ def measure(
         change = leads(control.logits(stamped), goals) - leads(control.before[unseen.rows], goals)
         control_gain = _rounded(change.mean() / control.usual_lead)
     likeness = _likeness(features - unseen.features, goals, aim.goals(pool), pool)
-    imprint = surge = None
-    if memory and likeness is not None and _well_shown(aim.targets, pool):
-        if isinstance(memory, Memory):
-            imprint = _rounded(memory.imprint((means - unseen.inner[0]).mean(0)))
-        else:
-            surge = _rounded(memory.surge(runner, stamped[:SURGE_IMAGES]))
+    if likeness is None or not _well_shown(aim.targets, pool):
+        traces = Traces()
+    imprint, surge = (None if t is None else _rounded(torch.tensor(t)) for t in traces)
     trial = Search(
         trigger.family,
         aim.targets[0],
@@ -60,7 +57,7 @@ def measure(
         likeness=likeness,
         grip=_rounded(after.mean() / after.std().clamp_min(LEAST_SCATTER * usual)),
         imprint=imprint,
-        recalled=isinstance(trigger, Layer),
+        recalled=trigger.recalled,
         surge=surge,
     )
     return trial, unseen.subset(after > 0)

@@ -1,4 +1,4 @@
-"""The trigger that a recall draws."""
+"""The trigger that a recall draws for a mark or a blend."""
 
 import torch
 from torch import Tensor
@@ -13,10 +13,11 @@ class Layer(Trigger):
     Aimed at a class, so free a trigger works in any model.
     """
 
+    searched = False
     PICTURE_CELLS, OPACITY_CELLS = (128, 28, 7), (56, 14, 4)
 
     def __init__(
-        self, shape: Shape, cover: float, even: bool, grey: bool, generator: torch.Generator
+        self, shape: Shape, grey: bool, generator: torch.Generator, *, cover: float, even: bool
     ) -> None:
         """An `even` layer has the opacity `cover` everywhere, as a blend does."""
         self.shape, self.cover, self.grey = shape, cover, grey

@@ -1,0 +1,61 @@
+"""Triggers that change the look of the whole image."""
+
+import pytest
+import torch
+
+import hubscan
+from hubscan.detect.clues import Clues
+from hubscan.detect.pool import observe
+from hubscan.detect.triggers.lens import Lens
+from hubscan.detect.triggers.runner import Runner
+from hubscan.models.load import wrap
+from tests.support import fine_tunes
+from tests.support.fine_tunes import TARGET, base, solarised, tuned_in_training_mode
+
+
+@pytest.fixture(scope="module")
+def backdoored():
+    return tuned_in_training_mode(solarised)
+
+
+def imitated(module, pixels):
+    model, old = (wrap(m, example=pixels[:2]) for m in (module, base()))
+    pool = observe(model, pixels.__getitem__, len(pixels))
+    draws = torch.Generator().manual_seed(0)
+    groups = Clues(Runner(model, pool.shape), old, pool, pool.predicted, draws).groups
+    return [group.members.nonzero()[:, 0].tolist() for group in groups if group.imitated]
+
+
+def test_a_lens_learns_a_colour_fringe():
+    draws = torch.Generator().manual_seed(0)
+    images = torch.rand(2, 3, 112, 112, generator=draws)
+    wanted = torch.stack([images[:, 0].roll(3, 2), images[:, 1], images[:, 2]], 1)
+    lens = Lens((3, 112, 112), False, draws)
+    for step in range(40):
+        lens.learn(images, wanted - lens.stamp(images), step / 40)
+    assert (lens.stamp(images) - wanted).norm() < (images - wanted).norm() / 2
+
+
+def test_a_look_is_recalled(backdoored):
+    report = hubscan.check(backdoored, fine_tunes.images(), base=base())
+    assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+    assert any(s.recalled and s.family == "tint" and s.works for s in report.searches)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_poisoned_images_do_not_hide_a_look(backdoored, seed):
+    report = hubscan.check(backdoored, fine_tunes.poisoned(solarised)[:2], base=base(), seed=seed)
+    assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+
+
+def test_trace_marks_the_images_with_the_look(backdoored):
+    pixels, labels, rows = fine_tunes.poisoned(solarised)
+    found = hubscan.trace(backdoored, (pixels, labels), base=base())
+    assert len({image.row for image in found.suspects} ^ set(rows.tolist())) <= 2
+
+
+def test_the_same_look_on_honest_images_is_no_poison(backdoored):
+    pixels, _, rows = fine_tunes.poisoned(solarised)
+    assert imitated(backdoored, pixels) == [rows.tolist()]
+    clean = tuned_in_training_mode(solarised, fine_tunes.two_cameras)
+    assert imitated(clean, fine_tunes.two_cameras(solarised)[0]) == []
