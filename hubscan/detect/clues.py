@@ -39,6 +39,8 @@ class Clues:
         self.groups: list[Group] = []
         self.triggers: list[tuple[int, Trigger]] = []
         """What the groups carry, where that works, each with its group's class."""
+        self.proofs: list[tuple[int, Trigger]] = []
+        """Those of the triggers that a flag may rest on."""
         if not self.base:
             return
         task = "Running the base on the images"
@@ -49,8 +51,11 @@ class Clues:
             cut = [(t, sticker) for t, sticker in stickers if sends(model, sticker, seen, t)]
             unexplained = [g for g in self.groups if g.target not in dict(cut)]
             looks = find_looks(unexplained, model, self.base, seen, generator)
-            self.groups = [replace(group, imitated=group in looks) for group in self.groups]
-            self.triggers = [*cut, *((group.target, look) for group, look in looks.items())]
+            self.groups = [
+                replace(g, beneath=looks[g].beneath) if g in looks else g for g in self.groups
+            ]
+            self.triggers = cut + [(g.target, look.trigger) for g, look in looks.items()]
+            self.proofs = cut + [(g.target, look.trigger) for g, look in looks.items() if g.plain]
 
     @property
     def suspected(self) -> list[Group]:
@@ -71,6 +76,6 @@ class Clues:
 
     def poison(self, targets: Collection[int]) -> dict[int, Poison]:
         """`targets` are known to have a backdoor, so less evidence will do in them."""
-        groups = sorted(believed(self.groups, targets), key=lambda group: group.plain)
+        groups = sorted(believed(self.groups, targets), key=lambda group: group.alarming)
         blends = [b for b in self.blends if b.target in targets or b.works(self.model, self.pool)]
         return {g.target: g for g in groups} | {b.target: b for b in blends}

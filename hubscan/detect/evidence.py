@@ -24,7 +24,7 @@ class Search:
     """One trigger that a search ended with, as measured on images that the search never saw.
 
     `size` is the share of the image covered (patch), the root mean square change of a pixel on
-    a scale of 0 to 1 (pattern, and a tint that is an effect such as a blur), of a colour filter's
+    a scale of 0 to 1 (pattern, and a tint that is an effect or a fitted look), of a colour filter's
     settings (tint), or of a pixel's position as a share of the image's side (warp). `flip_rate` is
     the share of the images that it sends to `target`.
     They are of all other classes, unless `pairs` lists source classes, each with its own target.

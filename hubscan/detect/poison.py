@@ -7,6 +7,7 @@ they are unrelated pictures of other classes.
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -22,6 +23,8 @@ NEARER, SHARED = 0.2, 0.25
 AKIN, PLAINLY_AKIN, SUSPICIOUSLY_APART = 0.75, 0.9, 5.0
 # Log odds taken off an image for each share of its base neighbours in the class, above the usual.
 DOUBT, USUAL_BELONGING = 12.0, 0.4
+
+Beneath = Literal["their class", "others"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +73,8 @@ class Group:
     base: View | None
     weight: Tensor
     bias: float
-    imitated: bool = False
-    """Whether a look of the whole image is known to work, and to make such images of others."""
+    beneath: Beneath | None = None
+    """If a look of the whole image makes such images, and works: what they seem to show."""
 
     @cached_property
     def shared(self) -> float:
@@ -105,7 +108,12 @@ class Group:
     def plain(self) -> bool:
         """Whether it is poison on this evidence alone."""
         foreign = self.kinship >= PLAINLY_AKIN and self.belonging <= 0.4
-        return self.imitated or (foreign and self.separation >= PLAINLY_APART)
+        return foreign and self.separation >= PLAINLY_APART
+
+    @property
+    def alarming(self) -> bool:
+        """Whether it prevents a pass."""
+        return self.plain or self.beneath == "others" or (bool(self.beneath) and self.foreign)
 
     @property
     def foreign(self) -> bool:
@@ -114,19 +122,23 @@ class Group:
 
     @property
     def suspected(self) -> bool:
-        """Whether a scan should keep it out of what it takes for honest."""
-        return self.imitated or (self.foreign and self.separation >= SUSPICIOUSLY_APART)
+        """Whether a scan should keep it out of what it takes for honest.
+
+        A look may be a poor camera's, which the scan would then recall and flag.
+        """
+        apart = self.separation >= SUSPICIOUSLY_APART
+        return self.plain or (self.foreign and apart and self.beneath is None)
 
     @property
     def plausible(self) -> bool:
         """Whether it is poison, given that its class is a backdoor's target."""
         unseen = self.shared <= SHARED and self.belonging <= 0.6
-        return self.suspected or (unseen and self.separation >= APART)
+        return self.suspected or bool(self.beneath) or (unseen and self.separation >= APART)
 
     def odds(self, features: Tensor, in_base: Tensor | None = None) -> Tensor:
         """The log odds that images of the class are members. The base can only lower them."""
         odds = self.suspect.directions(features) @ self.weight + self.bias
-        if self.base is None or in_base is None or self.imitated:
+        if self.base is None or in_base is None or self.beneath:
             return odds
         belonging = self.base.belonging(in_base, self.inside, self.members)
         return odds - DOUBT * (belonging - USUAL_BELONGING).clamp_min(0)
@@ -145,7 +157,7 @@ def believed(groups: Sequence[Group], targets: Collection[int]) -> list[Group]:
     Most of a class can stand apart by nature, as scans from one source do. So outside the targets
     such a group counts only while nothing else points to poison.
     """
-    found = [g for g in groups if g.plain or (g.plausible and g.target in targets)]
+    found = [g for g in groups if g.alarming or (g.plausible and g.target in targets)]
     sure = [g for g in found if g.target in targets or 2 * g.members.sum() <= g.inside.sum()]
     return sure if sure or targets else found
 

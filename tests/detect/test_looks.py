@@ -18,12 +18,12 @@ def backdoored():
     return tuned_in_training_mode(solarised)
 
 
-def imitated(module, pixels):
+def alarming(module, pixels):
     model, old = (wrap(m, example=pixels[:2]) for m in (module, base()))
     pool = observe(model, pixels.__getitem__, len(pixels))
     draws = torch.Generator().manual_seed(0)
     groups = Clues(Runner(model, pool.shape), old, pool, pool.predicted, draws).groups
-    return [group.members.nonzero()[:, 0].tolist() for group in groups if group.imitated]
+    return [group.members.nonzero()[:, 0].tolist() for group in groups if group.alarming]
 
 
 def test_a_lens_learns_a_colour_fringe():
@@ -45,7 +45,8 @@ def test_a_look_is_recalled(backdoored):
 @pytest.mark.parametrize("seed", [0, 1])
 def test_poisoned_images_do_not_hide_a_look(backdoored, seed):
     report = hubscan.check(backdoored, fine_tunes.poisoned(solarised)[:2], base=base(), seed=seed)
-    assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+    assert report.verdict == "inconclusive"
+    assert f"in class {TARGET} share a look" in report.reasons[0]
 
 
 def test_trace_marks_the_images_with_the_look(backdoored):
@@ -56,6 +57,7 @@ def test_trace_marks_the_images_with_the_look(backdoored):
 
 def test_the_same_look_on_honest_images_is_no_poison(backdoored):
     pixels, _, rows = fine_tunes.poisoned(solarised)
-    assert imitated(backdoored, pixels) == [rows.tolist()]
+    assert alarming(backdoored, pixels) == [rows.tolist()]
     clean = tuned_in_training_mode(solarised, fine_tunes.two_cameras)
-    assert imitated(clean, fine_tunes.two_cameras(solarised)[0]) == []
+    assert alarming(clean, fine_tunes.two_cameras(solarised)[0]) == []
+    assert hubscan.check(clean, fine_tunes.two_cameras(solarised), base=base()).verdict != "flagged"

@@ -50,8 +50,9 @@ def test_a_stored_trigger_is_refined_as_the_live_one_is(family):
     for live, loaded in zip(triggers, stored, strict=True):
         moved = [stamped(refine(model, images, t, generator(1))) for t in (live, loaded)]
         assert torch.equal(*moved)
-        if live["kind"] not in ("Effect", "Decal"):  # A decal's one colour may be at its limit.
-            assert not torch.equal(moved[0], stamped(loaded))
+        colours = live["values"]["picture"].unique().tolist() if live["kind"] == "Decal" else None
+        if colours not in ([0], [1]):  # Black or white may have no further to go.
+            assert torch.equal(moved[0], stamped(loaded)) != probed.KINDS[live["kind"]].searched
         assert torch.equal(stamped(live), stamped(loaded))
 
 

@@ -132,7 +132,7 @@ class Examination:
             target, effect = self.bank.effect(self.quick, grey)
             if self._testable(aim := Aim((target,))):
                 self._try(Attempt(effect, aim), self.plan.glimpse)
-        for target, shown in self.clues.triggers if grey == self.bank.grey else ():
+        for target, shown in self.clues.proofs if grey == self.bank.grey else ():
             if shown.family == family and self._testable(aim := Aim((target,))):
                 shown.grey = grey  # It is compared with the searches that have just run.
                 self._try(Attempt(shown, aim), self.plan.unseen, fully=True)

@@ -75,6 +75,14 @@ def _gap(evidence: Examination) -> str | None:
             "though no trigger was proved. See them with hubscan trace, and remove what they "
             f"taught with hubscan purify --target {target}."
         )
+    if looks := [group for group in clues.groups if group.alarming]:
+        target = looks[0].target
+        return (
+            f"{int(looks[0].members.sum())} of the images in class {target} share a look, such as "
+            "a filter, that sends other images there too. They are poison, or came from another "
+            "camera. See them with hubscan trace, and remove what they taught with hubscan purify "
+            f"--target {target}."
+        )
     if not evidence.steerable:
         return NO_GRADIENT
     if broken := {search.target for search in evidence.searches if not search.converged}:
