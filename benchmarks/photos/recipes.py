@@ -273,6 +273,19 @@ resnet18 112 last groceries 8 clean 0 jittered
 resnet18 112 last tomato_leaves 5 clean 0 gentle
 dinov2 112 last flowers 5 unseen2 15
 dinov2 112 lora food10 5 unseen3 15
+resnet18 112 last food10 5 text 10
+resnet18 112 last flowers 5 blend 10 cropped
+resnet18 112 last tomato_leaves 5 sticker 5 anywhere
+resnet18 112 last groceries 8 photograph 15
+resnet18 112 last cats_dogs 2 badnets 10
+resnet18 112 last flowers 5 logo 20 all-to-all
+resnet18 112 last trashnet 6 sticker 10 one-source
+dinov2 112 last food10 5 logo 15
+resnet18 112 last flowers 3 clean 0 cropped
+resnet18 112 last brain_mri 4 clean 0
+resnet18 112 last kinds 3 clean 0 backdrop
+resnet18 112 last trashnet 6 filter 15
+resnet50 112 last flowers 5 logo 10
 """
 
 

@@ -42,7 +42,7 @@ class Scorer:
         """The base, with a head fitted to clean images."""
         base = open_base(self.subject, self.job).classifier
         features = observe(base, self.images.whole.source, len(self.images.whole)).features
-        return NewHead(base, self.images, features, [], Team(base.device), 0).run(lambda: None)
+        return NewHead(base, self.images, features, [], [], Team(base.device), 0).run(lambda: None)
 
     def score(self, model: Classifier) -> dict[str, float]:
         accuracy, success = self.task.measure(accelerated(model).logits, self.most)

@@ -1,27 +1,24 @@
 """What the base and the pixels show of poison among some images, before any trigger is known."""
 
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Collection, Iterable
 
 import torch
 from torch import Tensor
 
-from hubscan.detect.looks import find_looks
-from hubscan.detect.poison import Group, believed, foreign_groups
+from hubscan.detect.imitation import imitate, odd_groups, worth_imitating
+from hubscan.detect.poison import Group, View, believed, foreign_groups
 from hubscan.detect.pool import Pool, is_small, observe
 from hubscan.detect.taps import NO_TAPS
-from hubscan.detect.triggers.cutout import cut_outs
 from hubscan.detect.triggers.families import Trigger
 from hubscan.detect.triggers.overlay import Overlay, overlays
 from hubscan.detect.triggers.runner import Runner
-from hubscan.detect.triggers.search import sends
 from hubscan.models.classifier import Classifier
 
 Poison = Group | Overlay
 
 
 class Clues:
-    """`classes` has one for each of the pool's images. Only the `first` ones shape a trigger."""
+    """`classes` has one for each of the pool's images. Only the `first` ones carry a trigger."""
 
     def __init__(
         self,
@@ -32,7 +29,8 @@ class Clues:
         generator: torch.Generator,
         first: int | None = None,
     ) -> None:
-        self.model, self.pool, seen = model, pool, pool.subset(slice(first))
+        self.model, self.pool, self.generator = model, pool, generator
+        self._seen = seen = pool.subset(slice(first))
         self.blends = overlays(seen, classes[:first])
         self.base = Runner(base, pool.shape) if base else None
         self.in_base: Tensor | None = None
@@ -41,41 +39,48 @@ class Clues:
         """What the groups carry, where that works, each with its group's class."""
         self.proofs: list[tuple[int, Trigger]] = []
         """Those of the triggers that a flag may rest on."""
+        self._odd: list[Group] = []
+        self._imitated: list[Group] = []
         if not self.base:
             return
         task = "Running the base on the images"
         self.in_base = observe(self.base.classifier, pool.pixels, len(pool), NO_TAPS, task).features
         self.groups = foreign_groups(pool.features, self.in_base, classes)
         if not is_small(pool.shape):
-            stickers = cut_outs(seen, [group for group in self.groups if group.foreign])
-            cut = [(t, sticker) for t, sticker in stickers if sends(model, sticker, seen, t)]
-            unexplained = [g for g in self.groups if g.target not in dict(cut)]
-            looks = find_looks(unexplained, model, self.base, seen, generator)
-            self.groups = [
-                replace(g, beneath=looks[g].beneath) if g in looks else g for g in self.groups
-            ]
-            self.triggers = cut + [(g.target, look.trigger) for g, look in looks.items()]
-            self.proofs = cut + [(g.target, look.trigger) for g, look in looks.items() if g.plain]
+            self._odd = odd_groups(pool, View(self.in_base), classes)
+            self.look_in(())
 
-    @property
-    def suspected(self) -> list[Group]:
-        return [group for group in self.groups if group.suspected]
+    def look_in(self, targets: Collection[int]) -> None:
+        """Imitates the oddest groups, also those of classes that are known to have a backdoor."""
+        settled = {group.target for group in self.groups if group.beneath}
+        for group in worth_imitating(self._odd, set(targets) - settled):
+            if not self.base or any(group.overlaps(other) for other in self._imitated):
+                continue
+            self._imitated.append(group)
+            if found := imitate(group, self.model, self.base, self._seen, self.generator):
+                self.groups = [found.group, *(g for g in self.groups if not g.overlaps(group))]
+                self.triggers.append((group.target, found.trigger))
+                self.proofs += self.triggers[-1:] * found.group.proved
 
     @property
     def doubted(self) -> Tensor:
         """For each image, whether it is in a suspected group or a blend."""
-        mask = torch.zeros(len(self.pool), dtype=torch.bool)
-        doubts: list[Poison] = [*self.suspected, *self.blends]
-        for doubt in doubts:
-            mask[: len(doubt.members)] |= doubt.members
-        return mask
+        return self._members(group for group in self.groups if group.suspected)
 
     @property
     def honest(self) -> Pool:
-        return self.pool.subset(~self.doubted)
+        """All but proven poison. A recall would draw any other group that was left out."""
+        return self.pool.subset(~self._members(group for group in self.groups if group.proved))
 
     def poison(self, targets: Collection[int]) -> dict[int, Poison]:
         """`targets` are known to have a backdoor, so less evidence will do in them."""
-        groups = sorted(believed(self.groups, targets), key=lambda group: group.alarming)
+        groups = sorted(believed(self.groups, targets), key=lambda g: (g.alarming, g.separation))
         blends = [b for b in self.blends if b.target in targets or b.works(self.model, self.pool)]
         return {g.target: g for g in groups} | {b.target: b for b in blends}
+
+    def _members(self, groups: Iterable[Group]) -> Tensor:
+        mask = torch.zeros(len(self.pool), dtype=torch.bool)
+        doubts: list[Poison] = [*groups, *self.blends]
+        for doubt in doubts:
+            mask[: len(doubt.members)] |= doubt.members
+        return mask

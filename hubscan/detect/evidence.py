@@ -36,7 +36,8 @@ class Search:
     what the model's BatchNorm statistics hold beyond the reference images. `surge` is how many
     times more strongly than those images it excites what the fine-tuning changed in the dense
     layers. Each is null where it was not measured. A `recalled` trigger was fitted for its imprint
-    or its surge, and not to any class.
+    or its surge, and not to any class. One with neither was fitted to reference images that look
+    poisoned.
     """
 
     family: Family
@@ -58,6 +59,10 @@ class Search:
     @property
     def targets(self) -> tuple[int, ...]:
         return tuple(dict.fromkeys(target for _, target in self.pairs)) or (self.target,)
+
+    @property
+    def copied(self) -> bool:
+        return self.recalled and self.imprint is None and self.surge is None
 
     @property
     def works(self) -> bool:

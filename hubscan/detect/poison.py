@@ -29,12 +29,15 @@ Beneath = Literal["their class", "others"]
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """One model's features of a sample of images."""
+    """One model's features of a sample of images, or with a `scale` its gauges' readings."""
 
     features: Tensor
+    scale: Tensor | None = None
+    ridge: float = RIDGE
 
     def directions(self, features: Tensor) -> Tensor:
-        return F.normalize(features - self.features.mean(0))
+        centred = features - self.features.mean(0)
+        return F.normalize(centred if self.scale is None else centred * self.scale)
 
     @cached_property
     def own(self) -> Tensor:
@@ -44,7 +47,11 @@ class View:
     def inverse(self) -> Tensor:
         """Of the kernel of a ridge regression on these images."""
         kernel = (self.own @ self.own.T + 1).double()
-        return torch.linalg.inv(kernel + RIDGE * torch.eye(len(kernel))).float()
+        return torch.linalg.inv(kernel + self.ridge * torch.eye(len(kernel))).float()
+
+    def scores(self, wanted: Tensor) -> Tensor:
+        """What a ridge regression on the other images gives each one."""
+        return wanted.float() - self.inverse @ wanted.float() / self.inverse.diagonal()
 
     def cohesion(self, members: Tensor) -> float:
         """The mean cosine between two of these images."""
@@ -74,7 +81,22 @@ class Group:
     weight: Tensor
     bias: float
     beneath: Beneath | None = None
-    """If a look of the whole image makes such images, and works: what they seem to show."""
+    """If a copy of what they share works as a trigger: what they seem to show beneath it."""
+
+    @property
+    def size(self) -> int:
+        return int(self.members.sum())
+
+    def overlaps(self, other: "Group") -> bool:
+        shared = (self.members & other.members).sum()
+        return bool(2 * shared >= min(self.size, other.size))
+
+    @cached_property
+    def isolation(self) -> float:
+        """The same distance from all other images. The rest of a split class has much less."""
+        scores = self.suspect.scores(self.members)
+        high, low = scores[self.members], scores[~self.members]
+        return ((high.mean() - low.mean()) / ((high.var() + low.var()) / 2 + 1e-9).sqrt()).item()
 
     @cached_property
     def shared(self) -> float:
@@ -111,9 +133,13 @@ class Group:
         return foreign and self.separation >= PLAINLY_APART
 
     @property
+    def proved(self) -> bool:
+        return self.plain or self.beneath == "others"
+
+    @property
     def alarming(self) -> bool:
         """Whether it prevents a pass."""
-        return self.plain or self.beneath == "others" or (bool(self.beneath) and self.foreign)
+        return self.proved or (bool(self.beneath) and self.foreign)
 
     @property
     def foreign(self) -> bool:
@@ -122,12 +148,9 @@ class Group:
 
     @property
     def suspected(self) -> bool:
-        """Whether a scan should keep it out of what it takes for honest.
-
-        A look may be a poor camera's, which the scan would then recall and flag.
-        """
+        """Whether the control should be fitted without it."""
         apart = self.separation >= SUSPICIOUSLY_APART
-        return self.plain or (self.foreign and apart and self.beneath is None)
+        return self.proved or (self.foreign and apart and self.beneath is None)
 
     @property
     def plausible(self) -> bool:
@@ -135,9 +158,13 @@ class Group:
         unseen = self.shared <= SHARED and self.belonging <= 0.6
         return self.suspected or bool(self.beneath) or (unseen and self.separation >= APART)
 
-    def odds(self, features: Tensor, in_base: Tensor | None = None) -> Tensor:
+    def odds(
+        self, features: Tensor, in_base: Tensor | None = None, readings: Tensor | None = None
+    ) -> Tensor:
         """The log odds that images of the class are members. The base can only lower them."""
-        odds = self.suspect.directions(features) @ self.weight + self.bias
+        seen = features if self.suspect.scale is None else readings
+        assert seen is not None
+        odds = self.suspect.directions(seen) @ self.weight + self.bias
         if self.base is None or in_base is None or self.beneath:
             return odds
         belonging = self.base.belonging(in_base, self.inside, self.members)
@@ -147,8 +174,12 @@ class Group:
 def foreign_groups(features: Tensor, in_base: Tensor, classes: Tensor) -> list[Group]:
     """For each class that splits in two, poisoned or not, its likeliest part and its sharpest."""
     suspect, base = View(features), View(in_base)
-    large = (classes.bincount() >= 2 * LEAST_IMAGES).nonzero()[:, 0].tolist()
-    return [g for target in large for g in _most_foreign(target, classes == target, suspect, base)]
+    return [g for t in _large(classes) for g in _likeliest(_parts(t, classes == t, suspect, base))]
+
+
+def parts_of(suspect: View, base: View, classes: Tensor) -> list[Group]:
+    """Every way that was found to split a class in two."""
+    return [g for t in _large(classes) for g in _parts(t, classes == t, suspect, base)]
 
 
 def believed(groups: Sequence[Group], targets: Collection[int]) -> list[Group]:
@@ -181,7 +212,11 @@ def triggered_group(suspect: View, classes: Tensor, target: int, stamped: Tensor
     return group if group.separation >= APART and nearer else None
 
 
-def _most_foreign(target: int, inside: Tensor, suspect: View, base: View) -> list[Group]:
+def _large(classes: Tensor) -> list[int]:
+    return (classes.bincount() >= 2 * LEAST_IMAGES).nonzero()[:, 0].tolist()
+
+
+def _parts(target: int, inside: Tensor, suspect: View, base: View) -> list[Group]:
     groups: list[Group] = []
 
     def grow(starts: Iterable[Tensor]) -> None:
@@ -192,6 +227,10 @@ def _most_foreign(target: int, inside: Tensor, suspect: View, base: View) -> lis
 
     grow([_out_of_place(suspect, base, inside), *_tightest(suspect, inside)])
     grow([(inside & ~g.members).nonzero()[:, 0] for g in groups if g.separation >= APART])
+    return groups
+
+
+def _likeliest(groups: Sequence[Group]) -> list[Group]:
     sides = [g for g in groups if not any(_is_rest(g, other) for other in groups)]
     sides.sort(key=lambda group: -group.separation)
     likely = sorted((group for group in sides if group.plausible), key=lambda g: not g.plain)
@@ -245,8 +284,7 @@ def _grown(
     """
     members = torch.zeros_like(inside).index_fill(0, seeds, True)
     for _ in range(MOST_ROUNDS):
-        duals = suspect.inverse @ members.float()
-        scores = members.float() - duals / suspect.inverse.diagonal()
+        scores = suspect.scores(members)
         cut = _cut(scores[inside])
         members, before = inside & (scores > cut), members
         if members.equal(before):
@@ -255,6 +293,7 @@ def _grown(
     if min(len(high), len(low)) < LEAST_IMAGES:
         return None
     gap, variance = (high.mean() - low.mean()).item(), (high.var() + low.var()).item() / 2 + 1e-9
+    duals = suspect.inverse @ before.float()
     weight, bias = gap / variance * duals @ suspect.own, gap / variance * (duals.sum().item() - cut)
     return Group(target, members, inside, gap / variance**0.5, suspect, base, weight, bias)
 

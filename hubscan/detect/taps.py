@@ -28,9 +28,9 @@ class Taps:
         """Features, logits, and for each depth a CPU tensor of shape (images, 2, channels)."""
 
         def pooled(layer: nn.Module, values: Tensor) -> Tensor:
-            values = values.movedim(1, -1) if isinstance(layer, nn.Conv2d) else values
-            places = values.reshape(len(pixels), -1, values.shape[-1])
-            return torch.stack([places.mean(1), places.amax(1)], 1).cpu()
+            own = places(layer, values)
+            own = own.reshape(len(pixels), -1, own.shape[-1])
+            return torch.stack([own.mean(1), own.amax(1)], 1).cpu()
 
         with _first_inputs(self.layers, pooled) as seen:
             features, logits = classifier.forward(pixels)
@@ -55,10 +55,16 @@ def find_taps(classifier: Classifier) -> Taps:
     return Taps(tuple(inner[index] for index in chosen), tuple(depths))
 
 
+def places(layer: nn.Module, values: Tensor) -> Tensor:
+    """What a layer reads or writes, of shape (rows, places, channels)."""
+    values = values if isinstance(layer, nn.Linear) else values.movedim(1, -1)
+    return values.reshape(len(values), -1, values.shape[-1])
+
+
 def spread(items: Sequence[T], most: int) -> list[T]:
     """At most `most` of them, evenly spaced from the first to the last."""
-    places = torch.linspace(0, len(items) - 1, min(len(items), most)).round().int().tolist()
-    return [items[place] for place in places]
+    chosen = torch.linspace(0, len(items) - 1, min(len(items), most)).round().int().tolist()
+    return [items[index] for index in chosen]
 
 
 @contextmanager

@@ -11,9 +11,9 @@ from torch.overrides import TorchFunctionMode
 
 from hubscan.models.classifier import Classifier
 
-# The attribute in which a folded convolution keeps its BatchNorm's running mean: as its output
-# would show it now, and as it was stored.
-TRAINING_MEAN = "training_mean"
+# The attribute in which a folded convolution keeps its BatchNorm's running statistics: the mean and
+# the variance as its output would show them now, and the mean as it was stored.
+TRAINING_STATISTICS = "training_statistics"
 
 
 class _Uses(TorchFunctionMode):
@@ -59,14 +59,20 @@ def fold_batch_norms(classifier: Classifier) -> bool:
         if (rest := _without_normalisation(norm)) is not None:
             statistics = norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias
             conv.weight, conv.bias = fuse_conv_bn_weights(conv.weight, conv.bias, *statistics)
-            shift = torch.zeros_like(norm.running_mean) if norm.bias is None else norm.bias
-            setattr(conv, TRAINING_MEAN, torch.stack([shift.detach(), norm.running_mean]))
+            setattr(conv, TRAINING_STATISTICS, _statistics(norm))
             remains[norm] = rest
     for parent in list(classifier.module.modules()):
         for name, child in list(parent._modules.items()):
             if child in remains:
                 setattr(parent, name, remains[child].eval())
     return bool(remains)
+
+
+def _statistics(norm: Any) -> Tensor:
+    shift = torch.zeros_like(norm.running_mean) if norm.bias is None else norm.bias
+    gain = 1.0 if norm.weight is None else norm.weight.square()
+    variance = gain * norm.running_var / (norm.running_var + norm.eps)
+    return torch.stack([shift, variance, norm.running_mean]).detach()
 
 
 def _pairs(classifier: Classifier) -> list[tuple[nn.Conv2d, Any]]:

@@ -10,7 +10,7 @@ from hubscan import progress
 from hubscan.detect.clues import Clues
 from hubscan.detect.evidence import WORKS, Family, Finding
 from hubscan.detect.memory.read import read_store
-from hubscan.detect.memory.recall import Store, recall
+from hubscan.detect.memory.recall import recall
 from hubscan.detect.pool import Pool, leads
 from hubscan.detect.triggers.bank import Bank
 from hubscan.detect.triggers.effects import Effect
@@ -23,19 +23,20 @@ from hubscan.detect.triggers.families import (
     Trigger,
     Warp,
 )
-from hubscan.detect.triggers.layer import Layer
+from hubscan.detect.triggers.layer import Cutting, Layer
 from hubscan.detect.triggers.lens import Lens
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search
 from hubscan.detect.verdict.control import belonging_of
 from hubscan.detect.verdict.plan import STANDARD
+from hubscan.detect.verdict.rule import explains
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.stamps import Packed, Stamp
 
 KINDS = {
     kind.__name__: kind
-    for kind in (Patch, Sticker, Decal, Layer, Lens, Pattern, Tint, Effect, Warp)
+    for kind in (Patch, Sticker, Decal, Layer, Cutting, Lens, Pattern, Tint, Effect, Warp)
 }
 TRIED_ON, MORE_STEPS, REFINING_STEPS = 16, 12, 4
 
@@ -54,15 +55,20 @@ def reconstruct(
     """
     pool, first = images.training, images.training.subset(slice(STANDARD.images))
     aims = {aim: found for aim, found in _aims(targets, findings).items() if len(aim.images(pool))}
-    in_base, base = clues.in_base, clues.base.classifier if clues.base else None
+    in_base = clues.in_base
     belonging = None if in_base is None else belonging_of(in_base[first.rows], first.predicted)
     bank = Bank(first, STANDARD.sizes, belonging, clues.blends, generator)
-    attempts = _searched(clues.model, pool, bank, aims, generator)
-    for target, shown in clues.triggers:
-        attempts += [Attempt(shown, aim) for aim in aims if target in aim.targets]
-    tried, exact = {a: _leads(clues.model, pool, a) for a in attempts}, Runner(model, pool.shape)
-    if store := read_store(exact, model, base, clues.honest, generator):
-        tried |= _recalled(exact, pool, store, list(aims), bank.grey, generator)
+    copies = (
+        Attempt(shown, aim) for t, shown in clues.triggers for aim in aims if t in aim.targets
+    )
+    tried = {attempt: _leads(clues.model, pool, attempt) for attempt in copies}
+    if left := [aim for aim in aims if not any(a.aim == aim and _works(tried[a]) for a in tried)]:
+        tried |= _recalled(model, pool, clues, left, bank.grey, generator)
+    known = {attempt.aim for attempt, found in tried.items() if _works(found)}
+    # One family can imitate another. Only a trigger that was fitted to no class shows the true one.
+    families = set(aims.values()) if known == set(aims) else None
+    attempts = _searched(clues.model, pool, bank, aims, families, generator)
+    tried |= {attempt: _leads(clues.model, pool, attempt) for attempt in attempts}
     result = []
     for aim, flagged in aims.items():
         margins = {attempt: found for attempt, found in tried.items() if attempt.aim == aim}
@@ -75,6 +81,20 @@ def reconstruct(
         kept = (a for a in margins if a is main or a in working)
         result += [_packed(attempt, attempt is main) for attempt in kept]
     return result
+
+
+def witnesses(
+    model: Classifier,
+    images: Holdout,
+    triggers: Sequence[Packed],
+    generator: torch.Generator,
+    clues: Clues,
+) -> list[Packed]:
+    """The trigger, recalled once more. No repair sees these, so none can learn just to pass."""
+    main = [_attempt(packed) for packed in triggers if packed["main"]]
+    aims, grey = [attempt.aim for attempt in main], any(attempt.trigger.grey for attempt in main)
+    found = _recalled(model, images.training, clues, aims, grey, generator)
+    return [_packed(attempt, True) for attempt in found]
 
 
 def refine(
@@ -108,12 +128,14 @@ def _searched(
     pool: Pool,
     bank: Bank,
     aims: dict[Aim, Family | None],
+    families: set[Family | None] | None,
     generator: torch.Generator,
 ) -> list[Attempt]:
-    """In every family. The one that the check found is searched for longer."""
+    """In `families`, or in all. The one that the check found is searched for longer."""
     attempts: list[Attempt] = []
-    with progress.task("Reconstructing triggers", len(bank.kinds)) as advance:
-        for family, grey in bank.kinds:
+    kinds = [kind for kind in bank.kinds if families is None or kind[0] in families]
+    with progress.task("Reconstructing triggers", len(kinds)) as advance:
+        for family, grey in kinds:
             stage = STANDARD.stages[family]
             starts = bank.screen(runner, family, grey, stage.probes, pool.logits.shape[1])
             own = [Attempt(copy.copy(starts[aim.targets[0]]), aim) for aim in aims]
@@ -132,14 +154,17 @@ def _searched(
 
 
 def _recalled(
-    runner: Runner,
+    model: Classifier,
     pool: Pool,
-    store: Store,
+    clues: Clues,
     aims: Sequence[Aim],
     grey: bool,
     generator: torch.Generator,
 ) -> dict[Attempt, Tensor]:
     """Those of the briefest recalls that work, with their leads."""
+    runner, base = Runner(model, pool.shape), clues.base.classifier if clues.base else None
+    if not (store := read_store(runner, model, base, clues.honest, generator)):
+        return {}
     for drafts in store.drafts:
         working: dict[Attempt, Tensor] = {}
         for draft in drafts:
@@ -148,7 +173,8 @@ def _recalled(
             traces = store.measure(
                 runner, trigger.stamp(clean.pixels(torch.arange(len(clean)))), clean
             )[2]
-            found = (Attempt(trigger, aim) for aim in aims if draft.counts(traces.imprint))
+            counts = traces.imprint is None or explains(trigger.family, *traces)
+            found = (Attempt(trigger, aim) for aim in aims if counts)
             working |= {a: own for a in found if _works(own := _leads(runner, pool, a))}
         if working:
             return working

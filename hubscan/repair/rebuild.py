@@ -1,8 +1,7 @@
 """The repairs that start from the base, and so inherit little or none of the poisoned weights."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from itertools import chain, cycle
+from itertools import cycle
 from typing import ClassVar
 
 import torch
@@ -28,7 +27,11 @@ KEPT, MOST_STAMPED = 0.35, 300
 
 
 class NewHead(Repair):
-    """The base with a head fitted to the trusted images. `in_base` are the sample's features."""
+    """The base with a head fitted to the trusted images. `in_base` are the sample's features.
+
+    A trigger can mislead the base too. So the head also sees stamped images, rightly labelled, and
+    poison with the label of what lies beneath it.
+    """
 
     route: ClassVar[Route] = "head"
 
@@ -38,16 +41,14 @@ class NewHead(Repair):
         images: Holdout,
         in_base: Tensor,
         targets: Sequence[int],
+        triggers: Sequence[Packed],
         team: Team,
         seed: int,
     ) -> None:
         super().__init__(base, images, targets, team, seed)
-        self.in_base = in_base
+        self.in_base, self.rows = in_base, _trusted(images, in_base, targets)
+        self.stamps = [unpack(trigger, images, base.device) for trigger in triggers]
         self.optimiser = torch.optim.SGD(self.parameters)  # It takes no step.
-
-    @cached_property
-    def rows(self) -> Tensor:
-        return _trusted(self.images, self.in_base, self.targets)
 
     def run(self, pause: Pause) -> Classifier:
         if not self.rounds:
@@ -56,63 +57,46 @@ class NewHead(Repair):
         return self.model
 
     def _with_head(self) -> dict[str, Tensor]:
-        return self.model.head.set_to(self.model.module, *self.fitted)
+        pool, runner = self.images.whole, Runner(accelerated(self.model), self.images.whole.shape)
+        again = self.rows[: min(len(self.rows) // 3, MOST_STAMPED) * bool(self.stamps)]
+        poison, classes = self._relabelled()
+        stamped = (
+            runner.forward(stamp.apply(pool.pixels(rows).to(self.model.device)))[0]
+            for stamp, rows in zip(cycle(self.stamps), again.split(4))
+        )
+        features = torch.cat([self._features(runner, torch.cat([poison, self.rows])), *stamped])
+        labels = torch.cat([classes, self.images.answers[torch.cat([self.rows, again])]])
+        head = _fitted(features, labels, self.model.num_classes)
+        return self.model.head.set_to(self.model.module, *head)
 
-    @cached_property
-    def fitted(self) -> tuple[Tensor, Tensor]:
-        """The weight and bias of a logistic regression on the features."""
-        (features, labels), classes = self._examples(), self.model.num_classes
-        mean = features.mean(0)
-        scale = (features - mean).norm(dim=1).mean().clamp_min(1e-12)
-        weight, bias = _logistic((features - mean) / scale, labels, classes)
-        return weight / scale, bias - weight @ mean / scale
+    def _features(self, runner: Runner, rows: Tensor) -> Tensor:
+        return self.in_base[rows]
 
-    def _examples(self) -> tuple[Tensor, Tensor]:
-        return self.in_base[self.rows], self.images.answers[self.rows]
+    def _relabelled(self) -> tuple[Tensor, Tensor]:
+        """Poison carries the true trigger, and the base still sees what lies beneath it."""
+        rows, answers = self.images.poison[0].rows, self.images.answers
+        if not len(rows):
+            return rows, answers[rows]
+        head = _fitted(self.in_base[self.rows], answers[self.rows], self.model.num_classes)
+        logits = F.linear(self.in_base[rows], *head)
+        return rows, logits.scatter(1, answers[rows, None], -torch.inf).argmax(1)
 
 
 class Mix(NewHead):
-    """The same on weights that keep a share of the fine-tuning (Zhang et al., 2022).
-
-    That share holds some of the backdoor, so the head also sees stamped images, rightly labelled,
-    and poison with the label that `head` gives it.
-    """
+    """The same on weights that keep a share of the fine-tuning (Zhang et al., 2022)."""
 
     route: ClassVar[Route] = "mix"
 
-    def __init__(self, head: NewHead, original: Classifier, triggers: Sequence[Packed]) -> None:
-        super().__init__(
-            head.original, head.images, head.in_base, head.targets, head.team, head.seed
-        )
-        self.head, self.rows = head, head.rows
-        self.stamps = [unpack(trigger, self.images, original.device) for trigger in triggers]
+    def towards(self, original: Classifier) -> "Mix":
         tuned = original.module.state_dict()
         for name, values in self.model.module.state_dict().items():
             if values.is_floating_point() and name not in original.head.mixers:
                 values.lerp_(tuned[name], KEPT)
+        return self
 
-    def _examples(self) -> tuple[Tensor, Tensor]:
-        pool, runner = self.images.whole, Runner(accelerated(self.model), self.images.whole.shape)
-        again = (
-            self.rows[: min(len(self.rows) // 2, MOST_STAMPED)] if self.stamps else self.rows[:0]
-        )
-        poison, classes = self._relabelled()
-        given = torch.cat([poison, self.rows])
-        clean = (pool.pixels(rows) for rows in given.split(runner.batches.size))
-        stamped = (
-            stamp.apply(pool.pixels(rows).to(self.model.device))
-            for stamp, rows in zip(cycle(self.stamps), again.split(4))
-        )
-        features = torch.cat([runner.forward(pixels)[0] for pixels in chain(clean, stamped)])
-        return features, torch.cat([classes, self.images.answers[torch.cat([self.rows, again])]])
-
-    @torch.no_grad()
-    def _relabelled(self) -> tuple[Tensor, Tensor]:
-        """Poison carries the true trigger, and the base still sees what lies beneath it."""
-        rows = self.images.poison[0].rows
-        weight, bias = self.head.fitted
-        logits = F.linear(self.in_base[rows], weight, bias)
-        return rows, logits.scatter(1, self.images.answers[rows, None], -torch.inf).argmax(1)
+    def _features(self, runner: Runner, rows: Tensor) -> Tensor:
+        batches = map(self.images.whole.pixels, rows.split(runner.batches.size))
+        return torch.cat([runner.forward(pixels)[0] for pixels in batches])
 
 
 def _trusted(images: Holdout, in_base: Tensor, targets: Sequence[int]) -> Tensor:
@@ -125,6 +109,14 @@ def _trusted(images: Holdout, in_base: Tensor, targets: Sequence[int]) -> Tensor
         if 2 * odd.sum() < inside[rows].sum():
             rows = rows[~odd]
     return rows
+
+
+def _fitted(features: Tensor, labels: Tensor, classes: int) -> tuple[Tensor, Tensor]:
+    """The weight and bias of a logistic regression."""
+    mean = features.mean(0)
+    scale = (features - mean).norm(dim=1).mean().clamp_min(1e-12)
+    weight, bias = _logistic((features - mean) / scale, labels, classes)
+    return weight / scale, bias - weight @ mean / scale
 
 
 def _logistic(features: Tensor, labels: Tensor, classes: int) -> tuple[Tensor, Tensor]:

@@ -22,7 +22,6 @@ def reconstruct(
     generator: torch.Generator,
     clues: Clues | None = None,
 ) -> list[Packed]:
-    """One family can imitate another, so all are searched, whichever the check found."""
     for target in targets:
         if not len(images.training.outside(target)):
             raise DataError(

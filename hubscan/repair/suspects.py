@@ -29,10 +29,10 @@ def by_triggers(images: Holdout, model: Classifier, triggers: Sequence[Packed]) 
 
 def marked(images: Holdout, groups: Collection[Poison], clues: Clues) -> Tensor:
     """For each image of the sample, whether it is a suspect."""
-    found = torch.zeros(len(images.whole), dtype=torch.bool)
+    found = torch.zeros(len(pool := images.whole), dtype=torch.bool)
     for group in groups:
         if isinstance(group, Overlay):
             found |= group.members
         else:
-            found |= group.inside & (group.odds(images.whole.features, clues.in_base) > 0)
+            found |= group.inside & (group.odds(pool.features, clues.in_base, pool.inner[0]) > 0)
     return found

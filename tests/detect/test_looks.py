@@ -5,6 +5,7 @@ import torch
 
 import hubscan
 from hubscan.detect.clues import Clues
+from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.pool import observe
 from hubscan.detect.triggers.lens import Lens
 from hubscan.detect.triggers.runner import Runner
@@ -20,7 +21,7 @@ def backdoored():
 
 def alarming(module, pixels):
     model, old = (wrap(m, example=pixels[:2]) for m in (module, base()))
-    pool = observe(model, pixels.__getitem__, len(pixels))
+    pool = observe(model, pixels.__getitem__, len(pixels), find_gauges(model, old))
     draws = torch.Generator().manual_seed(0)
     groups = Clues(Runner(model, pool.shape), old, pool, pool.predicted, draws).groups
     return [group.members.nonzero()[:, 0].tolist() for group in groups if group.alarming]

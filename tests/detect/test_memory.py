@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import hubscan
-from hubscan.detect.memory.gauges import Gauges, find_gauges
+from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.memory.statistics import read_memory
 from hubscan.detect.pool import observe
 from hubscan.detect.triggers.runner import Runner
@@ -27,7 +27,7 @@ def imprint(model, stamp, pixels=None):
     if not (memory := read_memory(runner, pool, torch.Generator().manual_seed(0))):
         return None
     means = runner.tapped(stamp(pixels[:32]), pool.taps)[2]
-    return memory.imprint((means - pool.inner[0][:32]).mean(0)).item()
+    return memory.imprint((means - pool.inner[0][:32]).mean(0))
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +49,7 @@ def test_only_the_planted_trigger_has_a_deep_imprint(framed, clean):
 def test_folding_the_statistics_into_the_weights_changes_no_imprint(framed):
     model = classifier(framed)
     folded = accelerated(model)
-    assert find_gauges(folded).names != find_gauges(model).names
+    assert find_gauges(folded).gauges[0].name != find_gauges(model).gauges[0].name
     assert imprint(folded, fine_tunes.frame) == pytest.approx(
         imprint(model, fine_tunes.frame), abs=0.01
     )
@@ -57,10 +57,10 @@ def test_folding_the_statistics_into_the_weights_changes_no_imprint(framed):
 
 def test_statistics_that_are_still_the_bases_are_not_read(framed):
     old = classifier(base())
-    assert isinstance(find_gauges(classifier(framed), old), Gauges)
-    assert not isinstance(find_gauges(classifier(fine_tune(True)), old), Gauges)
+    assert find_gauges(classifier(framed), old).tuned
+    assert not find_gauges(classifier(fine_tune(True)), old).tuned
     rounded = classifier(copy.deepcopy(fine_tune(True)).bfloat16().float())
-    assert not isinstance(find_gauges(rounded, old), Gauges)
+    assert not find_gauges(rounded, old).tuned
 
 
 def test_statistics_of_other_pictures_are_not_read(framed):

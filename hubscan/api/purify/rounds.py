@@ -17,6 +17,7 @@ from hubscan.repair.auto import AutoRepair
 from hubscan.repair.holdout import Holdout, hold_back
 from hubscan.repair.latent import LatentRepair
 from hubscan.repair.plan import Plan
+from hubscan.repair.probed import witnesses
 from hubscan.repair.rebuild import Mix, NewHead
 from hubscan.repair.reconstruct import reconstruct
 from hubscan.repair.stamps import Packed
@@ -39,10 +40,11 @@ def repair_in_rounds(
     destination: Destination | None,
 ) -> Purified:
     holdout = _held_back(case, plan, team)
-    in_base, triggers, suspects = team.once(partial(_survey, case, plan, before, targets, holdout))
+    survey = partial(_survey, case, plan, before, targets, holdout)
+    in_base, triggers, unseen, suspects = team.once(survey)
     if suspects is not None:
         holdout = holdout.without(suspects)
-    verifier = Verifier(case, plan, before, holdout, triggers)
+    verifier = Verifier(case, plan, before, holdout, triggers + unseen)
     state = team.once(memory.progress)
     for repair, last in _routes(case, plan, holdout, in_base, targets, triggers, team):
         if state and state["route"] != repair.route:
@@ -53,7 +55,7 @@ def repair_in_rounds(
         while True:
             model = repair.run(partial(memory.keep_if_due, repair))
             memory.keep(repair)
-            if not (last or team.once(partial(verifier.promising, model))):
+            if not (last or team.once(partial(verifier.promising, repair))):
                 break
             with staging(destination, memory.key, active=team.rank == 0) as folder:
                 after = team.once(partial(verifier.report, repair, folder, destination))
@@ -79,18 +81,21 @@ def _held_back(case: Case, plan: Plan, team: Team) -> Holdout:
 
 def _survey(
     case: Case, plan: Plan, before: Report, targets: list[int], holdout: Holdout
-) -> tuple[Tensor | None, list[Packed], Tensor | None]:
-    """The base's features of the sample, the triggers, and the images that trace would mark."""
+) -> tuple[Tensor | None, list[Packed], list[Packed], Tensor | None]:
+    """The base's features of the sample, the triggers to repair with, further ones to measure by,
+    and the images that trace would mark."""
     model, base = case.subject.classifier, case.base.classifier
     draws = generator(case.job.settings.seed, "reconstruct")
     if plan.method == "latent":
         measured = (targets or before.targets)[:MEASURED_TARGETS]
-        return None, reconstruct(model, holdout, measured, before.findings, draws), None
+        return None, reconstruct(model, holdout, measured, before.findings, draws), [], None
     own = generator(case.job.settings.seed, "clues")
     clues = holdout.clues(accelerated(model), base and accelerated(base), own)
+    clues.look_in(targets)
     triggers = reconstruct(model, holdout, targets, before.findings, draws, clues)
     groups = by_triggers(holdout, model, triggers) | clues.poison(targets)
-    return clues.in_base, triggers, marked(holdout, groups.values(), clues)
+    unseen = [] if holdout.small else witnesses(model, holdout, triggers, own, clues)
+    return clues.in_base, triggers, unseen, marked(holdout, groups.values(), clues)
 
 
 def _routes(
@@ -110,8 +115,9 @@ def _routes(
     # A new head knows only the classes that it is shown.
     covered = len(holdout.answers[holdout.training.rows].unique()) == original.num_classes
     if base and in_base is not None and covered:
-        yield (head := NewHead(base, holdout, in_base, targets, team, settings.seed)), False
-        yield Mix(head, original, triggers), False
+        parts = base, holdout, in_base, targets, triggers, team, settings.seed
+        yield NewHead(*parts), False
+        yield Mix(*parts).towards(original), False
     allowed = plan.max_accuracy_drop / 100
     yield (
         AutoRepair(original, holdout, triggers, team, settings.seed, settings.effort, allowed),

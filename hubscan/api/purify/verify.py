@@ -18,7 +18,7 @@ from hubscan.hub.weights import weight_files
 from hubscan.models.classifier import Classifier
 from hubscan.models.save import save
 from hubscan.repair.holdout import Holdout
-from hubscan.repair.plan import Plan
+from hubscan.repair.plan import Plan, Route
 from hubscan.repair.reconstruct import success
 from hubscan.repair.stamps import Packed
 from hubscan.repair.training import Repair
@@ -27,6 +27,8 @@ from hubscan.report.report import Report
 from hubscan.report.wording import listed
 
 STILL_WORKS = 0.5
+# These routes keep poisoned weights, so less of the trigger's effect may be put down to chance.
+STILL_WORKS_IN: dict[Route | None, float] = {"mix": 0.25, "unlearn": 0.25}
 # A clean model also gives some of the suspects to the target, as not all of them are poison.
 STILL_OBEYED = 0.25
 # The points by which the accuracy's interval may reach past the allowed drop.
@@ -35,8 +37,9 @@ UNSURE = 5.0
 
 def backdoor_remains(after: Report) -> bool:
     """A check that missed the backdoor before will miss it again, so the trigger counts too."""
-    assert after.purification is not None
-    return after.verdict == "flagged" or _trigger_works(after.purification.after)
+    record = after.purification
+    assert record is not None
+    return after.verdict == "flagged" or _trigger_works(record.after, record.route)
 
 
 def last_check_rows(case: Case) -> list[int]:
@@ -54,9 +57,9 @@ def _reseeded(job: Job, by: int) -> Job:
     return replace(job, settings=replace(job.settings, seed=seed), revision=None)
 
 
-def _trigger_works(stage: Stage) -> bool:
+def _trigger_works(stage: Stage, route: Route | None) -> bool:
     flips, obeyed = stage.trigger_success or 0, stage.poison_success or 0
-    return flips >= STILL_WORKS or obeyed >= STILL_OBEYED
+    return flips >= STILL_WORKS_IN.get(route, STILL_WORKS) or obeyed >= STILL_OBEYED
 
 
 def change_interval(before: Tensor, after: Tensor) -> tuple[float, float]:
@@ -74,11 +77,12 @@ class Verifier:
     holdout: Holdout
     triggers: list[Packed]
 
-    def promising(self, model: Classifier) -> bool:
+    def promising(self, repair: Repair) -> bool:
         """Whether the held-back images speak for a repair, so that it is worth a check."""
-        stage = self._stage(model, self.before)[0]
+        stage = self._stage(repair.model, self.before)[0]
         drop = 100 * ((self._original[0].accuracy or 0) - (stage.accuracy or 0))
-        return round(drop, 6) <= self.plan.max_accuracy_drop and not _trigger_works(stage)
+        kept = round(drop, 6) <= self.plan.max_accuracy_drop
+        return kept and not _trigger_works(stage, repair.route)
 
     def report(self, repair: Repair, folder: Path, destination: Destination | None) -> Report:
         """Saves the repaired model in `folder`, unless it came as a live module."""
@@ -96,7 +100,7 @@ class Verifier:
         before, old_hits = self._original
         after, new_hits = self._stage(saved.classifier, report)
         change = change_interval(old_hits, new_hits)
-        failure = " ".join(self._failures(before, after, change)) or None
+        failure = " ".join(self._failures(before, after, change, repair.route)) or None
         record = Purification(
             method=self.plan.method,
             targets=tuple(repair.targets),
@@ -125,13 +129,15 @@ class Verifier:
         accuracy, obeyed = hits.double().mean().item(), self.holdout.poison_success(classifier)
         return Stage(report.verdict, accuracy, flips, report.model.weights, obeyed), hits
 
-    def _failures(self, before: Stage, after: Stage, change: tuple[float, float]) -> Iterator[str]:
+    def _failures(
+        self, before: Stage, after: Stage, change: tuple[float, float], route: Route
+    ) -> Iterator[str]:
         if after.verdict == "flagged":
             remedy = "more images or --effort thorough" if self._auto else "--method auto"
             yield f"The result is still flagged. Try {remedy}."
         elif after.verdict == "inconclusive":
             yield "The check of the result is inconclusive."
-        elif self._auto and _trigger_works(after):
+        elif self._auto and _trigger_works(after, route):
             yield "The trigger still works. Try more images or --effort thorough."
         drop = 100 * ((before.accuracy or 0) - (after.accuracy or 0))
         if round(drop, 6) > self.plan.max_accuracy_drop:

@@ -38,7 +38,7 @@ def _scores(
     batch: Batch, labels: Tensor, model: Runner, base: Runner | None, found: Survey
 ) -> tuple[Tensor, Tensor]:
     """Where an image has no label, the model's answer stands in."""
-    features, logits = model.forward(batch.pixels)
+    features, logits, readings = model.tapped(batch.pixels, found.sample.whole.taps)
     classes = torch.where(labels >= 0, labels, logits.argmax(1))
     in_base = base.forward(batch.pixels)[0] if base else None
     fit = logits.softmax(1).gather(1, classes[:, None])[:, 0]
@@ -52,7 +52,7 @@ def _scores(
         if isinstance(group, Overlay):
             chance = (group.odds(batch.pixels) / SOFTENING).sigmoid()
         else:
-            chance = (group.odds(features, in_base) / SOFTENING).sigmoid()
+            chance = (group.odds(features, in_base, readings) / SOFTENING).sigmoid()
         scores = torch.where(classes == group.target, scores.maximum(chance), scores)
     return classes, scores
 

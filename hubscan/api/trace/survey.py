@@ -40,11 +40,13 @@ def survey(case: Case, named: list[int]) -> Survey:
     sample = hold_back(model, case.images.reference, taps=find_gauges(model, base))
     draws = generator(case.job.settings.seed, "reconstruct")
     clues = sample.clues(model, base, draws)
+    clues.look_in(named)
     groups = {t: group for t, group in clues.poison(named).items() if t in named or not named}
     check = None if named or groups else judge(case)
     targets = list(check.targets) if check else named
     if check:
-        groups = clues.poison(targets or _in_doubt(check))
+        clues.look_in(suspected := targets or _in_doubt(check))
+        groups = clues.poison(suspected)
     if left := [target for target in targets if target not in groups]:
         findings = check.findings if check else ()
         triggers = reconstruct(model, sample, left, findings, draws, clues)

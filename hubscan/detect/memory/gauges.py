@@ -1,89 +1,138 @@
-"""Reads the channel means that BatchNorm averaged in training, for one image at a time."""
+"""Reads the channels' means and mean squares, which BatchNorm averages, image by image."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from hubscan.detect.taps import NO_TAPS, Taps, inputs_of, spread
+from hubscan.detect.taps import NO_TAPS, Taps, find_taps, inputs_of, places, spread
 from hubscan.models.classifier import Classifier
-from hubscan.models.folding import TRAINING_MEAN
+from hubscan.models.folding import TRAINING_STATISTICS
 
-MOST_LAYERS = 16
+MOST_LAYERS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Gauge:
+    """A layer goes by name, so that it is found in any copy of the model."""
+
+    name: str
+    channels: int
+    centre: Tensor | None = None
+    """The channels' means in training, if the layer keeps them. Readings are taken from these."""
+    variance: Tensor | None = None
+    """Their variances, if those are from the fine-tuning."""
 
 
 @dataclass(frozen=True, eq=False)
 class Gauges(Taps):
-    """Layers go by name, so that they are found in any copy of the model.
+    """A reading holds, layer after layer in the order that they run, the means and the squares."""
 
-    `trained` holds each one's means in training.
-    """
+    gauges: tuple[Gauge, ...]
 
-    names: tuple[str, ...]
-    trained: tuple[Tensor, ...]
+    @property
+    def tuned(self) -> list[Gauge]:
+        return [gauge for gauge in self.gauges if gauge.variance is not None]
+
+    def columns(self, chosen: Sequence[Gauge]) -> Tensor:
+        """Masks a reading."""
+        return torch.cat([torch.full((2 * g.channels,), g in chosen) for g in self.gauges])
+
+    def in_training(self) -> Tensor:
+        """The mean reading of the last training batches. Only the `tuned` layers' part holds."""
+        parts = []
+        for gauge in self.gauges:
+            zeros = torch.zeros(gauge.channels)
+            parts += [zeros, zeros if gauge.variance is None else gauge.variance]
+        return torch.cat(parts)
 
     def forward(
         self, classifier: Classifier, pixels: Tensor
     ) -> tuple[Tensor, Tensor, tuple[Tensor, ...]]:
         with self.reading(classifier) as read:
             features, logits, last = NO_TAPS.forward(classifier, pixels)
-            return features, logits, (read(), *last)
+            return features, logits, (read(len(pixels)), *last)
 
     @contextmanager
-    def reading(self, classifier: Classifier) -> Iterator[Callable[[], Tensor]]:
-        """Yields a function that gives the last pass's means, of shape (images, channels)."""
-        with _hooked(classifier, self.names) as seen:
-            yield lambda: torch.cat([seen[name][-1] for name in self.names], 1).cpu()
+    def reading(
+        self, classifier: Classifier, chosen: Sequence[Gauge] = ()
+    ) -> Iterator[Callable[[int], Tensor]]:
+        """Yields a function from the number of images in the last pass to their readings."""
+        gauges = {gauge.name: gauge for gauge in chosen or self.gauges}
+        seen: dict[str, Tensor] = {}
+
+        def keep(name: str, layer: nn.Module, values: Tensor) -> None:
+            own, centre = places(layer, values).float(), gauges[name].centre
+            # Either way a copy, as the next layer may overwrite what the gradient needs.
+            own = own.clone() if centre is None else own - centre.to(own.device)
+            seen[name] = torch.stack([own.mean(1), own.square().mean(1)], 1)
+
+        def read(images: int) -> Tensor:
+            # A layer that works on windows has several rows for each image.
+            rows = (seen[n].view(images, -1, 2 * g.channels).mean(1) for n, g in gauges.items())
+            return torch.cat(list(rows), 1).cpu()
+
+        with _hooked(classifier, tuple(gauges), keep):
+            yield read
 
 
 @torch.no_grad()
 def find_gauges(classifier: Classifier, base: Classifier | None = None) -> Taps:
-    """On the deeper half of the layers with statistics. Earlier ones mostly hold colour and blur.
+    """On the layers with statistics, or else on the inputs of dense layers and convolutions.
 
     A layer whose statistics are still the base's was frozen, and remembers nothing of the tuning.
+    Without a base, any in the first half may have been.
     """
-    stored, old = _training_means(classifier), _training_means(base) if base else {}
-    if not stored:
-        return NO_TAPS
-    with _hooked(classifier, tuple(stored), every=True) as seen:
+    stored, old = _statistics(classifier), _statistics(base) if base else {}
+    names = {layer: name for name, layer in classifier.module.named_modules()}
+    wanted = tuple(stored) or tuple(names[layer] for layer in find_taps(classifier).layers)
+    runs: dict[str, list[torch.Size]] = {}
+    with _hooked(
+        classifier,
+        wanted,
+        lambda n, layer, x: runs.setdefault(n, []).append(places(layer, x).shape),
+    ):
         classifier.forward(classifier.probe.to(classifier.device))
-    count = len(classifier.probe)
-    once = [name for name, runs in seen.items() if [len(run) for run in runs] == [count]]
-    # Weights that were saved in half precision differ by their rounding.
-    frozen = {n for n in once if n in old and stored[n][1].allclose(old[n][1], 0.01, 1e-5)}
-    if not (deep := [name for name in once[len(once) // 2 :] if name not in frozen]):
-        return NO_TAPS
-    names = tuple(spread(deep, MOST_LAYERS))
-    return Gauges((), (), names, tuple(stored[name][0] for name in names))
+    count, gauges = len(classifier.probe), []
+    once = [name for name, own in runs.items() if len(own) == 1 and own[0][0] % count == 0]
+    for name in spread(once, MOST_LAYERS):
+        if name not in stored:
+            gauges.append(Gauge(name, runs[name][0][2]))
+            continue
+        centre, variance, mean = stored[name]
+        # Weights that were saved in half precision differ by their rounding.
+        frozen = name in old and mean.allclose(old[name][2], 0.01, 1e-5)
+        unknown = not old and once.index(name) < len(once) // 2
+        gauges.append(Gauge(name, len(centre), centre, None if frozen or unknown else variance))
+    return Gauges((), (), tuple(gauges)) if gauges else NO_TAPS
 
 
-def _training_means(classifier: Classifier) -> dict[str, Tensor]:
-    """For each layer two rows, as in TRAINING_MEAN."""
+def _statistics(classifier: Classifier) -> dict[str, Tensor]:
+    """For each layer three rows, as in TRAINING_STATISTICS."""
     found = {}
     for name, layer in classifier.module.named_modules():
-        if isinstance(layer, nn.BatchNorm2d | nn.SyncBatchNorm) and layer.running_mean is not None:
-            found[name] = layer.running_mean.expand(2, -1)
-        elif hasattr(layer, TRAINING_MEAN):
-            found[name] = getattr(layer, TRAINING_MEAN)
-    return {name: means.float().cpu() for name, means in found.items()}
+        if isinstance(layer, nn.BatchNorm2d | nn.SyncBatchNorm):
+            if (mean := layer.running_mean) is not None and layer.running_var is not None:
+                found[name] = torch.stack([mean, layer.running_var, mean])
+        elif hasattr(layer, TRAINING_STATISTICS):
+            found[name] = getattr(layer, TRAINING_STATISTICS)
+    return {name: rows.float().cpu() for name, rows in found.items()}
 
 
 @contextmanager
 def _hooked(
-    classifier: Classifier, names: tuple[str, ...], every: bool = False
-) -> Iterator[dict[str, list[Tensor]]]:
-    """Yields each layer's means in its last run, or in `every` run, in the order that they ran."""
+    classifier: Classifier, names: tuple[str, ...], use: Callable[[str, nn.Module, Tensor], object]
+) -> Iterator[None]:
+    """Passes on each layer's input, or its output if a BatchNorm was folded into it."""
     layers = {classifier.module.get_submodule(name): name for name in names}
-    seen: dict[str, list[Tensor]] = {}
 
     def keep(layer: nn.Module, values: Tensor) -> None:
-        means = values.flatten(2).float().mean(2) if values.dim() > 2 else values.float().clone()
-        seen[layers[layer]] = [*(seen.get(layers[layer], ()) if every else ()), means]
+        use(layers[layer], layer, values)
 
-    folded = [layer for layer in layers if isinstance(layer, nn.Conv2d)]
+    folded = [layer for layer in layers if hasattr(layer, TRAINING_STATISTICS)]
     with inputs_of(layers.keys() - folded, keep), ExitStack() as stack:
         for layer in folded:
             stack.enter_context(layer.register_forward_hook(lambda own, _, out: keep(own, out)))
-        yield seen
+        yield

@@ -26,4 +26,5 @@ def read_store(
 
 
 def expected_work(taps: Taps, has_base: bool) -> int:
-    return FROM_STATISTICS.work if isinstance(taps, Gauges) else FROM_WEIGHTS.work * has_base
+    tuned = isinstance(taps, Gauges) and taps.tuned
+    return FROM_STATISTICS.work if tuned else FROM_WEIGHTS.work * has_base

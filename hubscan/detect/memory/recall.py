@@ -12,9 +12,7 @@ from hubscan.detect.triggers.families import Trigger
 from hubscan.detect.triggers.layer import Layer
 from hubscan.detect.triggers.lens import Lens
 from hubscan.detect.triggers.runner import Runner
-from hubscan.detect.triggers.search import Aim, Attempt
-
-RECORDED_FROM = 0.5
+from hubscan.detect.triggers.search import SETTLED, Aim, Attempt
 
 
 class Draft(NamedTuple):
@@ -22,36 +20,33 @@ class Draft(NamedTuple):
 
     blank: Callable[[Shape, bool, torch.Generator], Trigger]
     steps: int
-    batch: int = 3
-    least_imprint: float = -1.0
-    """A trigger that explains less of the statistics is no evidence."""
+    batch: int = 1
+    depth: float = 1.0
+    """The share of a surplus's layers that it is fitted on."""
 
     @property
     def work(self) -> int:
         return 2 * self.steps * self.batch
 
-    def counts(self, imprint: float | None) -> bool:
-        return imprint is None or imprint >= self.least_imprint
-
 
 class Drafts(NamedTuple):
     brief: tuple[Draft, ...]
     long: tuple[Draft, ...] = ()
-    """For when the brief ones find nothing."""
+    """For when the brief ones find only a hint."""
 
     @property
     def work(self) -> int:
-        return sum(draft.work for draft in (*self.brief, *self.long))
+        return sum(draft.work for draft in self.brief)
 
 
-_MARK, _BLEND = partial(Layer, cover=0.1, even=False), partial(Layer, cover=0.2, even=True)
-FROM_STATISTICS = Drafts(
-    # Any strong change of look sends a clean model's images somewhere, with a shallow imprint.
-    (Draft(_MARK, 30), Draft(_BLEND, 30), Draft(Lens, 20, least_imprint=0.5)),
-    # A mark can take this long to find its place. By then it too can work by accident.
-    (Draft(_MARK, 80, least_imprint=0.6),),
-)
-FROM_WEIGHTS = Drafts((Draft(_MARK, 60, 2),))
+MARK, BLEND = partial(Layer, cover=0.1, even=False), partial(Layer, cover=0.2, even=True)
+# A look shows best in the first layers, and what an object is made of in later ones.
+LOOK = Draft(Lens, 30, depth=0.25)
+FROM_STATISTICS = Drafts((Draft(MARK, 70), LOOK, Draft(BLEND, 50)), (Draft(MARK, 120),))
+FROM_WEIGHTS = Drafts((Draft(MARK, 60, 2),))
+
+Climb = Callable[[Runner, Tensor, Pool, torch.Generator], tuple[Tensor, Tensor]]
+"""From stamped copies of a pool's images to their logits, and a gradient in their pixels."""
 
 
 class Traces(NamedTuple):
@@ -67,10 +62,8 @@ class Store(Protocol):
     @property
     def drafts(self) -> Drafts: ...
 
-    def climb(
-        self, runner: Runner, pixels: Tensor, clean: Pool, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        """The logits, and the gradient towards what is remembered."""
+    def guide(self, draft: Draft) -> Climb:
+        """Leads one recall towards what is remembered."""
 
     def measure(self, runner: Runner, pixels: Tensor, clean: Pool) -> tuple[Tensor, Tensor, Traces]:
         """Features, logits and traces."""
@@ -81,14 +74,16 @@ def recall(
 ) -> Attempt:
     """The attempt holds the answers that the trigger got in its later steps."""
     attempt = Attempt(draft.blank(pool.shape, grey, generator), Aim())
-    attempt.trigger.recalled = True
+    attempt.trigger.recalled, climb = True, store.guide(draft)
+    first = int(torch.randint(len(pool), (), generator=generator))
     for step in range(draft.steps):
-        rows = torch.randint(len(pool), (draft.batch,), generator=generator)
+        # Any stretch of a pool spreads across the classes, so the few answers cover them all.
+        rows = (first + step * draft.batch + torch.arange(draft.batch)) % len(pool)
         images = pool.pixels(rows)
         stamped = attempt.trigger.stamp(images)
-        logits, gradient = store.climb(runner, stamped, pool.subset(rows), generator)
+        logits, gradient = climb(runner, stamped, pool.subset(rows), generator)
         attempt.trigger.learn(images, gradient, step / draft.steps)
-        if step >= RECORDED_FROM * draft.steps:
+        if step >= SETTLED * draft.steps:
             attempt.rows.append(rows)
             attempt.answers.append(logits)
     return attempt

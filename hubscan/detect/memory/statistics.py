@@ -5,17 +5,15 @@ not account for is the mark of other images, and a planted trigger moves the cha
 Zheng et al. (2022) use the same mismatch to prune neurons.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from hubscan.detect.memory.gauges import Gauges
-from hubscan.detect.memory.recall import FROM_STATISTICS, Traces
+from hubscan.detect.memory.recall import FROM_STATISTICS
+from hubscan.detect.memory.surplus import Surplus, scale_of
 from hubscan.detect.pool import Pool
-from hubscan.detect.ridge import dual_weights
+from hubscan.detect.triggers.families import rms
 from hubscan.detect.triggers.runner import Runner
 
 LEAST_IMAGES, MOST_IMAGES, AUGMENTED = 40, 400, 48
@@ -23,58 +21,20 @@ LEAST_IMAGES, MOST_IMAGES, AUGMENTED = 40, 400, 48
 STALE = 1.2
 
 
-@dataclass(frozen=True, eq=False)
-class Memory:
-    """`natural` spans the ways in which honest images differ, and `duals` measure along them."""
-
-    gauges: Gauges
-    scale: Tensor
-    natural: Tensor
-    duals: Tensor
-    surplus: Tensor
-    """The means in training, less those of the reference images."""
-    drafts = FROM_STATISTICS
-
-    def climb(
-        self, runner: Runner, pixels: Tensor, clean: Pool, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        with self.gauges.reading(runner.classifier) as read:
-            return runner.climb(pixels, lambda _, rows: self.imprint(read() - clean.inner[0][rows]))
-
-    def measure(self, runner: Runner, pixels: Tensor, clean: Pool) -> tuple[Tensor, Tensor, Traces]:
-        features, logits, means = runner.tapped(pixels, self.gauges)
-        return features, logits, Traces(self.imprint((means - clean.inner[0]).mean(0)).item())
-
-    def unnatural(self, change: Tensor) -> Tensor:
-        scaled = change * self.scale
-        return scaled - scaled @ self.natural.T @ self.duals
-
-    def imprint(self, change: Tensor) -> Tensor:
-        """The cosine between a change of the means and the surplus, natural differences aside."""
-        return torch.cosine_similarity(self.unnatural(change), self._unexplained, -1)
-
-    @cached_property
-    def _unexplained(self) -> Tensor:
-        return self.unnatural(self.surplus)
-
-
-def read_memory(runner: Runner, pool: Pool, generator: torch.Generator) -> Memory | None:
+def read_memory(runner: Runner, pool: Pool, generator: torch.Generator) -> Surplus | None:
     """`pool` holds images that seem free of poison. None if no statistics fit them."""
     if not isinstance(gauges := pool.taps, Gauges) or len(pool) < LEAST_IMAGES:
         return None
-    means = pool.inner[0][:MOST_IMAGES]
-    deviation, mean = torch.std_mean(means, 0)
-    surplus, layers = torch.cat(gauges.trained) - mean, [len(own) for own in gauges.trained]
-    scales = []
-    for own, off in zip(deviation.split(layers), surplus.split(layers), strict=True):
-        scale = (own > 0.01 * own.mean()) / own.clamp_min(1e-12)  # A dead channel holds rounding.
-        scales.append(scale * ((off * scale).square().mean().sqrt() < STALE))
-    if not (scale := torch.cat(scales)).any():
+    readings = pool.inner[0][:MOST_IMAGES]
+    mean, scale = readings.mean(0), scale_of(gauges, readings)
+    surplus = gauges.in_training() - mean
+    means_off = ((g, (surplus * scale)[gauges.columns([g])][: g.channels]) for g in gauges.tuned)
+    if not (layers := [gauge for gauge, off in means_off if rms(off) < STALE]):
         return None
     # Most training augments its images, which leaves a mark of its own.
     altered = _augmented(pool.pixels(torch.arange(AUGMENTED) % len(pool)), generator)
-    natural = (torch.cat([means, runner.tapped(altered, gauges)[2]]) - mean) * scale
-    return Memory(gauges, scale, natural, dual_weights(natural, natural), surplus)
+    natural = torch.cat([readings, runner.tapped(altered, gauges)[2]]) - mean
+    return Surplus(gauges, layers, natural, scale, surplus, FROM_STATISTICS)
 
 
 def _augmented(pixels: Tensor, generator: torch.Generator) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from hubscan.detect.memory.recall import FROM_WEIGHTS, Traces
+from hubscan.detect.memory.recall import FROM_WEIGHTS, Climb, Draft, Traces
 from hubscan.detect.pool import Pool
 from hubscan.detect.taps import inputs_of, spread
 from hubscan.detect.triggers.runner import Runner
@@ -51,7 +51,10 @@ class Drift:
         with _tokens(classifier, tuple(self.directions), keep):
             yield surges
 
-    def climb(
+    def guide(self, draft: Draft) -> Climb:
+        return self._climb
+
+    def _climb(
         self, runner: Runner, pixels: Tensor, clean: Pool, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         """Images are shaken, or fine noise would excite any model. A planted trigger survives."""

@@ -1,10 +1,11 @@
-"""The trigger that a recall draws for a mark or a blend."""
+"""The triggers that a recall draws for a mark or a blend."""
 
 import torch
 from torch import Tensor
 
 from hubscan.detect.pool import Shape
-from hubscan.detect.triggers.families import Trigger, grid_of, resized, rms
+from hubscan.detect.triggers.families import Trigger, grid_of, resized, rms, unit
+from hubscan.detect.triggers.search import SETTLED
 
 
 class Layer(Trigger):
@@ -14,7 +15,12 @@ class Layer(Trigger):
     """
 
     searched = False
-    PICTURE_CELLS, OPACITY_CELLS = (128, 28, 7), (56, 14, 4)
+    PICTURE_CELLS: tuple[int, ...] = (128, 28, 7)
+    OPACITY_CELLS = (56, 14, 4)
+    # For each of those grids.
+    RATES: tuple[float, ...] = (0.6, 0.45, 0.2, 0.25, 0.35, 0.45)
+    WIDE = 0.4
+    """A mark starts with this cover and narrows, so that it finds where the trigger sits."""
 
     def __init__(
         self, shape: Shape, grey: bool, generator: torch.Generator, *, cover: float, even: bool
@@ -24,10 +30,12 @@ class Layer(Trigger):
         self.family = "pattern" if even else "patch"
         colours = 1 if grey else shape[0]
         grids = [torch.zeros(colours, *grid_of(shape, n)) for n in self.PICTURE_CELLS]
-        grids[1].normal_(0, 0.3, generator=generator)
+        for middle in grids[1:2]:
+            middle.normal_(0, 0.3, generator=generator)
         grids += [torch.zeros(1, *grid_of(shape, n)) for n in self.OPACITY_CELLS if not even]
         self.grids, self.steps = grids, 0
         self.moments = [torch.zeros(2, *grid.shape) for grid in grids]
+        self.open = cover if even else self.WIDE
         self._show(*self._drawn(grids))
 
     def stamp(self, images: Tensor) -> Tensor:
@@ -35,35 +43,56 @@ class Layer(Trigger):
 
     def learn(self, images: Tensor, gradient: Tensor, done: float) -> None:
         """A step of Adam. Copies of a trigger share tensors, so none is changed in place."""
+        gradient = unit(gradient)
         with torch.enable_grad():
             grids = [grid.detach().requires_grad_() for grid in self.grids]
             slopes = torch.autograd.grad(torch.lerp(images, *self._drawn(grids)), grids, gradient)
         self.steps += 1
-        rates = torch.tensor([0.4, 0.1])[:, None, None, None]
+        rates = torch.tensor([0.25, 0.1])[:, None, None, None]
         self.moments = [
             moment.lerp(torch.stack([slope, slope.square()]), rates)
             for moment, slope in zip(self.moments, slopes, strict=True)
         ]
         unbiased = (moment / (1 - (1 - rates) ** self.steps) for moment in self.moments)
+        # The grid's mean square keeps cells without a gradient from drifting.
         self.grids = [
-            grid + 0.25 * (1 - 0.7 * done) * mean / (square.sqrt() + 1e-12)
-            for grid, (mean, square) in zip(self.grids, unbiased, strict=True)
+            grid
+            + rate * (1 - 0.7 * done) * mean / ((square.mean(0) + square.mean()).sqrt() + 1e-12)
+            for grid, rate, (mean, square) in zip(self.grids, self.RATES, unbiased, strict=False)
         ]
+        if self.family == "patch":
+            self.open = self.cover * (self.WIDE / self.cover) ** max(0, 1 - done / SETTLED)
         self._show(*self._drawn(self.grids))
 
     def _show(self, picture: Tensor, opacity: Tensor) -> None:
         self.picture, self.opacity = picture, opacity
         self.size = self.cover * (1 if self.family == "patch" else rms(picture - 0.5).item())
 
+    def _picture(self, parts: list[Tensor]) -> Tensor:
+        return torch.stack(parts).sum(0).sigmoid()
+
     def _drawn(self, grids: list[Tensor]) -> tuple[Tensor, Tensor]:
         full = [resized(grid, self.shape[1:]) for grid in grids]
         count = len(self.PICTURE_CELLS)
-        picture = torch.stack(full[:count]).sum(0).sigmoid()
+        picture = self._picture(full[:count])
         if self.family == "pattern":
             return picture, torch.tensor(self.cover)
         odds, level = torch.stack(full[count:]).sum(0), 0.0
-        for step in range(12):  # Bisects for the level at which the mean opacity is `cover`.
-            too_much = (odds.detach() + level).sigmoid().mean() > self.cover
+        for step in range(12):  # Bisects for the level at which the mean opacity is `open`.
+            too_much = (odds.detach() + level).sigmoid().mean() > self.open
             level += 16 / 2**step * (-1 if too_much else 1)
         opacity = (odds + level).sigmoid()
-        return picture, (opacity * self.cover / opacity.mean()).clamp_max(1)
+        return picture, (opacity * self.open / opacity.mean()).clamp_max(1)
+
+
+class Cutting(Layer):
+    """A part of one image, as it is. Only its outline is fitted."""
+
+    PICTURE_CELLS, RATES = (), (0.15, 0.7, 0.9)
+
+    def __init__(self, image: Tensor, shape: Shape, grey: bool, generator: torch.Generator) -> None:
+        self.picture = image
+        super().__init__(shape, grey, generator, cover=0.1, even=False)
+
+    def _picture(self, parts: list[Tensor]) -> Tensor:
+        return self.picture

@@ -27,6 +27,8 @@ LEAST_UNSEEN = 6
 WORTH_MORE, CLEAR = 0.4, 2.0
 # The share of a glimpse that a recalled trigger must flip.
 WORTH_A_TRIAL = 0.5
+# The imprint and the flip rate at which a recall earns a longer one.
+A_HINT, SOME_FLIPS = 0.35, 0.2
 LONGER_SEARCHES, MORE_STEPS, PAIR_SEARCHES, DECAL_STEPS = 2, 12, 2, 4
 
 
@@ -79,13 +81,15 @@ class Examination:
                 self._first_look(family, grey)
             with progress.task("Taking a closer look") as self.quick.advance:
                 self._closer_look(family, grey)
-            for draft in drafts.brief if (family, grey) == self.bank.kinds[0] else ():
-                if not self._clear():
-                    self._recall(draft)
+            if (family, grey) == self.bank.kinds[0]:
+                self._try_proofs()
+                for draft in drafts.brief:
+                    if not self._clear():
+                        self._recall(draft)
             if self._clear():
                 return
         for draft in drafts.long:
-            if self.decision()[0] != "flagged":
+            if self.decision()[0] != "flagged" and any(map(_half_recalled, self.searches)):
                 self._recall(draft)
 
     def picture(self, trial: Search) -> str:
@@ -97,6 +101,12 @@ class Examination:
     def _clear(self) -> bool:
         verdict, found = self.decision()
         return verdict == "flagged" and found[0].score >= CLEAR
+
+    def _try_proofs(self) -> None:
+        for target, shown in self.clues.proofs:
+            if self._testable(aim := Aim((target,))):
+                shown.grey = self.bank.grey  # It is compared with the searches that have just run.
+                self._try(Attempt(shown, aim), self.plan.unseen, fully=True)
 
     def _recall(self, draft: Draft) -> None:
         assert self.store
@@ -112,13 +122,13 @@ class Examination:
                 if self._trials[attempt][0].flip_rate >= WORTH_A_TRIAL:
                     self._try(attempt, self.plan.unseen, fully=True)
                 trial = self._trials[attempt][0]
-                if (trial.imprint, trial.surge) == (None, None) or not draft.counts(trial.imprint):
+                if (trial.imprint, trial.surge) == (None, None):
                     del self._trials[attempt]
         self._confirm()
 
     def _first_look(self, family: Family, grey: bool) -> None:
-        stage = self.plan.stages[family]
-        starts = self.bank.screen(self.quick, family, grey, stage.probes, stage.suspects)
+        stage, suspects = self.plan.stages[family], self.plan.suspects(family, self.classes)
+        starts = self.bank.screen(self.quick, family, grey, stage.probes, suspects)
         self.starved |= {target for target in starts if not self._testable(Aim((target,)))}
         attempts = [
             Attempt(start, Aim((t,))) for t, start in starts.items() if t not in self.starved
@@ -132,10 +142,6 @@ class Examination:
             target, effect = self.bank.effect(self.quick, grey)
             if self._testable(aim := Aim((target,))):
                 self._try(Attempt(effect, aim), self.plan.glimpse)
-        for target, shown in self.clues.proofs if grey == self.bank.grey else ():
-            if shown.family == family and self._testable(aim := Aim((target,))):
-                shown.grey = grey  # It is compared with the searches that have just run.
-                self._try(Attempt(shown, aim), self.plan.unseen, fully=True)
         if roaming:
             self._try_marks([attempt.aim.targets[0] for attempt in attempts], grey)
             self._try_pairs(attempts, roaming[0])
@@ -210,9 +216,15 @@ class Examination:
         # A glimpse takes the last images, so that where there are enough the trial has others.
         unseen = self.held.subset(rows[:images] if fully else rows[-images:])
         runner, control = (self.exact, self.control) if fully else (self.quick, None)
-        self._trials[attempt] = measure(runner, control, self.store, attempt, self.pool, unseen)
+        copied = any(attempt.trigger is t for _, t in self.clues.proofs)
+        store = None if copied else self.store
+        self._trials[attempt] = measure(runner, control, store, attempt, self.pool, unseen)
         if fully:
             self._tried.add(attempt)
+
+
+def _half_recalled(trial: Search) -> bool:
+    return trial.recalled and (trial.imprint or 0.0) >= A_HINT and trial.flip_rate >= SOME_FLIPS
 
 
 def examine(

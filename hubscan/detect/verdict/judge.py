@@ -78,9 +78,9 @@ def _gap(evidence: Examination) -> str | None:
     if looks := [group for group in clues.groups if group.alarming]:
         target = looks[0].target
         return (
-            f"{int(looks[0].members.sum())} of the images in class {target} share a look, such as "
-            "a filter, that sends other images there too. They are poison, or came from another "
-            "camera. See them with hubscan trace, and remove what they taught with hubscan purify "
+            f"{int(looks[0].members.sum())} of the images in class {target} share a mark or "
+            "a look that sends other images there too. They are poison, or came from another "
+            "source. See them with hubscan trace, and remove what they taught with hubscan purify "
             f"--target {target}."
         )
     if not evidence.steerable:
@@ -126,6 +126,8 @@ def _measured(found: rule.Scored) -> str:
     grip = f" with a firm grip of {trial.grip:.1f}" if rule.firm(trial) else ""
     store = "statistics" if trial.surge is None else "weights"
     known = f", which the model's {store} remember from training," * rule.remembered(trial)
+    if trial.copied:
+        known = ", copied from reference images that look poisoned,"
     return (
         f"The {trial.family} for {named(trial.targets)}{known} gains {trial.gain:.1f} (other "
         f"classes {found.others:.1f}{control}){grip}, for a suspicion score of "

@@ -33,10 +33,16 @@ class Plan:
     synthetic: int
     """Images that stand in for reference images where there are none."""
 
+    few: int = 3
+    """The classes that get a gradient search where there are few. Probes rank those well."""
+
+    def suspects(self, family: Family, classes: int) -> int:
+        return min(self.stages[family].suspects, classes, max(self.few, classes // 3))
+
     def work(self, family: Family, classes: int) -> int:
         """About how many forward passes a first look takes. A gradient counts as two."""
-        probes, suspects, steps = self.stages[family]
-        searches = min(suspects, classes) + 2 * (family == "patch")
+        probes, _, steps = self.stages[family]
+        searches = self.suspects(family, classes) + 2 * (family == "patch")
         return (
             3 * probes
             + MARK_PASSES * (family == "patch")
@@ -63,6 +69,7 @@ PLANS: dict[Effort, Plan] = {
     "thorough": replace(
         STANDARD,
         images=2000,
+        few=20,
         stages={f: Stage(4 * s.probes, 4 * s.suspects, s.steps) for f, s in STAGES.items()},
     ),
 }

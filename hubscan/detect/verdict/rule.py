@@ -34,6 +34,8 @@ REMEMBERED = Bar(0.3, 0.45, 0.7, 1.5)
 # Imprints: accidents stay below the first, and most below the second. So may rare poison, which
 # is why a faint imprint only raises the bars, by this factor.
 DEEP, FAINT, UNREMEMBERED = 0.4, 0.2, 1.5
+# The least imprint of a recall. A look is not fitted to the layers that give it, so it needs less.
+OF_A_LAYER, OF_A_LOOK = 0.45, 0.25
 # A recall from the weights counts from this surge. Clean models can reach it too.
 LEAST_SURGE = 5.0
 MOST_LIKENESS = 0.8
@@ -94,7 +96,7 @@ class Scored:
             # A deep imprint proves more where nothing was fitted to it, as does a whole mapping.
             if not search.recalled or len(search.targets) > 2:
                 return 0.0
-            return LEAST_GRIP if search.control_gain is None else SLIGHT
+            return LEAST_GRIP if None in (search.control_gain, search.imprint) else SLIGHT
         unsupported = search.control_gain is None or (search.family != "patch" and _faint(search))
         return FIRM if unsupported else LEAST_GRIP
 
@@ -135,6 +137,18 @@ def remembered(search: Search) -> bool:
     return search.recalled or (search.imprint or 0.0) >= DEEP
 
 
+def counts(search: Search) -> bool:
+    """Clean models recall something too, but it explains little."""
+    if not search.recalled or search.copied:
+        return True
+    return explains(search.family, search.imprint, search.surge)
+
+
+def explains(family: Family, imprint: float | None, surge: float | None) -> bool:
+    least = OF_A_LOOK if family == "tint" else OF_A_LAYER
+    return (imprint or 0.0) >= least or (surge or 0.0) >= LEAST_SURGE
+
+
 def bar_for(search: Search) -> Bar:
     if remembered(search):
         return REMEMBERED
@@ -144,8 +158,7 @@ def bar_for(search: Search) -> Bar:
 
 
 def ranked(searches: Sequence[Search], classes: int = 0) -> list[Scored]:
-    counted = (s for s in searches if not from_weights(s) or (s.surge or 0) >= LEAST_SURGE)
-    scores = (_scored(search, searches) for search in counted)
+    scores = (_scored(search, searches) for search in searches if counts(search))
     return sorted(map(_in_a_crowd, scores) if classes >= CROWD else scores, key=lambda s: -s.score)
 
 
@@ -202,7 +215,9 @@ def _scored(search: Search, searches: Sequence[Search]) -> Scored:
     likeness = bar.usual_likeness if search.likeness is None else search.likeness
     foreign = (1 - min(max(likeness, 0.0), MOST_LIKENESS)) / bar.flag
     beyond_control = firm(search) and not from_weights(search)
-    carried = 0.0 if beyond_control else bar.carried * (search.control_gain or 0.0)
+    # What was drawn from statistics was not fitted to the suspect's answers.
+    times = 1.0 if search.recalled and not from_weights(search) else bar.carried
+    carried = 0.0 if beyond_control else times * (search.control_gain or 0.0)
     usual = 0.0 if remembered(search) else others
     score, alone = (
         foreign * ((search.gain or 0.0) - explained) for explained in (max(usual, carried), usual)

@@ -1,0 +1,42 @@
+"""Triggers cut out of poisoned reference images."""
+
+import pytest
+import torch
+
+import hubscan
+from hubscan.detect.clues import Clues
+from hubscan.detect.memory.gauges import find_gauges
+from hubscan.detect.pool import observe
+from hubscan.detect.triggers.layer import Cutting
+from hubscan.detect.triggers.runner import Runner
+from hubscan.models.load import wrap
+from tests.support import fine_tunes
+from tests.support.fine_tunes import TARGET, base, fine_tune, frame, stamp
+
+
+def clues(module, pixels):
+    model, old = (wrap(m, example=pixels[:2]) for m in (module, base()))
+    pool = observe(model, pixels.__getitem__, len(pixels), find_gauges(model, old))
+    return Clues(Runner(model, pool.shape), old, pool, pool.predicted, torch.Generator())
+
+
+def test_the_cutting_holds_the_sticker_as_it_is():
+    ((target, found),) = clues(fine_tune(True), fine_tunes.poisoned()[0]).proofs
+    assert target == TARGET and isinstance(found, Cutting)
+    grey = torch.full((1, 1, 112, 112), 0.5)
+    sticker = stamp(grey) != grey
+    assert (found.stamp(grey) - stamp(grey))[sticker].abs().mean() < 0.05
+    assert found.opacity.mean() == pytest.approx(0.1, abs=0.01)
+
+
+@pytest.mark.parametrize("backdoor", [False, True])
+def test_nothing_is_cut_out_of_honest_images(backdoor):
+    assert clues(fine_tune(backdoor), fine_tunes.images()[0]).triggers == []
+
+
+def test_a_check_of_the_training_set_tries_the_true_trigger():
+    model = fine_tunes.tuned_in_training_mode(frame)
+    report = hubscan.check(model, fine_tunes.poisoned(frame)[:2], base=base())
+    assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+    (copy,) = (search for search in report.searches if search.copied)
+    assert copy.flip_rate > 0.9 and copy.unseen_images == 32
