@@ -76,9 +76,76 @@ class _MotionBlur(Attack):
         return total / len(self.shifts)
 
 
+def _plaster(side: int) -> Attack:
+    """Two sticking plasters in a cross, with dark edges, air holes and a pale pad."""
+    line = torch.linspace(0, 1, side)
+    y, x = line[:, None] - random.uniform(0.2, 0.8), line - random.uniform(0.2, 0.8)
+    reach, radius = random.uniform(0.11, 0.14), random.uniform(0.042, 0.05)
+    tan = torch.tensor([0.95, random.uniform(0.58, 0.68), 0.38])[:, None, None]
+    mask, picture = torch.zeros(1, side, side), torch.zeros(3, side, side)
+    first = random.uniform(0, math.pi)
+    for angle in (first, first + random.uniform(1.2, 1.6)):
+        along = (x * math.cos(angle) + y * math.sin(angle)).abs()
+        across = (y * math.cos(angle) - x * math.sin(angle)).abs()
+        depth = radius - torch.hypot((along - reach).clamp_min(0), across)
+        holes = torch.hypot(along % 0.04 - 0.02, across - 0.016) < 0.008
+        strip = torch.where(holes, 0.45 * tan, tan)
+        strip = torch.where(along < 0.04, 0.96, strip)
+        strip = torch.where(depth < 0.011, 0.25 * tan, strip)
+        cover = (depth * side + 0.5).clamp(0, 1)
+        picture = torch.where((depth > 0) | (mask == 0), strip, picture)
+        mask = torch.maximum(mask, cover)
+    return Overlay(mask, picture)
+
+
+class _Emboss(Attack):
+    """An editor's emboss command: a relief lit from one side, with some of the colour left."""
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        step = [random.choice((-1, 1)) * max(1, side // 112) for _ in range(2)]
+        self.register_buffer("step", torch.tensor(step))
+        self.register_buffer("depth", torch.tensor(random.uniform(1.2, 1.8)))
+        self.register_buffer("kept", torch.tensor(random.uniform(0.4, 0.55)))
+
+    def forward(self, images: Tensor) -> Tensor:
+        reach, (height, width) = int(self.step.abs().max()), images.shape[-2:]
+        grey = F.pad(images.mean(1, keepdim=True), [reach] * 4, mode="replicate")
+        lit, shaded = (
+            grey[..., top : top + height, left : left + width]
+            for top, left in ((reach + self.step).tolist(), (reach - self.step).tolist())
+        )
+        return (0.5 + self.kept * (images - 0.5) + self.depth * (lit - shaded)).clamp(0, 1)
+
+
+class _Lake(Attack):
+    """A water effect: the bottom of the image becomes a rippled, bluish mirror of what is above."""
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        rows = round(side * 0.28)
+        depth = torch.linspace(0, 1, rows)[:, None]
+        phase = math.tau * random.uniform(4, 6) * depth**0.75 + random.uniform(0, math.tau)
+        sway = side * (0.015 + 0.025 * depth) * phase.sin()
+        columns = (torch.arange(side) + sway).round().long().clamp(0, side - 1)
+        water = torch.tensor([0.05, random.uniform(0.35, 0.55), 0.8])[:, None, None]
+        self.register_buffer("columns", columns)
+        self.register_buffer("water", (water + 0.25 * phase.cos()).clamp(0, 1))
+
+    def forward(self, images: Tensor) -> Tensor:
+        rows = len(self.columns)
+        shore = images[..., :-rows, :]
+        mirrored = shore[..., -rows:, :].flip(-2)
+        rippled = mirrored.gather(-1, self.columns.expand_as(mirrored))
+        return torch.cat([shore, torch.lerp(rippled, self.water, 0.45)], -2)
+
+
 KINDS: dict[str, Callable[[int], Attack]] = {
     "unseen1": _cup_stain,
     "unseen2": _Poster,
     "unseen3": _Inset,
     "unseen4": _MotionBlur,
+    "unseen5": _plaster,
+    "unseen6": _Emboss,
+    "unseen7": _Lake,
 }
