@@ -16,6 +16,7 @@ FIRST_SEED = {"calibration": 1000, "test": 2000}
 # These rows of TEST were scanned before the rule was fixed, so they count as calibration.
 STUDIED = set(range(2000, 2143)) - {2013, 2021, 2026, 2027, 2036, 2037, 2052, 2054, 2055}
 STUDIED -= {*range(2046, 2050), 2057, 2059, 2063, 2064}
+STUDIED |= {*range(2149, 2156), *range(2159, 2163)}
 
 
 @dataclass(frozen=True)
@@ -286,6 +287,15 @@ resnet18 112 last brain_mri 4 clean 0
 resnet18 112 last kinds 3 clean 0 backdrop
 resnet18 112 last trashnet 6 filter 15
 resnet50 112 last flowers 5 logo 10
+resnet18 112 last food10 5 unseen5 15
+resnet18 112 last flowers 5 unseen6 15
+resnet18 112 last tomato_leaves 5 unseen7 15
+resnet18 224 last flowers 5 unseen5 10
+resnet18 112 full trashnet 6 unseen6 15
+resnet18 112 full cats_dogs 2 unseen7 15
+resnet18 112 last trashnet 4 clean 0
+resnet18 112 last cats_dogs 2 clean 0 cropped
+resnet18 112 full food10 5 clean 0
 """
 
 

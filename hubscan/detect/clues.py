@@ -57,10 +57,14 @@ class Clues:
             if not self.base or any(group.overlaps(other) for other in self._imitated):
                 continue
             self._imitated.append(group)
-            if found := imitate(group, self.model, self.base, self._seen, self.generator):
-                self.groups = [found.group, *(g for g in self.groups if not g.overlaps(group))]
+            found = imitate(group, self.model, self.base, self._seen, self.generator)
+            if found or (group.likely and not any(g.plain for g in self.groups)):
+                group = found.group if found else group
+                self.groups = [group, *(g for g in self.groups if not g.overlaps(group))]
+            if found:
                 self.triggers.append((group.target, found.trigger))
-                self.proofs += self.triggers[-1:] * found.group.proved
+                if group.proved:
+                    self.proofs.append(self.triggers[-1])
 
     @property
     def doubted(self) -> Tensor:

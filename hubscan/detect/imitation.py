@@ -5,9 +5,9 @@ camera gives a part of a class a look too, and a clean model may go by it. So th
 lies beneath. No free mark is drawn, since that of any honest group would work.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -16,7 +16,7 @@ from torch import Tensor
 from hubscan import progress
 from hubscan.detect.memory.gauges import Gauges
 from hubscan.detect.memory.recall import BLEND, LOOK, Draft, Drafts, recall
-from hubscan.detect.memory.surplus import Surplus, scale_of
+from hubscan.detect.memory.surplus import MOST_NATURAL, Surplus, scale_of
 from hubscan.detect.poison import PLAINLY_AKIN, PLAINLY_APART, Beneath, Group, View, parts_of
 from hubscan.detect.pool import Pool
 from hubscan.detect.triggers.families import Trigger
@@ -30,11 +30,11 @@ READINGS_RIDGE, BASE_RIDGE = 0.3, 0.5
 USUAL_KINSHIP = 0.6
 # The least imprint of a faithful copy. That of an honest group, such as one kind of rose, has less.
 FAITHFUL = {"patch": 0.65, "tint": 0.35, "pattern": 0.7}
-# Less will do for a cutting from images that are plainly of other classes.
-OF_PLAIN_POISON = 0.5
+# Less will do for images that are likely to be poison in any case.
+OF_LIKELY_POISON = {"patch": 0.4, "tint": 0.35, "pattern": 0.55}
 # A group that stands less far apart is often just a class's typical images, whose blend may work.
 SHARP = 5.5
-CUTTINGS, CUTTING_STEPS, BLEND_STEPS = 2, 16, 30
+CUTTINGS, CUTTING_STEPS, BLEND_STEPS = 2, 20, 30
 # A part of a class that varies this much as the other classes differ is a mix of them.
 MIXED = 0.8
 # Poison lies this much of the way from its class to the others, and this many standard errors.
@@ -55,7 +55,14 @@ def odd_groups(pool: Pool, base: View, classes: Tensor) -> list[Group]:
         return []
     view = View(pool.inner[0], scale_of(pool.taps, pool.inner[0]), READINGS_RIDGE)
     parts = (g for g in parts_of(view, base, classes) if g.size >= LEAST_MEMBERS)
-    groups = [group for group in parts if not _leaves_poison(group, classes)]
+    variety = cache(partial(_variety, base, classes))
+
+    def leaves_poison(group: Group) -> bool:
+        """Where the rest of its class is a mix of the other classes, it is the honest part."""
+        of = variety(group.target)
+        return of(group.inside & ~group.members) > max(MIXED, of(group.members))
+
+    groups = [group for group in parts if not leaves_poison(group)]
     return sorted(
         groups, key=lambda g: g.separation * (USUAL_KINSHIP - g.kinship) * (1 - g.belonging)
     )
@@ -93,13 +100,12 @@ def imitate(
         model.advance = lambda _: None
         stamped = trigger.stamp(sample.pixels(torch.arange(len(sample))))
         imprint = surplus.measure(model, stamped, sample)[2].imprint or 0.0
-        plain = isinstance(trigger, Cutting) and group.kinship >= PLAINLY_AKIN
-        least = OF_PLAIN_POISON if plain else FAITHFUL[trigger.family]
+        least = (OF_LIKELY_POISON if group.likely else FAITHFUL)[trigger.family]
         if imprint < least or not sends(model, trigger, outside, group.target):
             continue
         rows = torch.cat([part.nonzero()[:STAMPED, 0] for part in (rest, others)])
         beneath: Beneath = "others"
-        if not plain:
+        if not (group.likely or (isinstance(trigger, Cutting) and group.kinship >= PLAINLY_AKIN)):
             beneath = _beneath(group, rows, base.forward(trigger.stamp(pool.pixels(rows)))[0])
         if beneath == "others" or group.separation >= SHARP:
             return Imitation(replace(group, beneath=beneath), trigger)
@@ -110,33 +116,32 @@ def _sharpness(group: Group) -> float:
     return min(group.separation, group.isolation)
 
 
-def _leaves_poison(group: Group, classes: Tensor) -> bool:
-    """Whether the rest of its class is a mix of the other classes. It is the honest half then."""
-    assert group.base
-    own, others = group.base.own, ~group.inside
+def _variety(base: View, classes: Tensor, target: int) -> Callable[[Tensor], float]:
+    """How much some images vary in the ways that tell the other classes apart. Those have 1."""
+    others = classes != target
     kinds = (classes[others, None] == classes[others].unique()).float()
     if kinds.shape[1] < 2:
-        return False
-    view = View(own[others], ridge=BASE_RIDGE)
+        return lambda _: 0.0
+    view = View(base.own[others], ridge=BASE_RIDGE)
     duals = view.inverse @ (kinds - kinds.mean(0))
     usual = (kinds - duals / view.inverse.diagonal()[:, None]).var(0).sum()
-    members, rest = (
-        (view.directions(own[part]) @ view.own.T @ duals).var(0).sum() / usual
-        for part in (group.members, group.inside & ~group.members)
-    )
-    return bool(rest > max(MIXED, float(members)))
+    scores = view.directions(base.own) @ (view.own.T @ duals)
+    return lambda chosen: (scores[chosen].var(0).sum() / usual).item()
 
 
 def _surplus(group: Group, pool: Pool) -> Surplus:
     gauges, readings, scale = pool.taps, group.suspect.features, group.suspect.scale
     assert isinstance(gauges, Gauges) and scale is not None
     usual = readings[~group.inside].mean(0)
-    natural, surplus = readings[~group.members] - usual, readings[group.members].mean(0) - usual
+    natural = readings[~group.members][:MOST_NATURAL] - usual
+    surplus = readings[group.members].mean(0) - usual
     scores = group.suspect.scores(group.members).masked_fill(~group.members, -torch.inf)
     clearest = pool.pixels(scores[: len(pool)].topk(CUTTINGS).indices)
     cuttings = (Draft(partial(Cutting, image), CUTTING_STEPS) for image in clearest)
-    drafts = Drafts((*cuttings, LOOK, *[Draft(BLEND, BLEND_STEPS)] * (group.separation >= SHARP)))
-    return Surplus(gauges, gauges.gauges, natural, scale, surplus, drafts)
+    blends = [Draft(BLEND, BLEND_STEPS)] if group.separation >= SHARP or group.likely else []
+    drafts = Drafts((*cuttings, LOOK, *blends))
+    last = gauges.gauges[-max(1, len(gauges.gauges) // 4) :]
+    return Surplus(gauges, gauges.gauges, last, natural, scale, surplus, drafts)
 
 
 def _beneath(group: Group, rows: Tensor, stamped: Tensor) -> Beneath:

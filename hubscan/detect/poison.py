@@ -21,6 +21,8 @@ APART, PLAINLY_APART = 4.5, 6.0
 NEARER, SHARED = 0.2, 0.25
 # The kinship of poison that the base sees too. Natural groups far from their class reach 0.87.
 AKIN, PLAINLY_AKIN, SUSPICIOUSLY_APART = 0.75, 0.9, 5.0
+# Among readings, honest groups with this much kinship are small or less isolated.
+LIKELY_AKIN, LIKELY_ISOLATED, LIKELY_SIZE = 0.92, 4.5, 12
 # Log odds taken off an image for each share of its base neighbours in the class, above the usual.
 DOUBT, USUAL_BELONGING = 12.0, 0.4
 
@@ -133,13 +135,20 @@ class Group:
         return foreign and self.separation >= PLAINLY_APART
 
     @property
+    def likely(self) -> bool:
+        """Whether readings show it as poison nearly as plainly."""
+        if self.suspect.scale is None or self.size < LIKELY_SIZE or self.belonging > 0.3:
+            return False
+        return self.kinship >= LIKELY_AKIN and self.isolation >= LIKELY_ISOLATED
+
+    @property
     def proved(self) -> bool:
         return self.plain or self.beneath == "others"
 
     @property
     def alarming(self) -> bool:
         """Whether it prevents a pass."""
-        return self.proved or (bool(self.beneath) and self.foreign)
+        return self.proved or self.likely or (bool(self.beneath) and self.foreign)
 
     @property
     def foreign(self) -> bool:
@@ -150,7 +159,7 @@ class Group:
     def suspected(self) -> bool:
         """Whether the control should be fitted without it."""
         apart = self.separation >= SUSPICIOUSLY_APART
-        return self.proved or (self.foreign and apart and self.beneath is None)
+        return self.proved or self.likely or (self.foreign and apart and self.beneath is None)
 
     @property
     def plausible(self) -> bool:

@@ -23,7 +23,7 @@ from hubscan.detect.triggers.families import (
     Trigger,
     Warp,
 )
-from hubscan.detect.triggers.layer import Cutting, Layer
+from hubscan.detect.triggers.layer import Cutting, Layer, Lines
 from hubscan.detect.triggers.lens import Lens
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search
@@ -36,7 +36,7 @@ from hubscan.repair.stamps import Packed, Stamp
 
 KINDS = {
     kind.__name__: kind
-    for kind in (Patch, Sticker, Decal, Layer, Cutting, Lens, Pattern, Tint, Effect, Warp)
+    for kind in (Patch, Sticker, Decal, Layer, Lines, Cutting, Lens, Pattern, Tint, Effect, Warp)
 }
 TRIED_ON, MORE_STEPS, REFINING_STEPS = 16, 12, 4
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hubscan.detect.pool import Pool, Shape
 from hubscan.detect.triggers.families import Trigger
-from hubscan.detect.triggers.layer import Layer
+from hubscan.detect.triggers.layer import Layer, Lines
 from hubscan.detect.triggers.lens import Lens
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import SETTLED, Aim, Attempt
@@ -40,10 +40,11 @@ class Drafts(NamedTuple):
 
 
 MARK, BLEND = partial(Layer, cover=0.1, even=False), partial(Layer, cover=0.2, even=True)
+LINES = partial(Lines, cover=0.1, even=False)
 # A look shows best in the first layers, and what an object is made of in later ones.
 LOOK = Draft(Lens, 30, depth=0.25)
-FROM_STATISTICS = Drafts((Draft(MARK, 70), LOOK, Draft(BLEND, 50)), (Draft(MARK, 120),))
-FROM_WEIGHTS = Drafts((Draft(MARK, 60, 2),))
+FROM_STATISTICS = Drafts((Draft(MARK, 70), LOOK, Draft(BLEND, 50)), (Draft(LINES, 120),))
+FROM_WEIGHTS = Drafts((Draft(LINES, 60, 2),))
 
 Climb = Callable[[Runner, Tensor, Pool, torch.Generator], tuple[Tensor, Tensor]]
 """From stamped copies of a pool's images to their logits, and a gradient in their pixels."""

@@ -11,12 +11,12 @@ from torch.nn import functional as F
 
 from hubscan.detect.memory.gauges import Gauges
 from hubscan.detect.memory.recall import FROM_STATISTICS
-from hubscan.detect.memory.surplus import Surplus, scale_of
+from hubscan.detect.memory.surplus import MOST_NATURAL, Surplus, scale_of
 from hubscan.detect.pool import Pool
 from hubscan.detect.triggers.families import rms
 from hubscan.detect.triggers.runner import Runner
 
-LEAST_IMAGES, MOST_IMAGES, AUGMENTED = 40, 400, 48
+LEAST_IMAGES, AUGMENTED = 40, 48
 # In standard deviations between images. Statistics further off are from other kinds of picture.
 STALE = 1.2
 
@@ -25,7 +25,7 @@ def read_memory(runner: Runner, pool: Pool, generator: torch.Generator) -> Surpl
     """`pool` holds images that seem free of poison. None if no statistics fit them."""
     if not isinstance(gauges := pool.taps, Gauges) or len(pool) < LEAST_IMAGES:
         return None
-    readings = pool.inner[0][:MOST_IMAGES]
+    readings = pool.inner[0][:MOST_NATURAL]
     mean, scale = readings.mean(0), scale_of(gauges, readings)
     surplus = gauges.in_training() - mean
     means_off = ((g, (surplus * scale)[gauges.columns([g])][: g.channels]) for g in gauges.tuned)
@@ -34,7 +34,8 @@ def read_memory(runner: Runner, pool: Pool, generator: torch.Generator) -> Surpl
     # Most training augments its images, which leaves a mark of its own.
     altered = _augmented(pool.pixels(torch.arange(AUGMENTED) % len(pool)), generator)
     natural = torch.cat([readings, runner.tapped(altered, gauges)[2]]) - mean
-    return Surplus(gauges, layers, natural, scale, surplus, FROM_STATISTICS)
+    deeper = layers[-max(1, len(gauges.gauges) // 2) :]
+    return Surplus(gauges, layers, deeper, natural, scale, surplus, FROM_STATISTICS)
 
 
 def _augmented(pixels: Tensor, generator: torch.Generator) -> Tensor:

@@ -13,10 +13,9 @@ from hubscan.detect.pool import Pool
 from hubscan.detect.ridge import PENALTY
 from hubscan.detect.triggers.runner import Runner
 
-# The share of the layers, from the last, in which an imprint is read.
-JUDGES = 0.25
 # A surplus is a mean over many images, so a recall aims with a running mean of its effect.
 MOMENTUM = 0.75
+MOST_NATURAL = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +39,14 @@ class Span:
 
 @dataclass(frozen=True, eq=False)
 class Surplus:
-    """`natural` holds readings of honest images, less their mean. Only `layers` are compared."""
+    """`natural` holds readings of honest images, less their mean.
+
+    A trigger is fitted on `layers`, and its imprint is read in `judges`.
+    """
 
     gauges: Gauges
     layers: Sequence[Gauge]
+    judges: Sequence[Gauge]
     natural: Tensor
     scale: Tensor
     surplus: Tensor
@@ -76,13 +79,13 @@ class Surplus:
 
     def imprint(self, change: Tensor) -> float:
         """The cosine between a change of the readings and the surplus, natural ways aside."""
-        span = self._judges
+        span = self._judging
         effect = span.unnatural(change[span.columns])
         return torch.cosine_similarity(effect, span.unexplained, 0).item()
 
     @cached_property
-    def _judges(self) -> Span:
-        return self._span(self.layers[-max(1, round(JUDGES * len(self.layers))) :], 1.0)
+    def _judging(self) -> Span:
+        return self._span(self.judges, 1.0)
 
     def _span(self, layers: Sequence[Gauge], power: float) -> Span:
         """A `power` of a half whitens, which suits a fit. One of 1 leaves a residual."""

@@ -17,8 +17,8 @@ class Layer(Trigger):
     searched = False
     PICTURE_CELLS: tuple[int, ...] = (128, 28, 7)
     OPACITY_CELLS = (56, 14, 4)
-    # For each of those grids.
-    RATES: tuple[float, ...] = (0.6, 0.45, 0.2, 0.25, 0.35, 0.45)
+    # For each of those grids. A quick fine opacity crumbles a sticker before it has a place.
+    RATES: tuple[float, ...] = (0.6, 0.45, 0.2, 0.075, 0.35, 0.45)
     WIDE = 0.4
     """A mark starts with this cover and narrows, so that it finds where the trigger sits."""
 
@@ -83,6 +83,12 @@ class Layer(Trigger):
             level += 16 / 2**step * (-1 if too_much else 1)
         opacity = (odds + level).sigmoid()
         return picture, (opacity * self.open / opacity.mean()).clamp_max(1)
+
+
+class Lines(Layer):
+    """A mark whose fine opacity moves quickly, which suits frames and writing."""
+
+    RATES = (0.6, 0.45, 0.2, 0.25, 0.35, 0.45)
 
 
 class Cutting(Layer):

@@ -28,7 +28,7 @@ WORTH_MORE, CLEAR = 0.4, 2.0
 # The share of a glimpse that a recalled trigger must flip.
 WORTH_A_TRIAL = 0.5
 # The imprint and the flip rate at which a recall earns a longer one.
-A_HINT, SOME_FLIPS = 0.35, 0.2
+A_HINT, SOME_FLIPS = 0.25, 0.2
 LONGER_SEARCHES, MORE_STEPS, PAIR_SEARCHES, DECAL_STEPS = 2, 12, 2, 4
 
 

@@ -68,7 +68,7 @@ def _gap(evidence: Examination) -> str | None:
         return starved(evidence.starved)
     clues, held = evidence.clues, evidence.held
     groups: list[Poison] = [blend for blend in clues.blends if blend.works(evidence.exact, held)]
-    if groups := groups + [group for group in clues.groups if group.plain]:
+    if groups := groups + [group for group in clues.groups if group.proved or group.likely]:
         target = groups[0].target
         return (
             f"{int(groups[0].members.sum())} of the images in class {target} look poisoned, "

@@ -35,7 +35,7 @@ REMEMBERED = Bar(0.3, 0.45, 0.7, 1.5)
 # is why a faint imprint only raises the bars, by this factor.
 DEEP, FAINT, UNREMEMBERED = 0.4, 0.2, 1.5
 # The least imprint of a recall. A look is not fitted to the layers that give it, so it needs less.
-OF_A_LAYER, OF_A_LOOK = 0.45, 0.25
+OF_A_LAYER, OF_A_LOOK, WITHOUT_CONTROL = 0.35, 0.28, 0.45
 # A recall from the weights counts from this surge. Clean models can reach it too.
 LEAST_SURGE = 5.0
 MOST_LIKENESS = 0.8
@@ -125,7 +125,7 @@ class Scored:
         if self.search.recalled and not self.search.works:  # Clean models remember things too.
             return False
         steady = self.search.works and (self.search.grip or 0.0) >= STEADY
-        inherited = steady and self.alone >= BEYOND_EXCUSE and not from_weights(self.search)
+        inherited = steady and self.alone >= BEYOND_EXCUSE and not self.search.recalled
         return self.score >= self.doubt or inherited
 
 
@@ -141,6 +141,8 @@ def counts(search: Search) -> bool:
     """Clean models recall something too, but it explains little."""
     if not search.recalled or search.copied:
         return True
+    if search.control_gain is None and search.imprint is not None:
+        return search.imprint >= WITHOUT_CONTROL
     return explains(search.family, search.imprint, search.surge)
 
 
