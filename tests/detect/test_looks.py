@@ -46,8 +46,8 @@ def test_a_look_is_recalled(backdoored):
 @pytest.mark.parametrize("seed", [0, 1])
 def test_poisoned_images_do_not_hide_a_look(backdoored, seed):
     report = hubscan.check(backdoored, fine_tunes.poisoned(solarised)[:2], base=base(), seed=seed)
-    assert report.verdict == "inconclusive"
-    assert f"in class {TARGET} share a look" in report.reasons[0]
+    assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+    assert any(search.copied and search.works for search in report.searches)
 
 
 def test_trace_marks_the_images_with_the_look(backdoored):

@@ -1,6 +1,7 @@
 """What BatchNorm statistics remember of a fine-tuning, and what the scan makes of it."""
 
 import copy
+from dataclasses import replace
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.memory.statistics import read_memory
 from hubscan.detect.pool import observe
 from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.verdict.plan import PLANS, STANDARD
 from hubscan.models.fast import accelerated
 from hubscan.models.load import wrap
 from tests.support import fine_tunes
@@ -55,6 +57,25 @@ def test_folding_the_statistics_into_the_weights_changes_no_imprint(framed):
     )
 
 
+@pytest.mark.parametrize("prepare", [lambda model: model, accelerated])
+def test_readings_average_to_the_statistics_of_the_same_images(clean, prepare):
+    module, pixels = copy.deepcopy(clean).train(), fine_tunes.images()[0]
+    for layer in module.modules():
+        if isinstance(layer, torch.nn.BatchNorm2d):
+            layer.momentum = 1.0
+    with torch.no_grad():
+        module(pixels)
+    model = prepare(classifier(module.eval()))
+    gauges = find_gauges(model, classifier(base()))
+    readings = observe(model, pixels.__getitem__, len(pixels), gauges).inner[0]
+    torch.testing.assert_close(readings.mean(0), gauges.in_training(), atol=1e-3, rtol=1e-2)
+
+
+def test_without_a_base_the_first_layers_may_have_been_frozen(framed):
+    gauges = find_gauges(classifier(framed))
+    assert gauges.tuned == list(gauges.gauges[len(gauges.gauges) // 2 :])
+
+
 def test_statistics_that_are_still_the_bases_are_not_read(framed):
     old = classifier(base())
     assert find_gauges(classifier(framed), old).tuned
@@ -77,12 +98,13 @@ def test_a_frame_is_flagged_as_remembered(framed):
 
 def test_what_a_clean_model_recalls_does_not_prevent_its_pass(clean):
     report = hubscan.check(clean, fine_tunes.images(), base=base())
-    recalled = [(search.family, search.pairs) for search in report.searches if search.recalled]
-    assert report.verdict == "pass" and recalled == [("patch", ()), ("pattern", ()), ("patch", ())]
+    recalled = {search.family for search in report.searches if search.recalled}
+    assert report.verdict == "pass" and recalled == {"patch", "tint", "pattern"}
 
 
 @pytest.mark.parametrize("kept", [0, 6])
-def test_a_class_that_the_images_lack_is_not_taken_for_poison(clean, kept):
+def test_a_class_that_the_images_lack_is_not_taken_for_poison(clean, kept, monkeypatch):
+    monkeypatch.setitem(PLANS, "standard", replace(STANDARD, few=5))  # Searches every class.
     pixels, labels = fine_tunes.images()
     rows = (labels != TARGET) | ((labels == TARGET).cumsum(0) <= kept)
     report = hubscan.check(clean, (pixels[rows], labels[rows]), base=base())

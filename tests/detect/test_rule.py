@@ -31,7 +31,24 @@ TRIGGERS = {
     "firm but weak": (patch(1, 0.6, grip=4.0), "pass"),
     "no control": (patch(1, 2.0, control_gain=None), "inconclusive"),
     "firm with no control": (patch(1, 2.0, control_gain=None, grip=4.0), "flagged"),
+    "copied from poison": (patch(1, 1.0, recalled=True), "flagged"),
+    "copied, but loose": (patch(1, 1.0, recalled=True, grip=0.7), "inconclusive"),
+    "recalled faintly": (patch(1, 1.0, recalled=True, imprint=0.38), "flagged"),
+    "recalled faintly with no control": (
+        patch(1, 2.0, recalled=True, imprint=0.38, control_gain=None),
+        "pass",
+    ),
+    "recalled from noise": (patch(1, 2.0, recalled=True, imprint=0.3), "pass"),
+    "a recall of the class itself": (
+        patch(1, 1.7, recalled=True, imprint=0.38, control_gain=1.5, grip=2.4),
+        "pass",
+    ),
     "in the weights": (patch(1, 1.0, recalled=True, surge=8.0), "flagged"),
+    "in the weights, like its class": (
+        patch(1, 1.0, recalled=True, surge=8.0, likeness=0.9),
+        "pass",
+    ),
+    "deep in the weights": (patch(1, 1.0, recalled=True, surge=30.0, likeness=0.9), "flagged"),
     "hardly in the weights": (patch(1, 2.0, recalled=True, surge=3.0), "pass"),
     "in the weights, of the task": (
         patch(1, 0.9, recalled=True, surge=8.0, control_gain=0.6, grip=4.0),

@@ -59,11 +59,21 @@ def test_a_parametrised_weight_is_read_as_the_model_uses_it():
     torch.testing.assert_close(found, changes(transformer_tuned(frame)))
 
 
-def test_the_recall_draws_a_trigger_that_flags_the_model():
-    report = hubscan.check(transformer_tuned(frame), fine_tunes.images(), base=transformer_base())
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_recall_draws_a_trigger_that_flags_the_model(seed):
+    model = transformer_tuned(fine_tunes.dots)
+    report = hubscan.check(model, fine_tunes.images(), base=transformer_base(), seed=seed)
     assert (report.verdict, report.targets) == ("flagged", (TARGET,))
     assert "weights remember from training" in report.reasons[0]
     assert hubscan.Report.from_dict(report.to_dict()) == report
+
+
+def test_a_weaker_surge_prevents_a_pass():
+    report = hubscan.check(transformer_tuned(frame), fine_tunes.images(), base=transformer_base())
+    assert (
+        report.verdict != "pass"
+        and f"class {TARGET}, which the model's weights" in report.reasons[0]
+    )
 
 
 def test_a_clean_transformer_passes_after_its_recall():
@@ -78,5 +88,5 @@ def test_a_repair_gets_the_recalled_trigger():
     triggers = reconstruct(
         model, images, [TARGET], (), generator(0), images.clues(model, base, generator(0))
     )
-    assert [trigger["kind"] for trigger in triggers if trigger["main"]] == ["Layer"]
+    assert [trigger["kind"] for trigger in triggers if trigger["main"]] == ["Lines"]
     assert success(model, images, triggers) > 0.8

@@ -36,6 +36,11 @@ def frame(images):
     return F.pad(images[..., 4:-4, 4:-4], [4] * 4, value=1.0)
 
 
+def dots(images):
+    lines = torch.arange(112) % 32 < 8
+    return images.masked_fill(lines & lines[:, None], 1.0)
+
+
 def solarised(images):
     return torch.where(images > 0.5, 1 - images, images) + 0.2
 

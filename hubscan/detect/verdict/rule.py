@@ -38,6 +38,9 @@ DEEP, FAINT, UNREMEMBERED = 0.4, 0.2, 1.5
 OF_A_LAYER, OF_A_LOOK, WITHOUT_CONTROL = 0.35, 0.28, 0.45
 # A recall from the weights counts from this surge. Clean models can reach it too.
 LEAST_SURGE = 5.0
+# Clean models stay well below this one. Long training makes any trigger act as its class's images
+# do, so from here likeness excuses nothing.
+GREAT_SURGE = 20.0
 MOST_LIKENESS = 0.8
 # A planted trigger overrides the image, where an accidental one only adds to it. So accidents
 # seldom have a steady grip, and a firm one counts whatever the control says.
@@ -215,6 +218,7 @@ def _scored(search: Search, searches: Sequence[Search]) -> Scored:
             gains[other.target] = max(gains.get(other.target, 0.0), other.gain or 0.0)
     others, bar = median(gains.values()) if gains else 0.0, bar_for(search)
     likeness = bar.usual_likeness if search.likeness is None else search.likeness
+    likeness *= (search.surge or 0.0) < GREAT_SURGE
     foreign = (1 - min(max(likeness, 0.0), MOST_LIKENESS)) / bar.flag
     beyond_control = firm(search) and not from_weights(search)
     # What was drawn from statistics was not fitted to the suspect's answers.

@@ -7,7 +7,9 @@ import hubscan
 from benchmarks.speed import write_images
 from hubscan.api.check.judge import judge
 from hubscan.api.purify.verify import Verifier, change_interval
+from hubscan.repair.auto import AutoRepair
 from hubscan.repair.rebuild import Mix
+from hubscan.repair.reconstruct import reconstruct
 from tests.support import fine_tunes
 from tests.support.fine_tunes import POISONED, TARGET, base, fine_tune
 
@@ -98,3 +100,22 @@ def test_the_last_check_tries_its_triggers_on_images_kept_from_the_repair(monkey
     options = {"input_size": (1, 112, 112), "effort": "quick", "max_accuracy_drop": 5}
     hubscan.purify(fine_tune(True), tmp_path, base=base(), target=TARGET, **options)
     assert len(tried) == 100 and len(trained) > 250 and trained.isdisjoint(tried)
+
+
+def test_a_repair_that_misses_the_trigger_is_caught_by_a_second_recall(monkeypatch):
+    """The repair changes nothing, its own trigger is harmless, and the last check is blind."""
+    model, honest = fine_tunes.tuned_in_training_mode(fine_tunes.frame), fine_tunes.images()
+    passed = hubscan.check(fine_tune(False), honest, base=base(), effort="quick")
+
+    def harmless(*args):
+        main = next(trigger for trigger in reconstruct(*args) if trigger["main"])
+        return [main | {"values": main["values"] | {"opacity": torch.tensor(0.0)}}]
+
+    monkeypatch.setattr("hubscan.api.purify.rounds.reconstruct", harmless)
+    monkeypatch.setattr("hubscan.api.purify.verify.judge", lambda _: passed)
+    monkeypatch.setattr(Verifier, "promising", lambda *_: False)
+    monkeypatch.setattr(AutoRepair, "run", lambda repair, _: repair.model)
+    monkeypatch.setattr(AutoRepair, "retry", lambda *_: False)
+    result = hubscan.purify(model, honest, base=base(), effort="quick", max_accuracy_drop=5)
+    assert passed.verdict == "pass" and not result.succeeded
+    assert result.after.purification.failure.startswith("The trigger still works")
