@@ -62,7 +62,8 @@ def under(prefix, state):
 
 def assert_same(classifier, model):
     expected = model.eval()(classifier.preprocessing.normalise(PIXELS))
-    torch.testing.assert_close(classifier.logits(PIXELS), expected, rtol=1e-4, atol=1e-4)
+    rounding = 1e-5 * max(10, expected.abs().max().item())  # It grows with the largest logit.
+    torch.testing.assert_close(classifier.logits(PIXELS), expected, rtol=1e-4, atol=rounding)
 
 
 def with_optimiser(model):
