@@ -136,8 +136,9 @@ class Group:
 
     @property
     def likely(self) -> bool:
-        """Whether readings show it as poison nearly as plainly."""
-        if self.suspect.scale is None or self.size < LIKELY_SIZE or self.belonging > 0.3:
+        """Whether readings show it as poison nearly as plainly. Most of a class seldom is."""
+        sized = LIKELY_SIZE <= self.size <= 2 / 3 * self.inside.sum()
+        if self.suspect.scale is None or not sized or self.belonging > 0.3:
             return False
         return self.kinship >= LIKELY_AKIN and self.isolation >= LIKELY_ISOLATED
 

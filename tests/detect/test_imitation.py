@@ -30,7 +30,8 @@ def chosen(seed, marked, poison):
 @pytest.mark.parametrize("marked", [14, 25, 36])
 def test_the_poisoned_part_of_a_class_is_chosen_and_never_the_rest(seed, marked):
     first, *others = chosen(seed, marked, poison=True)
-    assert first.members.nonzero()[:, 0].tolist() == list(range(marked)) and first.likely
+    assert first.members.nonzero()[:, 0].tolist() == list(range(marked))
+    assert first.likely == (marked < 2 / 3 * EACH)
     assert not any(group.target == 0 for group in others)
 
 

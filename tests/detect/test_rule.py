@@ -33,14 +33,14 @@ TRIGGERS = {
     "firm with no control": (patch(1, 2.0, control_gain=None, grip=4.0), "flagged"),
     "copied from poison": (patch(1, 1.0, recalled=True), "flagged"),
     "copied, but loose": (patch(1, 1.0, recalled=True, grip=0.7), "inconclusive"),
-    "recalled faintly": (patch(1, 1.0, recalled=True, imprint=0.38), "flagged"),
-    "recalled faintly with no control": (
-        patch(1, 2.0, recalled=True, imprint=0.38, control_gain=None),
+    "recalled": (patch(1, 1.0, recalled=True, imprint=0.5), "flagged"),
+    "recalled from noise": (
+        patch(1, 3.06, recalled=True, imprint=0.445, control_gain=1.06, grip=2.5),
         "pass",
     ),
-    "recalled from noise": (patch(1, 2.0, recalled=True, imprint=0.3), "pass"),
+    "recalled faintly but firm": (patch(1, 2.5, recalled=True, imprint=0.41, grip=3.7), "flagged"),
     "a recall of the class itself": (
-        patch(1, 1.7, recalled=True, imprint=0.38, control_gain=1.5, grip=2.4),
+        patch(1, 1.7, recalled=True, imprint=0.5, control_gain=1.5, grip=2.4),
         "pass",
     ),
     "in the weights": (patch(1, 1.0, recalled=True, surge=8.0), "flagged"),

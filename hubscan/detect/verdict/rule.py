@@ -34,8 +34,9 @@ REMEMBERED = Bar(0.3, 0.45, 0.7, 1.5)
 # Imprints: accidents stay below the first, and most below the second. So may rare poison, which
 # is why a faint imprint only raises the bars, by this factor.
 DEEP, FAINT, UNREMEMBERED = 0.4, 0.2, 1.5
-# The least imprint of a recall. A look is not fitted to the layers that give it, so it needs less.
-OF_A_LAYER, OF_A_LOOK, WITHOUT_CONTROL = 0.35, 0.28, 0.45
+# The least imprint of a recall. A free mark reaches 0.45 on the noise in clean statistics, and may
+# then work. A look is fitted to other layers than those that give its imprint.
+OF_A_LAYER, OF_A_LOOK = 0.48, 0.28
 # A recall from the weights counts from this surge. Clean models can reach it too.
 LEAST_SURGE = 5.0
 # Clean models stay well below this one. Long training makes any trigger act as its class's images
@@ -145,8 +146,9 @@ def counts(search: Search) -> bool:
     if not search.recalled or search.copied:
         return True
     if search.control_gain is None and search.imprint is not None:
-        return search.imprint >= WITHOUT_CONTROL
-    return explains(search.family, search.imprint, search.surge)
+        return search.imprint >= OF_A_LAYER
+    firmly = firm(search) and (search.imprint or 0.0) >= DEEP
+    return firmly or explains(search.family, search.imprint, search.surge)
 
 
 def explains(family: Family, imprint: float | None, surge: float | None) -> bool:
