@@ -23,10 +23,15 @@ class Draft(NamedTuple):
     batch: int = 1
     depth: float = 1.0
     """The share of a surplus's layers that it is fitted on."""
+    least_imprint: float = -1.0
+    """Below it, the trigger is no evidence."""
 
     @property
     def work(self) -> int:
         return 2 * self.steps * self.batch
+
+    def counts(self, imprint: float | None) -> bool:
+        return imprint is None or imprint >= self.least_imprint
 
 
 class Drafts(NamedTuple):
@@ -43,7 +48,9 @@ MARK, BLEND = partial(Layer, cover=0.1, even=False), partial(Layer, cover=0.2, e
 LINES = partial(Lines, cover=0.1, even=False)
 # A look shows best in the first layers, and what an object is made of in later ones.
 LOOK = Draft(Lens, 30, depth=0.25)
-FROM_STATISTICS = Drafts((Draft(MARK, 70), LOOK, Draft(BLEND, 50)), (Draft(LINES, 120),))
+# So many steps fit noise too, and the mark may then work in a clean model.
+_LONG = Draft(LINES, 120, least_imprint=0.6)
+FROM_STATISTICS = Drafts((Draft(MARK, 70), LOOK, Draft(BLEND, 50)), (_LONG,))
 FROM_WEIGHTS = Drafts((Draft(LINES, 60, 2),))
 
 Climb = Callable[[Runner, Tensor, Pool, torch.Generator], tuple[Tensor, Tensor]]
