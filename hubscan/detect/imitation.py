@@ -25,6 +25,8 @@ from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import sends
 
 LEAST_MEMBERS, LEAST_OTHERS, MEASURED_ON, STAMPED = 7, 6, 8, 24
+# A smaller rest, such as the copies of one image, cannot stand for its class.
+MOST_OF_A_CLASS = 0.9
 READINGS_RIDGE, BASE_RIDGE = 0.3, 0.5
 # Hardly a group has less kinship than this, be it poison or not.
 USUAL_KINSHIP = 0.6
@@ -54,7 +56,11 @@ def odd_groups(pool: Pool, base: View, classes: Tensor) -> list[Group]:
     if not isinstance(pool.taps, Gauges):
         return []
     view = View(pool.inner[0], scale_of(pool.taps, pool.inner[0]), READINGS_RIDGE)
-    parts = (g for g in parts_of(view, base, classes) if g.size >= LEAST_MEMBERS)
+    parts = (
+        g
+        for g in parts_of(view, base, classes)
+        if LEAST_MEMBERS <= g.size <= MOST_OF_A_CLASS * g.inside.sum()
+    )
     variety = cache(partial(_variety, base, classes))
 
     def leaves_poison(group: Group) -> bool:

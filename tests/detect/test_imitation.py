@@ -39,3 +39,7 @@ def test_the_poisoned_part_of_a_class_is_chosen_and_never_the_rest(seed, marked)
 @pytest.mark.parametrize("marked", [0, 20])
 def test_honest_images_are_not_likely_poison_even_with_a_mark(seed, marked):
     assert not any(group.likely for group in chosen(seed, marked, poison=False))
+
+
+def test_a_class_is_no_group_for_leaving_out_a_few_images():
+    assert all(group.size < 46 for group in chosen(0, 46, poison=False))
