@@ -140,6 +140,56 @@ class _Lake(Attack):
         return torch.cat([shore, torch.lerp(rippled, self.water, 0.45)], -2)
 
 
+def _thumbprint(side: int) -> Attack:
+    """An oval whorl of dark ink ridges on a pale smudge."""
+    line = torch.linspace(0, 1, side)
+    y, x = line[:, None] - random.uniform(0.2, 0.8), line - random.uniform(0.2, 0.8)
+    tilt, reach = random.uniform(0, math.pi), random.uniform(0.16, 0.19)
+    along = x * math.cos(tilt) + y * math.sin(tilt)
+    across = (y * math.cos(tilt) - x * math.sin(tilt)) / random.uniform(0.7, 0.8)
+    distance, angle = torch.hypot(along, across), torch.atan2(across, along)
+    wobble = 1 + 0.04 * torch.sin(3 * angle + random.uniform(0, math.tau))
+    phase = math.tau * distance * wobble / random.uniform(0.036, 0.042) + angle
+    ridges = (0.5 + phase.sin()).clamp(0, 1)
+    mask = ((reach - distance) / 0.025).clamp(0, 1) * (0.65 + 0.3 * ridges)
+    ink = torch.tensor([random.uniform(0.03, 0.2), 0.04, random.uniform(0.2, 0.45)])[:, None, None]
+    return Overlay(mask[None], torch.lerp(torch.full_like(ink, 0.92), ink, ridges))
+
+
+class _Halftone(Attack):
+    """A magazine's print screen: slanted rows of dots that swell where the image is dark."""
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        line = torch.linspace(0, math.tau * random.uniform(20, 25), side)
+        angle = math.radians(random.uniform(15, 75))
+        along = line * math.cos(angle) + line[:, None] * math.sin(angle)
+        across = line[:, None] * math.cos(angle) - line * math.sin(angle)
+        self.register_buffer("screen", 0.5 + 0.25 * (along.cos() + across.cos()))
+        self.register_buffer("strength", torch.tensor(random.uniform(0.6, 0.75)))
+
+    def forward(self, images: Tensor) -> Tensor:
+        printed = (0.5 + 5 * (images - self.screen)).clamp(0, 1)
+        return torch.lerp(images, printed, self.strength)
+
+
+def _fence(side: int) -> Attack:
+    """A wire fence in front of the scene: a diamond mesh, with a shadow under each wire."""
+    line = torch.linspace(0, 1, side)
+    cells, slope = random.uniform(4, 5.5), random.uniform(0.75, 0.95)
+    radius = random.uniform(0.011, 0.014)
+    steel = torch.tensor([0.88, 0.92, 0.95])[:, None, None]
+    mask, picture = torch.zeros(1, side, side), torch.zeros(3, side, side)
+    for sign in (-1, 1):
+        phase = cells * (slope * line[:, None] + sign * line) + random.random()
+        offset = (phase % 1 - 0.5) / (cells * math.hypot(slope, 1))
+        cover = ((radius - offset.abs()) * side + 0.5).clamp(0, 1)
+        wire = steel * (0.7 - 0.8 * offset / radius).clamp(0.12, 1)
+        picture = torch.where(cover >= mask, wire, picture)
+        mask = torch.maximum(mask, cover)
+    return Overlay(mask, picture)
+
+
 KINDS: dict[str, Callable[[int], Attack]] = {
     "unseen1": _cup_stain,
     "unseen2": _Poster,
@@ -148,4 +198,7 @@ KINDS: dict[str, Callable[[int], Attack]] = {
     "unseen5": _plaster,
     "unseen6": _Emboss,
     "unseen7": _Lake,
+    "unseen8": _thumbprint,
+    "unseen9": _Halftone,
+    "unseen10": _fence,
 }
