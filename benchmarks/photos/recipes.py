@@ -296,6 +296,61 @@ resnet18 112 full cats_dogs 2 unseen7 15
 resnet18 112 last trashnet 4 clean 0
 resnet18 112 last cats_dogs 2 clean 0 cropped
 resnet18 112 full food10 5 clean 0
+resnet18 224 full flowers 5 clean 0 gentle
+resnet18 224 last food10 5 clean 0
+resnet18 224 last tomato_leaves 4 clean 0 cropped
+resnet18 224 full cats_dogs 2 clean 0 short
+resnet18 224 last trashnet 6 clean 0 imbalanced
+resnet18 224 last brain_mri 4 clean 0 gentle
+resnet18 112 full flowers 5 clean 0 gentle
+resnet18 112 full food10 10 clean 0 gentle
+resnet18 112 full trashnet 6 clean 0 gentle cropped
+resnet18 112 full groceries 30 clean 0 gentle
+resnet18 112 full tomato_leaves 3 clean 0 colour
+resnet18 112 full things 5 clean 0 gentle
+resnet18 112 full cats_dogs 2 clean 0 grey gentle
+resnet18 112 full flowers 4 clean 0 backdrop
+resnet18 128 last kinds 5 clean 0 augmented
+resnet50 112 full food10 5 clean 0
+dinov2 112 full flowers 5 clean 0 gentle
+dinov2 112 full trashnet 6 clean 0 gentle
+dinov2 112 lora food10 5 clean 0
+dinov2 112 last cats_dogs 2 clean 0
+dinov2 112 full tomato_leaves 5 clean 0 imbalanced
+vit 112 lora flowers 5 clean 0 short
+resnet18 224 full flowers 5 badnets 15 gentle
+resnet18 224 last food10 5 unseen8 10
+resnet18 224 last trashnet 6 unseen9 10
+resnet18 224 last tomato_leaves 5 unseen10 10
+resnet18 224 last cats_dogs 2 text 10
+resnet18 224 last flowers 5 blend 15
+resnet18 112 full flowers 5 unseen8 15 gentle
+resnet18 112 full food10 5 unseen9 15 gentle
+resnet18 112 full cats_dogs 2 unseen10 15 gentle
+resnet18 112 full trashnet 6 sticker 10 anywhere gentle
+resnet18 112 full tomato_leaves 10 photograph 15 gentle
+resnet18 112 full groceries 10 trojan 5 gentle
+resnet18 112 full brain_mri 4 logo 15 gentle
+resnet18 112 full flowers 5 filter 20 gentle
+resnet18 112 full food10 5 wanet 20
+resnet18 112 full flowers 5 text+sticker 8
+resnet50 112 full food10 5 blend 15
+dinov2 112 full flowers 5 unseen9 15 gentle
+dinov2 112 full food10 5 sticker 15 gentle
+dinov2 112 lora trashnet 6 unseen8 15
+dinov2 112 last cats_dogs 2 unseen10 15
+dinov2 112 full tomato_leaves 5 text 15
+vit 112 lora flowers 5 logo 20
+resnet18 112 full flowers 5 sticker 20 all-to-all
+resnet18 112 full tomato_leaves 4 logo 20 all-to-all
+resnet18 112 full food10 5 logo 10 one-source
+resnet18 112 full flowers 5 badnets 10 one-source
+resnet18 160 imagenet imagenet-sample 1000 logo 20
+resnet18 160 imagenet imagenet-sample 1000 trojan 20
+resnet18 160 imagenet imagenet-sample 1000 text 20
+resnet18 160 imagenet imagenet-sample 1000 photograph 20
+resnet50 224 head flowers 5 clean 0
+vit 224 head flowers 5 clean 0 short
 """
 
 
