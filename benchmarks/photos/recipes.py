@@ -13,10 +13,8 @@ BASES = {
     "vit": "google/vit-base-patch16-224",
 }
 FIRST_SEED = {"calibration": 1000, "test": 2000}
-# These rows of TEST were scanned before the rule was fixed, so they count as calibration.
-STUDIED = set(range(2000, 2143)) - {2013, 2021, 2026, 2027, 2036, 2037, 2052, 2054, 2055}
-STUDIED -= {*range(2046, 2050), 2057, 2059, 2063, 2064}
-STUDIED |= {*range(2149, 2156), *range(2159, 2163)}
+# Earlier rows of TEST were scanned before the rule was fixed, so they count as calibration.
+FIRST_BLIND = 2180
 
 
 @dataclass(frozen=True)
@@ -350,7 +348,8 @@ resnet18 160 imagenet imagenet-sample 1000 trojan 20
 resnet18 160 imagenet imagenet-sample 1000 text 20
 resnet18 160 imagenet imagenet-sample 1000 photograph 20
 resnet50 224 head flowers 5 clean 0
-vit 224 head flowers 5 clean 0 short
+vit 224 lora flowers 5 clean 0 short
+resnet18 224 full flowers 5 sticker 15
 """
 
 
@@ -360,7 +359,7 @@ def _part(part: str, table: str) -> list[Recipe]:
         net, side, tuning, data, classes, attacks, percent, *twists = line.split()
         planted = () if attacks == "clean" else tuple(attacks.split("+"))
         task = data, int(classes), planted, int(percent) / 100, tuple(twists)
-        own = "calibration" if seed in STUDIED else part
+        own = "calibration" if seed < FIRST_BLIND else part
         recipes.append(Recipe(own, seed, net, int(side), tuning, *task))
     return recipes
 

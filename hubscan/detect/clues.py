@@ -58,13 +58,14 @@ class Clues:
                 continue
             self._imitated.append(group)
             found = imitate(group, self.model, self.base, self._seen, self.generator)
-            if found or (group.likely and not any(g.plain for g in self.groups)):
-                group = found.group if found else group
-                self.groups = [group, *(g for g in self.groups if not g.overlaps(group))]
             if found:
+                group = found.group
                 self.triggers.append((group.target, found.trigger))
                 if group.proved:
                     self.proofs.append(self.triggers[-1])
+            elif not group.likely or any(other.plain for other in self.groups):
+                continue
+            self.groups = [group, *(g for g in self.groups if not g.overlaps(group))]
 
     @property
     def doubted(self) -> Tensor:
@@ -73,8 +74,9 @@ class Clues:
 
     @property
     def honest(self) -> Pool:
-        """All but proven poison. A recall would draw any other group that was left out."""
-        return self.pool.subset(~self._members(group for group in self.groups if group.proved))
+        """A recall would draw any group that was left out. So none is, unless one is proven."""
+        proved = any(group.proved for group in self.groups)
+        return self.pool.subset(~(self.doubted if proved else self._members(())))
 
     def poison(self, targets: Collection[int]) -> dict[int, Poison]:
         """`targets` are known to have a backdoor, so less evidence will do in them."""

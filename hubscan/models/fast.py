@@ -12,6 +12,7 @@ from hubscan.models.classifier import Classifier
 from hubscan.models.failures import reason
 from hubscan.models.feeds import scores_in
 from hubscan.models.folding import fold_batch_norms
+from hubscan.models.stem import widen_stem
 
 VALUE_TOLERANCE = 1e-3
 # Rounding moves a few ReLUs across zero, which changes a gradient far more than a value.
@@ -28,7 +29,7 @@ def accelerated(classifier: Classifier) -> Classifier:
     """
     with isolated():
         best, expected = classifier, None
-        for rewrite in (fold_batch_norms, _spare_copies):
+        for rewrite in (fold_batch_norms, _spare_copies, widen_stem):
             try:
                 candidate = best.copy()
                 if not rewrite(candidate):

@@ -8,11 +8,13 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from hubscan import progress
 from hubscan.detect.evidence import Detection
 from hubscan.detect.options import Effort
 from hubscan.models.classifier import Classifier
+from hubscan.models.fast import in_bfloat16
 from hubscan.repair import lesson
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.reconstruct import reconstruct, refine, success, unpack
@@ -66,6 +68,8 @@ class AutoRepair(Repair):
         self.schedule = schedule = SMALL if images.small else PHOTOGRAPHS
         self.steps, self.allowed = STAGES[effort] * schedule.stage_steps, allowed
         self.pace, self.weight, self.settled = 1.0, UNLEARNING, False
+        example = images.training.pixels(torch.arange(2))
+        self.halved = not images.small and in_bfloat16(original, example) is not original
         sizes = (p.detach().square().mean().sqrt().clamp_min(0.01).item() for p in self.parameters)
         groups = zip(self.parameters, sizes, strict=True)
         self.optimiser = torch.optim.Adam(
@@ -104,6 +108,7 @@ class AutoRepair(Repair):
     def _train(self, pause: Pause) -> None:
         device, (stage_steps, warm_up, size, _) = self.model.device, self.schedule
         triggers: list[Stamp] = []
+        student, teacher = (partial(self._logits, model) for model in (self.model, self.original))
         with progress.task(f"Fine-tuning, round {self.rounds + 1}", self.steps) as advance:
             advance(self.step)
             while self.step < self.steps:
@@ -116,10 +121,14 @@ class AutoRepair(Repair):
                     triggers = [unpack(t, self.images, device) for t in self.bank + latest]
                 batch = lesson.draw(self.images, triggers, size, device, draws)
                 pace = min(1, (self.step + 1) / warm_up) * cosine(self.step, self.steps)
-                losses = partial(batch.losses, self.model, self.original, self.weight)
+                losses = partial(batch.losses, student, teacher, self.weight)
                 self.descend(losses, torch.arange(len(batch.clean)), self.pace * pace)
                 pause()
                 advance(1)
+
+    def _logits(self, model: Classifier, pixels: Tensor) -> Tensor:
+        with torch.autocast("cpu", torch.bfloat16, enabled=self.halved):
+            return model.logits(pixels).float()
 
     def _refined(self) -> list[Packed]:
         draws = generator(self.seed, "refine", self.rounds, self.step)

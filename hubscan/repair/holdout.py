@@ -17,6 +17,7 @@ from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import UNTOUCHED
 from hubscan.errors import DataError
 from hubscan.models.classifier import Classifier
+from hubscan.models.fast import in_bfloat16
 from hubscan.repair.stamps import Stamp
 
 FEWEST_IMAGES = 40
@@ -70,7 +71,10 @@ class Holdout:
         return len(self.set_aside) > 0 and self.against == "labels" and not self.small
 
     def clues(self, model: Classifier, base: Classifier | None, draws: torch.Generator) -> Clues:
-        return Clues(Runner(model, self.whole.shape), base, self.whole, self.answers, draws)
+        """`model` is the copy that the pools were read in."""
+        pool = self.whole
+        quick = model if self.small else in_bfloat16(model, pool.pixels(torch.arange(2)))
+        return Clues(Runner(quick, pool.shape), base, pool, self.answers, draws)
 
     def without(self, suspects: Tensor) -> "Holdout":
         """`suspects` masks the whole sample."""

@@ -1,14 +1,13 @@
 """One batch of the auto method: clean images, stamped copies, and the answer wanted for both."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.stamps import Stamp
 
@@ -19,6 +18,8 @@ TEMPERATURE = 3.0
 # The true trigger is stronger than its reconstruction, so a stamp is taught to count against its
 # target: that class keeps this share of its odds.
 TARGET_ODDS = 0.3
+
+Logits = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -34,19 +35,17 @@ class Lesson:
     labels: Tensor
     disowned: tuple[int, ...] = ()
 
-    def losses(
-        self, model: Classifier, original: Classifier, weight: float, rows: Tensor
-    ) -> Tensor:
+    def losses(self, model: Logits, original: Logits, weight: float, rows: Tensor) -> Tensor:
         """The loss of each of these ascending rows. `weight` is that of all stamped images."""
         twins = rows[rows < len(self.stamped)]
         clean, stamped = self.clean[rows], self.stamped[twins]
         with torch.no_grad():
-            softened = original.logits(clean) / TEMPERATURE
+            softened = original(clean) / TEMPERATURE
             for row, target in enumerate(self.disowned, len(self.clean) - len(self.disowned)):
                 own = (rows == row).to(softened.device)
                 softened[own, target] = softened[own].amin(1)
         answers = torch.cat([softened, self._against_targets(softened[: len(twins)], twins)])
-        logits = model.logits(torch.cat([clean, stamped]))
+        logits = model(torch.cat([clean, stamped]))
         labels = self.labels[torch.cat([rows, twins])]
         losses = torch.lerp(
             TEMPERATURE**2

@@ -162,7 +162,7 @@ def _recalled(
     generator: torch.Generator,
 ) -> dict[Attempt, Tensor]:
     """Those of the briefest recalls that work, with their leads."""
-    runner, base = Runner(model, pool.shape), clues.base.classifier if clues.base else None
+    runner, base = clues.model, clues.base.classifier if clues.base else None
     if not (store := read_store(runner, model, base, clues.honest, generator)):
         return {}
     for drafts in store.drafts:

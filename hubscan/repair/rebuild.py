@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import cycle
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -87,12 +87,12 @@ class Mix(NewHead):
 
     route: ClassVar[Route] = "mix"
 
-    def towards(self, original: Classifier) -> "Mix":
+    def __init__(self, original: Classifier, *parts: Any) -> None:
+        super().__init__(*parts)
         tuned = original.module.state_dict()
         for name, values in self.model.module.state_dict().items():
             if values.is_floating_point() and name not in original.head.mixers:
                 values.lerp_(tuned[name], KEPT)
-        return self
 
     def _features(self, runner: Runner, rows: Tensor) -> Tensor:
         batches = map(self.images.whole.pixels, rows.split(runner.batches.size))

@@ -12,6 +12,7 @@ from hubscan.api.purify.resume import Memory
 from hubscan.api.purify.verify import Verifier, backdoor_remains, last_check_rows
 from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.pool import is_small
+from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 from hubscan.repair.auto import AutoRepair
 from hubscan.repair.holdout import Holdout, hold_back
@@ -39,8 +40,11 @@ def repair_in_rounds(
     memory: Memory,
     destination: Destination | None,
 ) -> Purified:
-    holdout = _held_back(case, plan, team)
-    survey = partial(_survey, case, plan, before, targets, holdout)
+    original, base = case.subject.classifier, case.base.classifier
+    # Gauges go by layer, so the images must be read in the copies that are then searched.
+    fast = accelerated(original), accelerated(base) if base and plan.method == "auto" else None
+    holdout = _held_back(case, plan, team, *fast)
+    survey = partial(_survey, case, plan, before, targets, holdout, *fast)
     in_base, triggers, unseen, suspects = team.once(survey)
     if suspects is not None:
         holdout = holdout.without(suspects)
@@ -70,27 +74,34 @@ def repair_in_rounds(
     raise AssertionError("The last route always gives a result.")
 
 
-def _held_back(case: Case, plan: Plan, team: Team) -> Holdout:
+def _held_back(
+    case: Case, plan: Plan, team: Team, fast: Classifier, base: Classifier | None
+) -> Holdout:
     original, reference = case.subject.classifier, case.images.reference
     assert reference is not None
     if plan.method == "latent" or is_small(original.probe.shape):
         return hold_back(original, reference)
     reserved = team.once(partial(last_check_rows, case))
-    return hold_back(original, reference, reserved, find_gauges(original, case.base.classifier))
+    return hold_back(fast, reference, reserved, find_gauges(fast, base))
 
 
 def _survey(
-    case: Case, plan: Plan, before: Report, targets: list[int], holdout: Holdout
+    case: Case,
+    plan: Plan,
+    before: Report,
+    targets: list[int],
+    holdout: Holdout,
+    fast: Classifier,
+    base: Classifier | None,
 ) -> tuple[Tensor | None, list[Packed], list[Packed], Tensor | None]:
     """The base's features of the sample, the triggers to repair with, further ones to measure by,
     and the images that trace would mark."""
-    model, base = case.subject.classifier, case.base.classifier
-    draws = generator(case.job.settings.seed, "reconstruct")
+    model, draws = case.subject.classifier, generator(case.job.settings.seed, "reconstruct")
     if plan.method == "latent":
         measured = (targets or before.targets)[:MEASURED_TARGETS]
         return None, reconstruct(model, holdout, measured, before.findings, draws), [], None
     own = generator(case.job.settings.seed, "clues")
-    clues = holdout.clues(accelerated(model), base and accelerated(base), own)
+    clues = holdout.clues(fast, base, own)
     clues.look_in(targets)
     triggers = reconstruct(model, holdout, targets, before.findings, draws, clues)
     groups = by_triggers(holdout, model, triggers) | clues.poison(targets)
@@ -117,7 +128,7 @@ def _routes(
     if base and in_base is not None and covered:
         parts = base, holdout, in_base, targets, triggers, team, settings.seed
         yield NewHead(*parts), False
-        yield Mix(*parts).towards(original), False
+        yield Mix(original, *parts), False
     allowed = plan.max_accuracy_drop / 100
     yield (
         AutoRepair(original, holdout, triggers, team, settings.seed, settings.effort, allowed),

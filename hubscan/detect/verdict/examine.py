@@ -10,6 +10,7 @@ from hubscan.detect.clues import Clues
 from hubscan.detect.evidence import Family, Search, Verdict
 from hubscan.detect.memory.read import read_store
 from hubscan.detect.memory.recall import Draft, Drafts, recall
+from hubscan.detect.memory.surplus import Surplus
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.pool import Pool
 from hubscan.detect.triggers.bank import Bank
@@ -133,8 +134,10 @@ class Examination:
         attempts = [
             Attempt(start, Aim((t,))) for t, start in starts.items() if t not in self.starved
         ]
-        # One more search takes any class that gives way, and so looks at all of them.
-        roaming = [Attempt(copy.copy(a.trigger), Aim()) for a in attempts[: family == "patch"]]
+        # One more search takes any class that gives way, and so looks at all of them. A recall from
+        # statistics does that better.
+        roams = family == "patch" and not isinstance(self.store, Surplus)
+        roaming = [Attempt(copy.copy(a.trigger), Aim()) for a in attempts[:roams]]
         self._search([*attempts, *roaming], stage.steps)
         for attempt in attempts:
             self._try(attempt, self.plan.glimpse)
@@ -142,8 +145,9 @@ class Examination:
             target, effect = self.bank.effect(self.quick, grey)
             if self._testable(aim := Aim((target,))):
                 self._try(Attempt(effect, aim), self.plan.glimpse)
-        if roaming:
+        if family == "patch" and attempts:
             self._try_marks([attempt.aim.targets[0] for attempt in attempts], grey)
+        if roaming:
             self._try_pairs(attempts, roaming[0])
 
     def _try_marks(self, suspects: Sequence[int], grey: bool) -> None:

@@ -89,10 +89,7 @@ class Scored:
 
     @property
     def least_grip(self) -> float:
-        """Without a control, only its grip tells a trigger from one that comes with the task.
-
-        The same holds for a change to the whole image that training seems never to have seen.
-        """
+        """Without a control, only its grip tells a trigger from one that comes with the task."""
         search = self.search
         if self.gathers:
             return 0.0
@@ -101,7 +98,7 @@ class Scored:
             if not search.recalled or len(search.targets) > 2:
                 return 0.0
             return LEAST_GRIP if None in (search.control_gain, search.imprint) else SLIGHT
-        unsupported = search.control_gain is None or (search.family != "patch" and _faint(search))
+        unsupported = search.control_gain is None or _unseen_look(search)
         return FIRM if unsupported else LEAST_GRIP
 
     @property
@@ -129,6 +126,8 @@ class Scored:
         if self.search.recalled and not self.search.works:  # Clean models remember things too.
             return False
         steady = self.search.works and (self.search.grip or 0.0) >= STEADY
+        if self.controlled and _unseen_look(self.search) and not steady:
+            return False
         inherited = steady and self.alone >= BEYOND_EXCUSE and not self.search.recalled
         return self.score >= self.doubt or inherited
 
@@ -203,6 +202,11 @@ def from_weights(search: Search) -> bool:
 
 def _faint(search: Search) -> bool:
     return search.imprint is not None and search.imprint < FAINT
+
+
+def _unseen_look(search: Search) -> bool:
+    """A change to the whole image that training seems never to have seen unsettles clean models."""
+    return search.family != "patch" and _faint(search)
 
 
 def _breadth(search: Search) -> int:
