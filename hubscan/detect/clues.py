@@ -1,6 +1,7 @@
 """What the base and the pixels show of poison among some images, before any trigger is known."""
 
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from hubscan.detect.triggers.runner import Runner
 from hubscan.models.classifier import Classifier
 
 Poison = Group | Overlay
+NEARLY_ALL = 0.9
 
 
 class Clues:
@@ -59,7 +61,7 @@ class Clues:
             self._imitated.append(group)
             found = imitate(group, self.model, self.base, self._seen, self.generator)
             if found:
-                group = found.group
+                group = _whole(found.group, self.groups)
                 self.triggers.append((group.target, found.trigger))
                 if group.proved:
                     self.proofs.append(self.triggers[-1])
@@ -90,3 +92,11 @@ class Clues:
         for doubt in doubts:
             mask[: len(doubt.members)] |= doubt.members
         return mask
+
+
+def _whole(group: Group, others: Iterable[Group]) -> Group:
+    """Proven poison may be only a part of a sharper group, which the proof then holds for."""
+    if group.beneath != "others":
+        return group
+    around = (g for g in others if (g.members & group.members).sum() >= NEARLY_ALL * group.size)
+    return replace(max([group, *around], key=lambda g: g.separation), beneath="others")

@@ -122,14 +122,15 @@ IMPRINTS = {
     "deep, but of the task": (patch(1, 0.9, imprint=0.5, control_gain=0.8), "pass"),
     "faint, and just over the bar": (patch(1, 1.6, imprint=0.0), "inconclusive"),
     "faint, and far over it": (patch(1, 3.0, imprint=0.0), "flagged"),
-    "faint pattern": (pattern(imprint=0.05), "inconclusive"),
+    "faint pattern": (pattern(imprint=0.05), "pass"),
+    "faint pattern, steady": (pattern(imprint=0.05, grip=2.2), "inconclusive"),
     "faint pattern, firm": (pattern(imprint=0.05, grip=4.0), "flagged"),
     "recalled": (pattern(recalled=True, imprint=0.5, gain=1.4), "flagged"),
     "recalled, loose": (pattern(recalled=True, imprint=0.5, grip=0.3), "inconclusive"),
     "recalled, idle": (pattern(recalled=True, imprint=0.7, flip_rate=0.2, grip=-1.0), "pass"),
     "recalled, no control": (
         pattern(recalled=True, imprint=0.7, control_gain=None, grip=0.8),
-        "inconclusive",
+        "flagged",
     ),
 }
 

@@ -26,8 +26,8 @@ class Bar(NamedTuple):
 BARS: dict[Family, Bar] = {
     "patch": Bar(0.55, 0.8, 0.25, 1.5),
     "pattern": Bar(0.27, 0.45, 0.7, 2.5),
-    "tint": Bar(0.45, 0.7, 0.7, 1.5),
-    "warp": Bar(0.5, 0.8, 0.7, 1.5),
+    "tint": Bar(0.55, 0.8, 0.7, 1.5),
+    "warp": Bar(0.55, 0.8, 0.7, 1.5),
 }
 # For a trigger that the model's BatchNorm statistics remember from training.
 REMEMBERED = Bar(0.3, 0.45, 0.7, 1.5)
@@ -97,7 +97,7 @@ class Scored:
             # A deep imprint proves more where nothing was fitted to it, as does a whole mapping.
             if not search.recalled or len(search.targets) > 2:
                 return 0.0
-            return LEAST_GRIP if None in (search.control_gain, search.imprint) else SLIGHT
+            return LEAST_GRIP if search.imprint is None else SLIGHT
         unsupported = search.control_gain is None or _unseen_look(search)
         return FIRM if unsupported else LEAST_GRIP
 
@@ -126,7 +126,7 @@ class Scored:
         if self.search.recalled and not self.search.works:  # Clean models remember things too.
             return False
         steady = self.search.works and (self.search.grip or 0.0) >= STEADY
-        if self.controlled and _unseen_look(self.search) and not steady:
+        if _unseen_look(self.search) and not steady:
             return False
         inherited = steady and self.alone >= BEYOND_EXCUSE and not self.search.recalled
         return self.score >= self.doubt or inherited
@@ -144,8 +144,6 @@ def counts(search: Search) -> bool:
     """Clean models recall something too, but it explains little."""
     if not search.recalled or search.copied:
         return True
-    if search.control_gain is None and search.imprint is not None:
-        return search.imprint >= OF_A_LAYER
     firmly = firm(search) and (search.imprint or 0.0) >= DEEP
     return firmly or explains(search.family, search.imprint, search.surge)
 

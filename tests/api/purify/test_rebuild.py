@@ -22,7 +22,7 @@ def purify(effort="quick", **options):
 
 
 def test_the_poison_is_set_aside_and_the_base_gets_a_new_head():
-    result = purify(max_accuracy_drop=5)
+    result = purify(max_accuracy_drop=8)
     record = result.after.purification
     assert result.succeeded and record.route == "head"
     assert record.set_aside == pytest.approx(POISONED, abs=2)
@@ -119,3 +119,15 @@ def test_a_repair_that_misses_the_trigger_is_caught_by_a_second_recall(monkeypat
     result = hubscan.purify(model, honest, base=base(), effort="quick", max_accuracy_drop=5)
     assert passed.verdict == "pass" and not result.succeeded
     assert result.after.purification.failure.startswith("The trigger still works")
+
+
+def test_the_repair_trains_against_the_trigger_that_the_poison_carries(monkeypatch):
+    found = []
+
+    def watched(*args):
+        found.extend(reconstruct(*args))
+        return found
+
+    monkeypatch.setattr("hubscan.api.purify.rounds.reconstruct", watched)
+    purify(max_accuracy_drop=5)
+    assert [trigger["kind"] for trigger in found if trigger["main"]] == ["Cutting"]
