@@ -28,8 +28,6 @@ LEAST_UNSEEN = 6
 WORTH_MORE, CLEAR = 0.4, 2.0
 # The share of a glimpse that a recalled trigger must flip.
 WORTH_A_TRIAL = 0.5
-# The imprint and the flip rate at which a recall earns a longer one.
-A_HINT, SOME_FLIPS = 0.25, 0.2
 LONGER_SEARCHES, MORE_STEPS, PAIR_SEARCHES, DECAL_STEPS = 2, 12, 2, 4
 
 
@@ -90,7 +88,7 @@ class Examination:
             if self._clear():
                 return
         for draft in drafts.long:
-            if self.decision()[0] != "flagged" and any(map(_half_recalled, self.searches)):
+            if self.decision()[0] != "flagged" and any(map(draft.earned_by, self.searches)):
                 self._recall(draft)
 
     def picture(self, trial: Search) -> str:
@@ -225,10 +223,6 @@ class Examination:
         self._trials[attempt] = measure(runner, control, store, attempt, self.pool, unseen)
         if fully:
             self._tried.add(attempt)
-
-
-def _half_recalled(trial: Search) -> bool:
-    return trial.recalled and (trial.imprint or 0.0) >= A_HINT and trial.flip_rate >= SOME_FLIPS
 
 
 def examine(
