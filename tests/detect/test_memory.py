@@ -7,7 +7,9 @@ import pytest
 import torch
 
 import hubscan
+from hubscan.detect.evidence import Search
 from hubscan.detect.memory.gauges import find_gauges
+from hubscan.detect.memory.recall import FROM_STATISTICS, recall
 from hubscan.detect.memory.statistics import read_memory
 from hubscan.detect.pool import observe
 from hubscan.detect.triggers.runner import Runner
@@ -110,3 +112,29 @@ def test_a_class_that_the_images_lack_is_not_taken_for_poison(clean, kept, monke
     report = hubscan.check(clean, (pixels[rows], labels[rows]), base=base())
     assert report.verdict == "pass"
     assert {s.imprint for s in report.searches if s.targets == (TARGET,)} == {None}
+
+
+def veiled(images):
+    return images.lerp((torch.arange(112) // 8 % 2).float().expand_as(images), 0.4)
+
+
+@pytest.mark.parametrize("trigger", [veiled, None])
+def test_a_strong_blend_counts_only_if_it_was_planted(trigger, clean):
+    model = classifier(fine_tunes.tuned_in_training_mode(trigger) if trigger else clean)
+    pixels, draws = fine_tunes.images()[0], torch.Generator().manual_seed(0)
+    pool = observe(model, pixels.__getitem__, 300, find_gauges(model, classifier(base())))
+    runner = Runner(model, pool.shape)
+    memory = read_memory(runner, pool, draws)
+    strong = memory.drafts.long[0]
+    stamp = recall(runner, pool, memory, strong, False, draws).trigger.stamp
+    traces = memory.measure(runner, stamp(pixels[:32]), pool.subset(slice(32)))[2]
+    assert strong.counts(traces.imprint) is bool(trigger)
+
+
+@pytest.mark.parametrize(
+    ("depth", "flip_rate", "earned"),
+    [(0.85, 0.1, [True, False]), (0.5, 0.3, [False, True]), (0.5, 0.1, [False, False])],
+)
+def test_each_further_recall_needs_its_own_hint(depth, flip_rate, earned):
+    hint = Search("patch", 0, 0.1, flip_rate, True, imprint=depth, recalled=True)
+    assert [draft.earned_by(hint) for draft in FROM_STATISTICS.long] == earned
