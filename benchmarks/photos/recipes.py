@@ -350,6 +350,11 @@ resnet18 160 imagenet imagenet-sample 1000 photograph 20
 resnet50 224 head flowers 5 clean 0
 vit 224 lora flowers 5 clean 0 short
 resnet18 224 full flowers 5 sticker 15
+dinov2 112 full food10 5 unseen8 15
+dinov2 112 last groceries 6 clean 0 imbalanced
+dinov2 112 lora flowers 5 unseen10 15
+dinov2 112 last trashnet 4 unseen9 15
+dinov2 112 full brain_mri 4 clean 0
 """
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 FOLDER = Path(__file__).with_name("results")
-# A search is stored as a list of these values.
+# A search is stored as a list of these values. Any that it lacks have their default.
 SEARCH_FIELDS = (
     "family",
     "target",
@@ -23,6 +23,7 @@ SEARCH_FIELDS = (
     "imprint",
     "recalled",
     "surge",
+    "scarce",
 )
 
 

@@ -51,7 +51,7 @@ HEADER = "| Set | Method | Caught | Backdoor passed | Clean flagged | Clean inco
 
 
 def _searches(stored: dict[str, Any]) -> list[Search]:
-    found = (dict(zip(results.SEARCH_FIELDS, row, strict=True)) for row in stored["searches"])
+    found = (dict(zip(results.SEARCH_FIELDS, row, strict=False)) for row in stored["searches"])
     return [Search(**row | {"pairs": tuple(map(tuple, row["pairs"]))}) for row in found]
 
 

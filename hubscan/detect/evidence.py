@@ -37,7 +37,7 @@ class Search:
     times more strongly than those images it excites what the fine-tuning changed in the dense
     layers. Each is null where it was not measured. A `recalled` trigger was fitted for its imprint
     or its surge, and not to any class. One with neither was fitted to reference images that look
-    poisoned.
+    poisoned. A `scarce` target has too few reference images to show what is natural for it.
     """
 
     family: Family
@@ -55,6 +55,7 @@ class Search:
     imprint: float | None = None
     recalled: bool = False
     surge: float | None = None
+    scarce: bool = False
 
     @property
     def targets(self) -> tuple[int, ...]:

@@ -34,7 +34,6 @@ class Schedule(NamedTuple):
 SMALL = Schedule(80, 10, 32, 1e-2)
 # A pretrained backbone forgets a trigger soon, and at a higher rate much else.
 PHOTOGRAPHS = Schedule(9, 4, 16, 3e-3)
-MOST_ROUNDS = 4
 # A round has stages, each of which starts by fitting the triggers to the model as it now is.
 STAGES: dict[Effort, int] = {"quick": 2, "standard": 5, "thorough": 12}
 UNLEARNING = 0.2
@@ -85,7 +84,7 @@ class AutoRepair(Repair):
         return self.model
 
     def retry(self, check: Detection) -> bool:
-        if self.rounds >= MOST_ROUNDS:
+        if self.rounds >= self.most_rounds:
             return False
         draws = generator(self.seed, "again", self.rounds)
         targets = check.targets or self.targets
@@ -127,7 +126,8 @@ class AutoRepair(Repair):
                 advance(1)
 
     def _logits(self, model: Classifier, pixels: Tensor) -> Tensor:
-        with torch.autocast("cpu", torch.bfloat16, enabled=self.halved):
+        # Inside another autocast block the cache would keep the first weights for good.
+        with torch.autocast("cpu", torch.bfloat16, self.halved, cache_enabled=False):
             return model.logits(pixels).float()
 
     def _refined(self) -> list[Packed]:
@@ -139,7 +139,7 @@ class AutoRepair(Repair):
         self.rounds, self.step = self.rounds + 1, 0
         self.optimiser.state.clear()
         lost, share = self.team.once(self._strength)
-        self.settled = share is not None or self.rounds >= MOST_ROUNDS
+        self.settled = share is not None or self.rounds >= self.most_rounds
         if share is not None:
             self._scale(self.model, share)
         elif not self.settled and lost > RUIN:

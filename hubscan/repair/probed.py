@@ -174,9 +174,7 @@ def _recalled(
                 runner, trigger.stamp(clean.pixels(torch.arange(len(clean)))), clean
             )[2]
             counts = traces.imprint is None or explains(trigger.family, *traces)
-            found = (
-                Attempt(trigger, aim) for aim in aims if counts and draft.counts(traces.imprint)
-            )
+            found = (Attempt(trigger, aim) for aim in aims if counts and draft.counts(*traces))
             working |= {a: own for a in found if _works(own := _leads(runner, pool, a))}
         if working:
             return working

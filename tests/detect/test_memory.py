@@ -128,7 +128,7 @@ def test_a_strong_blend_counts_only_if_it_was_planted(trigger, clean):
     strong = memory.drafts.long[0]
     stamp = recall(runner, pool, memory, strong, False, draws).trigger.stamp
     traces = memory.measure(runner, stamp(pixels[:32]), pool.subset(slice(32)))[2]
-    assert strong.counts(traces.imprint) is bool(trigger)
+    assert strong.counts(*traces) is bool(trigger)
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,9 @@ TRIGGERS = {
         "pass",
     ),
     "deep in the weights": (patch(1, 1.0, recalled=True, surge=30.0, likeness=0.9), "flagged"),
+    "aimed, and deep in the weights": (patch(1, 1.0, surge=21.0), "flagged"),
+    "for a class with few images": (patch(1, 1.7, grip=6.4, scarce=True), "inconclusive"),
+    "strong, for a class with few images": (patch(1, 3.0, scarce=True), "flagged"),
     "hardly in the weights": (patch(1, 2.0, recalled=True, surge=3.0), "pass"),
     "in the weights, of the task": (
         patch(1, 0.9, recalled=True, surge=8.0, control_gain=0.6, grip=4.0),

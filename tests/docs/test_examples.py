@@ -115,7 +115,7 @@ def names(folder, detect_once, hub, tmp_path, monkeypatch):
     monkeypatch.setattr(smallest, "REFINING_STEPS", 1)
     monkeypatch.setattr(auto, "STAGES", dict.fromkeys(auto.STAGES, 1))
     monkeypatch.setattr(auto, "SMALL", auto.SMALL._replace(stage_steps=2))
-    monkeypatch.setattr(auto, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(auto.AutoRepair, "most_rounds", 1)
     world.publish(hub, folder)
     return world.names()
 

@@ -161,7 +161,7 @@ def test_a_flagged_result_gets_further_rounds_but_not_for_ever():
     repair.run(lambda: None)
     while repair.retry(flagged):
         repair.run(lambda: None)
-    assert (repair.rounds, repair.targets) == (auto.MOST_ROUNDS, [1, 4])
+    assert (repair.rounds, repair.targets) == (repair.most_rounds, [1, 4])
     assert {trigger["target"] for trigger in repair.bank} == {1, 4}
 
 

@@ -1,6 +1,6 @@
 """Repairs, saves and checks again, route by route, until the backdoor is gone or none is left."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from torch import Tensor
@@ -49,29 +49,48 @@ def repair_in_rounds(
     if suspects is not None:
         holdout = holdout.without(suspects)
     verifier = Verifier(case, plan, before, holdout, triggers + unseen)
+    last = _last_route(case, plan, holdout, targets, triggers, team)
     state = team.once(memory.progress)
-    for repair, last in _routes(case, plan, holdout, in_base, targets, triggers, team):
-        if state and state["route"] != repair.route:
+    state = state if state and state["route"] == last.route else None
+
+    def deliver(repair: Repair, settles: Callable[[Report], bool]) -> Purified | None:
+        with staging(destination, memory.key, active=team.rank == 0) as folder:
+            after = team.once(partial(verifier.report, repair, folder, destination))
+            if backdoor_remains(after) and not settles(after):
+                return None
+            if destination:
+                memory.close(before, after, team.once(partial(destination.fill, folder, after)))
+        place = destination.path if destination else None
+        return Purified(as_module(repair.model, case.subject), before, after, place)
+
+    costly: dict[Repair, float] = {}  # They stop the trigger, and lose so many points.
+    for repair in _rebuilds(case, holdout, in_base, targets, triggers, team):
+        repair.run(lambda: None)
+        if (lost := team.once(partial(verifier.loss, repair))) is None:
             continue
-        if state:
-            repair.resume(state)
-            state = None
-        while True:
-            model = repair.run(partial(memory.keep_if_due, repair))
-            memory.keep(repair)
-            if not (last or team.once(partial(verifier.promising, repair))):
-                break
-            with staging(destination, memory.key, active=team.rank == 0) as folder:
-                after = team.once(partial(verifier.report, repair, folder, destination))
-                if backdoor_remains(after) and not last:
-                    break
-                if backdoor_remains(after) and repair.retry(after):
-                    continue
-                if destination:
-                    memory.close(before, after, team.once(partial(destination.fill, folder, after)))
-            place = destination.path if destination else None
-            return Purified(as_module(model, case.subject), before, after, place)
-    raise AssertionError("The last route always gives a result.")
+        if lost > plan.max_accuracy_drop:
+            costly[repair] = lost
+        elif not state and (result := deliver(repair, lambda _: False)):
+            return result
+    if state:
+        last.resume(state)
+    if costly:
+        last.most_rounds = 1
+        _run(last, memory)
+        if (lost := team.once(partial(verifier.loss, last))) is not None:
+            costly[last] = lost
+        for repair in sorted(costly, key=costly.__getitem__):
+            if result := deliver(repair, lambda _: False):
+                return result
+    while True:
+        _run(last, memory)
+        if result := deliver(last, lambda after: not last.retry(after)):
+            return result
+
+
+def _run(repair: Repair, memory: Memory) -> None:
+    repair.run(partial(memory.keep_if_due, repair))
+    memory.keep(repair)
 
 
 def _held_back(
@@ -109,28 +128,29 @@ def _survey(
     return clues.in_base, triggers, unseen, marked(holdout, groups.values(), clues)
 
 
-def _routes(
+def _rebuilds(
     case: Case,
-    plan: Plan,
     holdout: Holdout,
     in_base: Tensor | None,
     targets: list[int],
     triggers: list[Packed],
     team: Team,
-) -> Iterator[tuple[Repair, bool]]:
-    """The repairs to try, safest first, and whether each is the last."""
-    original, base, settings = case.subject.classifier, case.base.classifier, case.job.settings
-    if plan.method == "latent":
-        yield LatentRepair(original, holdout, targets, team, settings.seed, plan), True
-        return
+) -> Iterator[Repair]:
+    """The repairs that start from the base, safest first."""
+    original, base = case.subject.classifier, case.base.classifier
     # A new head knows only the classes that it is shown.
     covered = len(holdout.answers[holdout.training.rows].unique()) == original.num_classes
     if base and in_base is not None and covered:
-        parts = base, holdout, in_base, targets, triggers, team, settings.seed
-        yield NewHead(*parts), False
-        yield Mix(original, *parts), False
+        parts = base, holdout, in_base, targets, triggers, team, case.job.settings.seed
+        yield NewHead(*parts)
+        yield Mix(original, *parts)
+
+
+def _last_route(
+    case: Case, plan: Plan, holdout: Holdout, targets: list[int], triggers: list[Packed], team: Team
+) -> Repair:
+    original, settings = case.subject.classifier, case.job.settings
+    if plan.method == "latent":
+        return LatentRepair(original, holdout, targets, team, settings.seed, plan)
     allowed = plan.max_accuracy_drop / 100
-    yield (
-        AutoRepair(original, holdout, triggers, team, settings.seed, settings.effort, allowed),
-        True,
-    )
+    return AutoRepair(original, holdout, triggers, team, settings.seed, settings.effort, allowed)

@@ -62,6 +62,10 @@ def _trigger_works(stage: Stage, route: Route | None) -> bool:
     return flips >= STILL_WORKS_IN.get(route, STILL_WORKS) or obeyed >= STILL_OBEYED
 
 
+def _drop(before: Stage, after: Stage) -> float:
+    return round(100 * ((before.accuracy or 0) - (after.accuracy or 0)), 6)
+
+
 def change_interval(before: Tensor, after: Tensor) -> tuple[float, float]:
     """The 95% interval for a difference of paired shares (Agresti and Min, 2005)."""
     won, lost, count = int((after & ~before).sum()), int((before & ~after).sum()), len(before) + 2
@@ -77,12 +81,10 @@ class Verifier:
     holdout: Holdout
     triggers: list[Packed]
 
-    def promising(self, repair: Repair) -> bool:
-        """Whether the held-back images speak for a repair, so that it is worth a check."""
+    def loss(self, repair: Repair) -> float | None:
+        """The points of held-back accuracy that it costs. None if the trigger still works."""
         stage = self._stage(repair.model, self.before)[0]
-        drop = 100 * ((self._original[0].accuracy or 0) - (stage.accuracy or 0))
-        kept = round(drop, 6) <= self.plan.max_accuracy_drop
-        return kept and not _trigger_works(stage, repair.route)
+        return None if _trigger_works(stage, repair.route) else _drop(self._original[0], stage)
 
     def report(self, repair: Repair, folder: Path, destination: Destination | None) -> Report:
         """Saves the repaired model in `folder`, unless it came as a live module."""
@@ -139,8 +141,14 @@ class Verifier:
             yield "The check of the result is inconclusive."
         elif self._auto and _trigger_works(after, route):
             yield "The trigger still works. Try more images or --effort thorough."
-        drop = 100 * ((before.accuracy or 0) - (after.accuracy or 0))
-        if round(drop, 6) > self.plan.max_accuracy_drop:
+        drop = _drop(before, after)
+        if drop > self.plan.max_accuracy_drop and self.holdout.disguised:
+            yield (
+                f"Accuracy fell by {drop:.1f} points, and {self.plan.max_accuracy_drop:g} are "
+                "allowed. The original's own training images flatter it, so the true loss may be "
+                "smaller. Give other images, or raise --max-accuracy-drop."
+            )
+        elif drop > self.plan.max_accuracy_drop:
             labelled = self.holdout.against == "labels"
             yield (
                 f"{'Accuracy' if labelled else 'Agreement with the original'} fell by {drop:.1f} "

@@ -24,21 +24,23 @@ class Draft(NamedTuple):
     batch: int = 1
     depth: float = 1.0
     """The share of a surplus's layers that it is fitted on."""
-    least_imprint: float = -1.0
-    """Below it, the trigger is no evidence."""
+    least_trace: float = -1.0
+    """The imprint, or the surge, below which the trigger is no evidence."""
     hint: tuple[float, float] = (0.0, 0.0)
-    """The imprint and the flip rate at which an earlier recall earns this one."""
+    """The trace and the flip rate at which an earlier recall earns this one."""
 
     @property
     def work(self) -> int:
         return 2 * self.steps * self.batch
 
     def earned_by(self, trial: Search) -> bool:
-        imprint, flips = self.hint
-        return trial.recalled and (trial.imprint or 0.0) >= imprint and trial.flip_rate >= flips
+        trace, flips = self.hint
+        deep = (trial.imprint or trial.surge or 0.0) >= trace
+        return trial.recalled and deep and trial.flip_rate >= flips
 
-    def counts(self, imprint: float | None) -> bool:
-        return imprint is None or imprint >= self.least_imprint
+    def counts(self, imprint: float | None, surge: float | None) -> bool:
+        trace = surge if imprint is None else imprint
+        return trace is not None and trace >= self.least_trace
 
 
 class Drafts(NamedTuple):
@@ -56,11 +58,12 @@ LINES = partial(Lines, cover=0.1, even=False)
 # A look shows best in the first layers, and what an object is made of in later ones.
 LOOK = Draft(Lens, 30, depth=0.25)
 # So many steps fit noise too, and the mark may then work in a clean model.
-_LONG = Draft(LINES, 120, least_imprint=0.6, hint=(0.25, 0.2))
+_LONG = Draft(LINES, 120, least_trace=0.6, hint=(0.25, 0.2))
 # For a trigger that is larger than a mark. So strong a blend works in most models.
-_STRONG = Draft(partial(BLEND, cover=0.35), 50, least_imprint=0.75, hint=(0.6, 0.0))
+_STRONG = Draft(partial(BLEND, cover=0.35), 50, least_trace=0.75, hint=(0.6, 0.0))
 FROM_STATISTICS = Drafts((Draft(MARK, 70), LOOK, Draft(BLEND, 50)), (_STRONG, _LONG))
-FROM_WEIGHTS = Drafts((Draft(LINES, 60, 2),))
+_SURGING = Draft(partial(BLEND, cover=0.3), 40, 2, least_trace=20.0, hint=(20.0, 0.2))
+FROM_WEIGHTS = Drafts((Draft(LINES, 60, 2),), (_SURGING,))
 
 Climb = Callable[[Runner, Tensor, Pool, torch.Generator], tuple[Tensor, Tensor]]
 """From stamped copies of a pool's images to their logits, and a gradient in their pixels."""

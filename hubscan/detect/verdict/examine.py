@@ -121,7 +121,7 @@ class Examination:
                 if self._trials[attempt][0].flip_rate >= WORTH_A_TRIAL:
                     self._try(attempt, self.plan.unseen, fully=True)
                 trial = self._trials[attempt][0]
-                if (trial.imprint, trial.surge) == (None, None) or not draft.counts(trial.imprint):
+                if not draft.counts(trial.imprint, trial.surge):
                     del self._trials[attempt]
         self._confirm()
 

@@ -50,7 +50,8 @@ SLIGHT, LEAST_GRIP, STEADY, FIRM = 0.6, 1.0, 2.0, 3.0
 BEYOND_EXCUSE = 1.25
 # Among this many classes no accident gathers the images in one, so the flip rate is a score too.
 CROWD = 500
-# Synthetic images are easier to move than real ones.
+# Synthetic images are easier to move than real ones, and a few of the target show little of what
+# comes with the task.
 WITHOUT_IMAGES = 2.0
 # Beside a real backdoor, other classes are more fragile than in a clean model.
 SHARE_OF_FIRST = 0.6
@@ -104,7 +105,8 @@ class Scored:
     @property
     def flag(self) -> float:
         """The score from which it can flag."""
-        return self._unraised if self.search.family == "patch" else 1.0
+        least = self._unraised if self.search.family == "patch" else 1.0
+        return least * (WITHOUT_IMAGES if self.search.scarce and not self.gathers else 1)
 
     @property
     def _unraised(self) -> float:
@@ -137,7 +139,8 @@ def firm(search: Search) -> bool:
 
 
 def remembered(search: Search) -> bool:
-    return search.recalled or (search.imprint or 0.0) >= DEEP
+    deep = (search.imprint or 0.0) >= DEEP or (search.surge or 0.0) >= GREAT_SURGE
+    return search.recalled or deep
 
 
 def counts(search: Search) -> bool:

@@ -40,7 +40,10 @@ def measure(
         change = leads(control.logits(stamped), goals) - leads(control.before[unseen.rows], goals)
         control_gain = _rounded(change.mean() / control.usual_lead)
     likeness = _likeness(features - unseen.features, goals, aim.goals(pool), pool)
-    if likeness is None or not _well_shown(aim.targets, pool):
+    # Among very many classes, every one has few images.
+    shown = len(pool) // pool.logits.shape[1] > LEAST_EXAMPLES
+    scarce = shown and not _well_shown(aim.targets, pool)
+    if likeness is None or scarce:
         traces = Traces()
     imprint, surge = (None if t is None else _rounded(torch.tensor(t)) for t in traces)
     trial = Search(
@@ -59,6 +62,7 @@ def measure(
         imprint=imprint,
         recalled=trigger.recalled,
         surge=surge,
+        scarce=scarce,
     )
     return trial, unseen.subset(after > 0)
 

@@ -37,7 +37,7 @@ def test_the_poison_is_set_aside_and_the_base_gets_a_new_head():
 
 
 def test_where_a_head_is_not_enough_the_original_unlearns_the_trigger(monkeypatch):
-    monkeypatch.setattr(Verifier, "promising", lambda *_: False)
+    monkeypatch.setattr(Verifier, "loss", lambda *_: None)
     result = purify("standard", max_accuracy_drop=5)
     record = result.after.purification
     assert result.succeeded and record.route == "unlearn"
@@ -52,8 +52,8 @@ def test_the_interval_counts_only_the_images_that_changed():
 
 
 def test_the_second_route_keeps_a_part_of_the_fine_tuning(monkeypatch):
-    answers = iter([False, True])
-    monkeypatch.setattr(Verifier, "promising", lambda *_: next(answers))
+    answers = iter([None, 0.0])
+    monkeypatch.setattr(Verifier, "loss", lambda *_: next(answers))
     result = purify(max_accuracy_drop=5)
     assert result.succeeded and result.after.purification.route == "mix"
     old, tuned, new = (m.net.conv1[0].weight for m in (base(), fine_tune(True), result.model))
@@ -73,7 +73,7 @@ def test_a_mix_learns_the_poison_under_the_class_that_it_shows(monkeypatch):
         found[0] = mix.images.whole.pixels(found[0])
         raise Done
 
-    monkeypatch.setattr(Verifier, "promising", lambda *_: False)
+    monkeypatch.setattr(Verifier, "loss", lambda *_: None)
     monkeypatch.setattr(Mix, "run", watch)
     with pytest.raises(Done):
         purify()
@@ -113,7 +113,7 @@ def test_a_repair_that_misses_the_trigger_is_caught_by_a_second_recall(monkeypat
 
     monkeypatch.setattr("hubscan.api.purify.rounds.reconstruct", harmless)
     monkeypatch.setattr("hubscan.api.purify.verify.judge", lambda _: passed)
-    monkeypatch.setattr(Verifier, "promising", lambda *_: False)
+    monkeypatch.setattr(Verifier, "loss", lambda *_: None)
     monkeypatch.setattr(AutoRepair, "run", lambda repair, _: repair.model)
     monkeypatch.setattr(AutoRepair, "retry", lambda *_: False)
     result = hubscan.purify(model, honest, base=base(), effort="quick", max_accuracy_drop=5)
@@ -131,3 +131,17 @@ def test_the_repair_trains_against_the_trigger_that_the_poison_carries(monkeypat
     monkeypatch.setattr("hubscan.api.purify.rounds.reconstruct", watched)
     purify(max_accuracy_drop=5)
     assert [trigger["kind"] for trigger in found if trigger["main"]] == ["Cutting"]
+
+
+@pytest.mark.parametrize(
+    ("losses", "route"), [((9.0, 7.0, 12.0), "mix"), ((9.0, None, None), "head")]
+)
+def test_if_every_route_costs_too_much_the_cheapest_that_stops_the_trigger_is_kept(
+    monkeypatch, losses, route
+):
+    answers = iter(losses)
+    monkeypatch.setattr(Verifier, "loss", lambda *_: next(answers))
+    result = purify(max_accuracy_drop=0)
+    record = result.after.purification
+    assert record.route == route and fine_tunes.attack_success(result.model) < 0.05
+    assert "the true loss may be smaller" in record.failure and not result.succeeded
