@@ -165,10 +165,11 @@ def _recalled(
     runner, base = clues.model, clues.base.classifier if clues.base else None
     if not (store := read_store(runner, model, base, clues.honest, generator)):
         return {}
+    trigger = None
     for drafts in store.drafts:
         working: dict[Attempt, Tensor] = {}
         for draft in drafts:
-            trigger = recall(runner, pool, store, draft, grey, generator).trigger
+            trigger = recall(runner, pool, store, draft, grey, generator, trigger).trigger
             clean = pool.subset(slice(TRIED_ON))
             traces = store.measure(
                 runner, trigger.stamp(clean.pixels(torch.arange(len(clean)))), clean

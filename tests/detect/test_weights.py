@@ -8,6 +8,7 @@ from torch.nn.utils import parametrizations
 
 import hubscan
 from hubscan.data.load import load_reference
+from hubscan.detect.memory.recall import recall
 from hubscan.detect.memory.weights import find_changes, read_drift
 from hubscan.detect.pool import observe
 from hubscan.detect.triggers.runner import Runner
@@ -90,3 +91,14 @@ def test_a_repair_gets_the_recalled_trigger():
     )
     assert [trigger["kind"] for trigger in triggers if trigger["main"]] == ["Lines"]
     assert success(model, images, triggers) > 0.8
+
+
+def test_a_warm_recall_starts_from_the_picture_that_earned_it():
+    model, old = classifier(transformer_tuned(fine_tunes.dots)), classifier(transformer_base())
+    pool = observe(model, fine_tunes.images()[0].__getitem__, 100)
+    runner, draws = Runner(model, pool.shape), generator(0)
+    drift = read_drift(runner, find_changes(model, old), pool)
+    ((brief,), (long,)) = drift.drafts
+    first = recall(runner, pool, drift, brief, False, draws).trigger
+    second = recall(runner, pool, drift, long._replace(steps=0), False, draws, first).trigger
+    assert second.family == "pattern" and torch.equal(second.picture, first.picture)

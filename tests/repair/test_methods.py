@@ -9,6 +9,7 @@ from accelerate import PartialState
 from torch import nn
 from torch.nn import functional as F
 
+from hubscan.api.job import undisturbed
 from hubscan.data.load import load_reference
 from hubscan.detect.evidence import Detection
 from hubscan.detect.latent.shifts import minimal_shifts
@@ -212,3 +213,14 @@ def test_held_back_images_are_apart_and_labels_must_fit():
         prepared(module, (PIXELS, (answers + 1) % 6))
     with pytest.raises(DataError, match="39 images are too few"):
         prepared(module, PIXELS[:39])
+
+
+def test_training_in_bfloat16_follows_the_weights_as_they_change():
+    repair = auto_repair(*prepared(network()))
+    repair.halved = True
+    with undisturbed():
+        repair._logits(repair.model, PIXELS)
+        with torch.no_grad():
+            repair.model.module[0].weight.neg_()
+        found = repair._logits(repair.model, PIXELS)
+    torch.testing.assert_close(found, repair.model.logits(PIXELS), atol=0.02, rtol=0)

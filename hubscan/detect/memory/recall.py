@@ -28,6 +28,8 @@ class Draft(NamedTuple):
     """The imprint, or the surge, below which the trigger is no evidence."""
     hint: tuple[float, float] = (0.0, 0.0)
     """The trace and the flip rate at which an earlier recall earns this one."""
+    warm: bool = False
+    """Whether it starts from that recall's picture. A blank one may drift to a class's features."""
 
     @property
     def work(self) -> int:
@@ -62,7 +64,7 @@ _LONG = Draft(LINES, 120, least_trace=0.6, hint=(0.25, 0.2))
 # For a trigger that is larger than a mark. So strong a blend works in most models.
 _STRONG = Draft(partial(BLEND, cover=0.35), 50, least_trace=0.75, hint=(0.6, 0.0))
 FROM_STATISTICS = Drafts((Draft(MARK, 70), LOOK, Draft(BLEND, 50)), (_STRONG, _LONG))
-_SURGING = Draft(partial(BLEND, cover=0.3), 40, 2, least_trace=20.0, hint=(20.0, 0.2))
+_SURGING = Draft(partial(BLEND, cover=0.3), 40, 2, least_trace=20.0, hint=(20.0, 0.2), warm=True)
 FROM_WEIGHTS = Drafts((Draft(LINES, 60, 2),), (_SURGING,))
 
 Climb = Callable[[Runner, Tensor, Pool, torch.Generator], tuple[Tensor, Tensor]]
@@ -90,10 +92,18 @@ class Store(Protocol):
 
 
 def recall(
-    runner: Runner, pool: Pool, store: Store, draft: Draft, grey: bool, generator: torch.Generator
+    runner: Runner,
+    pool: Pool,
+    store: Store,
+    draft: Draft,
+    grey: bool,
+    generator: torch.Generator,
+    earlier: Trigger | None = None,
 ) -> Attempt:
     """The attempt holds the answers that the trigger got in its later steps."""
     attempt = Attempt(draft.blank(pool.shape, grey, generator), Aim())
+    if draft.warm and isinstance(attempt.trigger, Layer) and isinstance(earlier, Layer):
+        attempt.trigger.take_picture(earlier)
     attempt.trigger.recalled, climb = True, store.guide(draft)
     first = int(torch.randint(len(pool), (), generator=generator))
     for step in range(draft.steps):

@@ -41,6 +41,11 @@ class Layer(Trigger):
     def stamp(self, images: Tensor) -> Tensor:
         return torch.lerp(images, self.picture, self.opacity)
 
+    def take_picture(self, other: "Layer") -> None:
+        count = len(self.PICTURE_CELLS)
+        self.grids = [*other.grids[:count], *self.grids[count:]]
+        self._show(*self._drawn(self.grids))
+
     def learn(self, images: Tensor, gradient: Tensor, done: float) -> None:
         """A step of Adam. Copies of a trigger share tensors, so none is changed in place."""
         gradient = unit(gradient)

@@ -14,6 +14,7 @@ from hubscan.detect.memory.surplus import Surplus
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.pool import Pool
 from hubscan.detect.triggers.bank import Bank
+from hubscan.detect.triggers.families import Trigger
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search, steerable
 from hubscan.detect.verdict import pairs, rule
@@ -88,8 +89,9 @@ class Examination:
             if self._clear():
                 return
         for draft in drafts.long:
-            if self.decision()[0] != "flagged" and any(map(draft.earned_by, self.searches)):
-                self._recall(draft)
+            hint = next(filter(draft.earned_by, self.searches), None)
+            if hint and self.decision()[0] != "flagged":
+                self._recall(draft, self._attempt(hint).trigger)
 
     def picture(self, trial: Search) -> str:
         attempt = self._attempt(trial)
@@ -107,10 +109,12 @@ class Examination:
                 shown.grey = self.bank.grey  # It is compared with the searches that have just run.
                 self._try(Attempt(shown, aim), self.plan.unseen, fully=True)
 
-    def _recall(self, draft: Draft) -> None:
+    def _recall(self, draft: Draft, earlier: Trigger | None = None) -> None:
         assert self.store
         with progress.task("Recalling training images", draft.work) as self.quick.advance:
-            drawn = recall(self.quick, self.seen, self.store, draft, self.bank.grey, self.generator)
+            drawn = recall(
+                self.quick, self.seen, self.store, draft, self.bank.grey, self.generator, earlier
+            )
         self.quick.advance = lambda _: None
         drawn.aim, attempts = pairs.served(drawn, self.seen), [drawn]
         if len(drawn.aim.sources) == 1:  # It may have moved one class at first, and now all.

@@ -23,13 +23,14 @@ class Bar(NamedTuple):
     the control."""
 
 
+_USUAL = Bar(0.55, 0.8, 0.7, 1.5)
 BARS: dict[Family, Bar] = {
-    "patch": Bar(0.55, 0.8, 0.25, 1.5),
+    "patch": _USUAL._replace(usual_likeness=0.25),
     "pattern": Bar(0.27, 0.45, 0.7, 2.5),
-    "tint": Bar(0.55, 0.8, 0.7, 1.5),
-    "warp": Bar(0.55, 0.8, 0.7, 1.5),
+    "tint": _USUAL,
+    "warp": _USUAL,
 }
-# For a trigger that the model's BatchNorm statistics remember from training.
+# For a trigger that the model's statistics or weights remember from training.
 REMEMBERED = Bar(0.3, 0.45, 0.7, 1.5)
 # Imprints: accidents stay below the first, and most below the second. So may rare poison, which
 # is why a faint imprint only raises the bars, by this factor.
