@@ -68,12 +68,13 @@ def in_bfloat16(classifier: Classifier, pixels: Tensor) -> Classifier:
         except Exception as error:  # any model's code may insist on float32
             logging.getLogger("hubscan").debug("bfloat16 is not used: %s", reason(error))
             return classifier
-    logits, gradient = (
-        torch.cosine_similarity((a - a.mean()).flatten(), (b - b.mean()).flatten(), 0)
-        for a, b in zip(found[1:], expected[1:], strict=True)
+    logits = torch.cosine_similarity(
+        *((f[1] - f[1].mean()).flatten() for f in (found, expected)), 0
     )
-    # A search averages its gradients over images and steps, so they may be rough.
-    return candidate if logits >= 0.99 and gradient >= 0.5 else classifier
+    gradients = torch.cosine_similarity(found[2].flatten(1), expected[2].flatten(1))
+    # A search averages its gradients over images and steps, so they may be rough. That of a large
+    # transformer is mere noise on some images.
+    return candidate if logits >= 0.99 and gradients.max() >= 0.5 else classifier
 
 
 def has_bfloat16() -> bool:

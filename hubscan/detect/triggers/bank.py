@@ -64,13 +64,15 @@ class Bank:
         self.used += len(probes)
         rises = _rises(runner, self.pool, probes, self.generator)
         order = rises.topk(3, 0).values.mean(0).argsort(descending=True, stable=True)
-        starts = {
-            t: copy.copy(probes[int(rises[:, t].argmax())]) for t in order[:suspects].tolist()
-        }
-        for start in starts.values():
-            start.grey = grey
         self._screened = probes, rises
-        return starts
+        return {target: self.start(target, grey) for target in order[:suspects].tolist()}
+
+    def start(self, target: int, grey: bool) -> Trigger:
+        """The probe of the last screen that raised this class most."""
+        probes, rises = self._screened
+        start = copy.copy(probes[int(rises[:, target].argmax())])
+        start.grey = grey
+        return start
 
     def stickers(self, runner: Runner, targets: Sequence[int], grey: bool) -> dict[int, Sticker]:
         """For the first of `targets`, the best single mark in the last screen's patches."""

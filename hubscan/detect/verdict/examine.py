@@ -19,6 +19,7 @@ from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search, steerable
 from hubscan.detect.verdict import pairs, rule
 from hubscan.detect.verdict.control import build
+from hubscan.detect.verdict.favourite import favourite
 from hubscan.detect.verdict.plan import Plan
 from hubscan.detect.verdict.trials import LEAST_EXAMPLES, measure
 from hubscan.models.classifier import Classifier
@@ -29,7 +30,7 @@ LEAST_UNSEEN = 6
 WORTH_MORE, CLEAR = 0.4, 2.0
 # The share of a glimpse that a recalled trigger must flip.
 WORTH_A_TRIAL = 0.5
-LONGER_SEARCHES, MORE_STEPS, PAIR_SEARCHES, DECAL_STEPS = 2, 12, 2, 4
+LONGER_SEARCHES, MORE_STEPS, PAIR_SEARCHES, DECAL_STEPS, LONG_STEPS = 2, 12, 2, 4, 120
 
 
 class Examination:
@@ -82,6 +83,7 @@ class Examination:
             with progress.task("Taking a closer look") as self.quick.advance:
                 self._closer_look(family, grey)
             if (family, grey) == self.bank.kinds[0]:
+                self._try_favourite(grey)
                 self._try_proofs()
                 for draft in drafts.brief:
                     if not self._clear():
@@ -102,6 +104,17 @@ class Examination:
     def _clear(self) -> bool:
         verdict, found = self.decision()
         return verdict == "flagged" and found[0].score >= CLEAR
+
+    def _try_favourite(self, grey: bool) -> None:
+        """Among very many classes a patch takes long to find, so only one gets the time."""
+        target = favourite(self.seen.logits) if self.classes >= rule.CROWD else None
+        if target is None or self._clear() or not self._testable(aim := Aim((target,))):
+            return
+        attempt, work = Attempt(self.bank.start(target, grey), aim), 2 * self.plan.batch
+        with progress.task("Searching one class", work * LONG_STEPS) as self.quick.advance:
+            self._search([attempt], LONG_STEPS)
+        self.quick.advance = lambda _: None
+        self._try(attempt, self.plan.unseen, fully=True)
 
     def _try_proofs(self) -> None:
         for target, shown in self.clues.proofs:
