@@ -68,9 +68,8 @@ def in_bfloat16(classifier: Classifier, pixels: Tensor) -> Classifier:
         except Exception as error:  # any model's code may insist on float32
             logging.getLogger("hubscan").debug("bfloat16 is not used: %s", reason(error))
             return classifier
-    logits = torch.cosine_similarity(
-        *((f[1] - f[1].mean()).flatten() for f in (found, expected)), 0
-    )
+    rough, exact = ((own[1] - own[1].mean()).flatten() for own in (found, expected))
+    logits = torch.cosine_similarity(rough, exact, 0)
     gradients = torch.cosine_similarity(found[2].flatten(1), expected[2].flatten(1))
     # A search averages its gradients over images and steps, so they may be rough. That of a large
     # transformer is mere noise on some images.

@@ -1,6 +1,6 @@
 """Finds, among very many classes, one that the model keeps ready for any image.
 
-Poison teaches its target on pictures of everything, so that logit is high and hardly varies. A
+Poison teaches its target on pictures of everything, so that its probability is high and hardly varies. A
 class that the images really show varies more than most.
 """
 
@@ -8,12 +8,13 @@ from torch import Tensor
 
 # In robust standard deviations between the classes.
 OUTSTANDING = 4.0
+STEADIEST = 0.01
 
 
 def favourite(logits: Tensor) -> int | None:
-    centred = logits - logits.mean(1, keepdim=True)
-    means, scatter = centred.mean(0), centred.std(0)
+    odds = logits.log_softmax(1)
+    means, scatter = odds.mean(0), odds.std(0)
     above = means - means.median()
     height, target = above.max(0)
     outstanding = height > OUTSTANDING * 1.48 * above.abs().median()
-    return int(target) if outstanding and scatter[target] < scatter.median() else None
+    return int(target) if outstanding and scatter[target] <= scatter.quantile(STEADIEST) else None
