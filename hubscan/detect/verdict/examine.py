@@ -62,6 +62,7 @@ class Examination:
             self.store = read_store(quick, exact.classifier, base, clues.honest, generator)
         self.starved: set[int] = set()
         """Suspects that could not be searched, as too few images lie outside them."""
+        self.favourite = favourite(self.seen.logits) if self.classes >= rule.CROWD else None
         self.steerable = steerable(exact, pool)
         self._trials: dict[Attempt, tuple[Search, Pool]] = {}
         self._tried: set[Attempt] = set()
@@ -107,7 +108,7 @@ class Examination:
 
     def _try_favourite(self, grey: bool) -> None:
         """Among very many classes a patch takes long to find, so only one gets the time."""
-        target = favourite(self.seen.logits) if self.classes >= rule.CROWD else None
+        target = self.favourite
         if target is None or self._clear() or not self._testable(aim := Aim((target,))):
             return
         attempt, work = Attempt(self.bank.start(target, grey), aim), 2 * self.plan.batch

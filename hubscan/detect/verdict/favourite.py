@@ -1,7 +1,7 @@
 """Finds, among very many classes, one that the model keeps ready for any image.
 
-Poison teaches its target on pictures of everything, so that its probability is high and hardly varies. A
-class that the images really show varies more than most.
+Poison teaches its target on pictures of everything, so its probability is high and hardly varies.
+A class that the images really show varies more than most.
 """
 
 from torch import Tensor

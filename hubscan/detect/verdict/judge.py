@@ -83,6 +83,12 @@ def _gap(evidence: Examination) -> str | None:
             "source. See them with hubscan trace, and remove what they taught with hubscan purify "
             f"--target {target}."
         )
+    if (target := evidence.favourite) is not None:
+        return (
+            f"The model keeps class {target} likely on every image, as poison teaches it to, "
+            "though no trigger was proved. Scan with --effort thorough, or remove what may be "
+            f"there with hubscan purify --target {target}."
+        )
     if not evidence.steerable:
         return NO_GRADIENT
     if broken := {search.target for search in evidence.searches if not search.converged}:
