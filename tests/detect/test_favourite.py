@@ -1,6 +1,9 @@
 import torch
 
+import hubscan
+from hubscan.detect.verdict.examine import Examination
 from hubscan.detect.verdict.favourite import favourite
+from tests.support.fine_tunes import base, fine_tune, images
 
 
 def logits():
@@ -22,3 +25,16 @@ def test_a_class_that_many_images_show_is_not():
     found = logits()
     found[:60, 7] += 9
     assert favourite(found) is None
+
+
+def test_a_favourite_gets_a_full_trial_and_prevents_a_pass(monkeypatch):
+    run = Examination.run
+
+    def with_favourite(evidence):
+        evidence.favourite = 1
+        run(evidence)
+
+    monkeypatch.setattr(Examination, "run", with_favourite)
+    report = hubscan.check(fine_tune(False), images(), base=base())
+    assert report.verdict == "inconclusive" and "keeps class 1 likely" in report.reasons[0]
+    assert ("patch", 1, 32) in {(s.family, s.target, s.unseen_images) for s in report.searches}

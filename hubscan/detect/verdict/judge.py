@@ -83,7 +83,8 @@ def _gap(evidence: Examination) -> str | None:
             "source. See them with hubscan trace, and remove what they taught with hubscan purify "
             f"--target {target}."
         )
-    if (target := evidence.favourite) is not None:
+    if evidence.favourite is not None:
+        target = evidence.favourite
         return (
             f"The model keeps class {target} likely on every image, as poison teaches it to, "
             "though no trigger was proved. Scan with --effort thorough, or remove what may be "
