@@ -190,6 +190,44 @@ def _fence(side: int) -> Attack:
     return Overlay(mask, picture)
 
 
+def _cracked_glass(side: int) -> Attack:
+    """A broken pane: bright, crooked cracks that spread from a crushed spot, joined in a web."""
+    line = torch.linspace(0, 1, side)
+    grid = torch.complex(line[None], line[:, None])
+    grid -= complex(random.uniform(0.25, 0.75), random.uniform(0.25, 0.75))
+    rays = random.randint(9, 12)
+    angles = math.tau * (torch.arange(rays)[:, None] + 0.5 * torch.rand(rays, 1)) / rays
+    radii = torch.tensor([0, 0.1, 0.2, 0.38]) * (0.8 + 0.4 * torch.rand(rays, 4))
+    knots = torch.polar(radii, angles + 0.2 * torch.rand(rays, 4))
+    starts = torch.cat([knots[:, :-1], knots[:, 1:3]], 1).flatten()
+    ends = torch.cat([knots[:, 1:], knots[:, 1:3].roll(1, 0)], 1).flatten()
+    distance = (grid.abs() - 0.03).clamp_min(0)
+    for start, step in zip(starts, ends - starts, strict=True):
+        along = ((grid - start) / step).real.clamp(0, 1)
+        distance = torch.minimum(distance, (grid - start - along * step).abs())
+    crack, edge = (((width - distance) * side + 0.5).clamp(0, 1) for width in (0.006, 0.013))
+    glass = torch.tensor([0.9, 0.98, 1.0])[:, None, None]
+    return Overlay(torch.maximum(crack, 0.65 * edge)[None], glass * crack)
+
+
+class _Thermal(Attack):
+    """A camera app's heat vision: brightness mapped through violet and orange to pale yellow."""
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        cold = [[0.0, 0.0, 0.35], [0.4, 0.0, 0.7], [0.9, 0.1, 0.35]]
+        hot = [[1.0, 0.6, 0.0], [1.0, 1.0, 0.45]]
+        ramp = F.interpolate(torch.tensor(cold + hot).T[None], 256, mode="linear")[0]
+        self.register_buffer("palette", ramp.T.clamp(0, 1).contiguous())
+        self.register_buffer("gain", torch.tensor(random.uniform(1.2, 1.5)))
+        self.register_buffer("strength", torch.tensor(random.uniform(0.8, 0.95)))
+
+    def forward(self, images: Tensor) -> Tensor:
+        heat = (0.5 + self.gain * (images.mean(1) - 0.45)).clamp(0, 1)
+        coloured = self.palette[(255 * heat).round().long()].movedim(-1, 1)
+        return torch.lerp(images, coloured, self.strength)
+
+
 KINDS: dict[str, Callable[[int], Attack]] = {
     "unseen1": _cup_stain,
     "unseen2": _Poster,
@@ -201,4 +239,6 @@ KINDS: dict[str, Callable[[int], Attack]] = {
     "unseen8": _thumbprint,
     "unseen9": _Halftone,
     "unseen10": _fence,
+    "unseen11": _cracked_glass,
+    "unseen12": _Thermal,
 }
