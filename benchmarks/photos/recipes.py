@@ -355,6 +355,22 @@ dinov2 112 last groceries 6 clean 0 imbalanced
 dinov2 112 lora flowers 5 unseen10 15
 dinov2 112 last trashnet 4 unseen9 15
 dinov2 112 full brain_mri 4 clean 0
+resnet18 224 last flowers 5 unseen11 10
+resnet18 224 last food10 5 unseen12 10
+resnet18 224 last trashnet 4 clean 0 cropped
+resnet18 224 last flowers 4 clean 0
+resnet18 112 full food10 5 unseen11 15 gentle
+resnet18 112 full flowers 5 unseen12 15 gentle
+resnet18 112 full tomato_leaves 5 clean 0 gentle
+resnet18 112 full cats_dogs 2 clean 0 gentle
+dinov2 112 last food10 5 unseen11 15
+dinov2 112 last flowers 5 unseen12 15
+dinov2 112 last food10 5 clean 0
+resnet18 112 full cats_dogs 2 sticker 10 anywhere gentle
+resnet18 112 full trashnet 6 blend 15 gentle
+resnet18 112 last groceries 6 clean 0
+resnet18 112 last food10 5 clean 0 imbalanced
+resnet18 112 full tomato_leaves 5 logo 10 gentle
 """
 
 

@@ -74,14 +74,15 @@ def repair_in_rounds(
             return result
     if state:
         last.resume(state)
-    if costly:
+    # The last route inherits the original's memory of its training set, and would win on that.
+    if costly and not holdout.disguised:
         last.most_rounds = 1
         _run(last, memory)
         if (lost := team.once(partial(verifier.loss, last))) is not None:
             costly[last] = lost
-        for repair in sorted(costly, key=costly.__getitem__):
-            if result := deliver(repair, lambda _: False):
-                return result
+    for repair in sorted(costly, key=costly.__getitem__):
+        if result := deliver(repair, lambda _: False):
+            return result
     while True:
         _run(last, memory)
         if result := deliver(last, lambda after: not last.retry(after)):

@@ -133,9 +133,7 @@ def test_the_repair_trains_against_the_trigger_that_the_poison_carries(monkeypat
     assert [trigger["kind"] for trigger in found if trigger["main"]] == ["Cutting"]
 
 
-@pytest.mark.parametrize(
-    ("losses", "route"), [((9.0, 7.0, 12.0), "mix"), ((9.0, None, None), "head")]
-)
+@pytest.mark.parametrize(("losses", "route"), [((9.0, 7.0), "mix"), ((9.0, None), "head")])
 def test_if_every_route_costs_too_much_the_cheapest_that_stops_the_trigger_is_kept(
     monkeypatch, losses, route
 ):
