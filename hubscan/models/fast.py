@@ -13,6 +13,7 @@ from hubscan.models.failures import reason
 from hubscan.models.feeds import scores_in
 from hubscan.models.folding import fold_batch_norms
 from hubscan.models.stem import widen_stem
+from hubscan.models.winograd import tile_convolutions
 
 VALUE_TOLERANCE = 1e-3
 # Rounding moves a few ReLUs across zero, which changes a gradient far more than a value.
@@ -29,7 +30,7 @@ def accelerated(classifier: Classifier) -> Classifier:
     """
     with isolated():
         best, expected = classifier, None
-        for rewrite in (fold_batch_norms, _spare_copies, widen_stem):
+        for rewrite in (fold_batch_norms, _spare_copies, widen_stem, tile_convolutions):
             try:
                 candidate = best.copy()
                 if not rewrite(candidate):

@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch import nn
 
+from hubscan.models import winograd
 from hubscan.models.fast import accelerated
 from hubscan.models.load import wrap
 from tests.support import tiny_models as tiny
@@ -132,3 +133,21 @@ def test_a_widened_stem_gives_the_same_logits_and_gradient(kernel, padding, size
     expected, found = (own.logits(pixels) for own in (plain, fast))
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(*(torch.autograd.grad(y.sum(), pixels) for y in (found, expected)))
+
+
+@pytest.mark.parametrize("size", [(3, 16, 16), (7, 7, 9), (1, 57, 30), (30, 1, 2)])
+@pytest.mark.parametrize("bias", [True, False])
+def test_tiled_convolutions_give_the_same_logits_and_gradient(monkeypatch, size, bias):
+    monkeypatch.setattr(winograd, "has_narrow_vectors", lambda: True)
+    monkeypatch.setattr(winograd, "VALUES_AT_ONCE", 40_000)
+    with tiny.seeded(0):
+        layers = nn.Conv2d(3, 64, 1), nn.Conv2d(64, 72, 3, padding=1, bias=bias), nn.ELU(True)
+        model = nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(72, 3))
+        pixels = torch.rand(size[0], 3, *size[1:], requires_grad=True)
+    plain = wrap(model, example=torch.rand(2, 3, 16, 16))
+    fast = accelerated(plain)
+    expected, found = (own.logits(pixels) for own in (plain, fast))
+    gradients = [torch.autograd.grad(y.sum(), pixels)[0] for y in (found, expected)]
+    assert {"kernels", "kernels_backwards"} <= vars(fast.module[1]).keys()
+    torch.testing.assert_close(found, expected)
+    assert (gradients[0] - gradients[1]).norm() < 1e-4 * gradients[1].norm()
