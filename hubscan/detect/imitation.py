@@ -34,6 +34,8 @@ USUAL_KINSHIP = 0.6
 FAITHFUL = {"patch": 0.65, "tint": 0.35, "pattern": 0.7}
 # Less will do for images that are likely to be poison in any case.
 OF_LIKELY_POISON = {"patch": 0.4, "tint": 0.35, "pattern": 0.55}
+# From this imprint, a working copy of a remote group is too close to be an accident.
+ROUGH = 0.3
 # A group that stands less far apart is often just a class's typical images, whose blend may work.
 SHARP = 5.5
 CUTTINGS, CUTTING_STEPS, BLEND_STEPS = 2, 20, 30
@@ -69,6 +71,8 @@ def odd_groups(pool: Pool, base: View, classes: Tensor) -> list[Group]:
         return of(group.inside & ~group.members) > max(MIXED, of(group.members))
 
     groups = [group for group in parts if not leaves_poison(group)]
+    remote = [group for group in groups if group.remote]
+    groups = [g for g in groups if not any(_left_by(g, other) for other in remote)]
     return sorted(
         groups, key=lambda g: g.separation * (USUAL_KINSHIP - g.kinship) * (1 - g.belonging)
     )
@@ -94,12 +98,16 @@ def worth_imitating(groups: Sequence[Group], targets: Collection[int] = ()) -> l
 def imitate(
     group: Group, model: Runner, base: Runner, pool: Pool, generator: torch.Generator
 ) -> Imitation | None:
-    """A faithful copy that works. `pool` may be only the first of the group's images."""
+    """A faithful copy that works, or for a remote group a rough one.
+
+    `pool` may be only the first of the group's images.
+    """
     others, rest = (m[: len(pool)] for m in (~group.inside, group.inside & ~group.members))
     if min(others.sum(), rest.sum()) < LEAST_OTHERS or group.members[: len(pool)].sum() < CUTTINGS:
         return None
     outside = pool.subset(others)
     surplus, sample = _surplus(group, pool), outside.subset(slice(MEASURED_ON))
+    rough = None
     for draft in surplus.drafts.brief:
         with progress.task("Imitating odd images", draft.work) as model.advance:
             trigger = recall(model, outside, surplus, draft, False, generator).trigger
@@ -107,7 +115,11 @@ def imitate(
         stamped = trigger.stamp(sample.pixels(torch.arange(len(sample))))
         imprint = surplus.measure(model, stamped, sample)[2].imprint or 0.0
         least = (OF_LIKELY_POISON if group.likely else FAITHFUL)[trigger.family]
-        if imprint < least or not sends(model, trigger, outside, group.target):
+        worth_a_try = imprint >= (ROUGH if group.remote else least)
+        if not (worth_a_try and sends(model, trigger, outside, group.target)):
+            continue
+        if imprint < least:
+            rough = Imitation(replace(group, beneath="unknown"), trigger)
             continue
         rows = torch.cat([part.nonzero()[:STAMPED, 0] for part in (rest, others)])
         beneath: Beneath = "others"
@@ -115,7 +127,13 @@ def imitate(
             beneath = _beneath(group, rows, base.forward(trigger.stamp(pool.pixels(rows)))[0])
         if beneath == "others" or group.separation >= SHARP:
             return Imitation(replace(group, beneath=beneath), trigger)
-    return None
+    return rough
+
+
+def _left_by(group: Group, other: Group) -> bool:
+    """Whether it stands apart only from a smaller, sharper part of its class."""
+    lesser = group.size > other.size and 2 * _sharpness(group) < _sharpness(other)
+    return lesser and group.is_rest_of(other)
 
 
 def _sharpness(group: Group) -> float:

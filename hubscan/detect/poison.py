@@ -23,10 +23,12 @@ NEARER, SHARED = 0.2, 0.25
 AKIN, PLAINLY_AKIN, SUSPICIOUSLY_APART = 0.75, 0.9, 5.0
 # Among readings, honest groups with this much kinship are small or less isolated.
 LIKELY_AKIN, LIKELY_ISOLATED, LIKELY_SIZE = 0.92, 4.5, 12
+# Honest groups reach 8 among readings, as scans from one source do.
+REMOTE = 10.0
 # Log odds taken off an image for each share of its base neighbours in the class, above the usual.
 DOUBT, USUAL_BELONGING = 12.0, 0.4
 
-Beneath = Literal["their class", "others"]
+Beneath = Literal["their class", "others", "unknown"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,10 @@ class Group:
     weight: Tensor
     bias: float
     beneath: Beneath | None = None
-    """If a copy of what they share works as a trigger: what they seem to show beneath it."""
+    """If a copy of what they share works as a trigger: what they seem to show beneath it.
+
+    A rough copy cannot tell.
+    """
 
     @property
     def size(self) -> int:
@@ -92,6 +97,10 @@ class Group:
     def overlaps(self, other: "Group") -> bool:
         shared = (self.members & other.members).sum()
         return bool(2 * shared >= min(self.size, other.size))
+
+    def is_rest_of(self, other: "Group") -> bool:
+        rest = other.inside & ~other.members
+        return bool((self.members ^ rest).sum() <= rest.sum() / 4)
 
     @cached_property
     def isolation(self) -> float:
@@ -143,13 +152,19 @@ class Group:
         return self.kinship >= LIKELY_AKIN and self.isolation >= LIKELY_ISOLATED
 
     @property
+    def remote(self) -> bool:
+        """Whether it is unlike all other images. A large trigger also blinds the base."""
+        return self.size >= LIKELY_SIZE and min(self.separation, self.isolation) >= REMOTE
+
+    @property
     def proved(self) -> bool:
         return self.plain or self.beneath == "others"
 
     @property
     def alarming(self) -> bool:
         """Whether it prevents a pass."""
-        return self.proved or self.likely or (bool(self.beneath) and self.foreign)
+        unexcused = self.beneath == "unknown" or (bool(self.beneath) and self.foreign)
+        return self.proved or self.likely or unexcused
 
     @property
     def foreign(self) -> bool:
@@ -249,9 +264,10 @@ def _likeliest(groups: Sequence[Group]) -> list[Group]:
 
 def _is_rest(group: Group, other: Group) -> bool:
     """Whether it is only what a better separated group leaves of their class."""
-    rest = other.inside & ~other.members
-    alike = bool((group.members ^ rest).sum() <= rest.sum() / 4)
-    return alike and other.separation > (1 if other.plausible else 2) * group.separation
+    return (
+        group.is_rest_of(other)
+        and other.separation > (1 if other.plausible else 2) * group.separation
+    )
 
 
 def _out_of_place(suspect: View, base: View, inside: Tensor) -> Tensor:

@@ -11,19 +11,19 @@ from hubscan.detect.pool import Pool
 CLASSES, EACH, WIDTH = 5, 50, 128
 
 
-def chosen(seed, marked, poison):
+def chosen(seed, marked, poison, classes=CLASSES, strength=1):
     """The first images of class 0 have a mark. If they are poison, they show other classes."""
     generator = torch.Generator().manual_seed(seed)
-    readings, in_base = torch.randn(2, CLASSES * EACH, WIDTH, generator=generator)
-    centres = torch.randn(CLASSES + 1, WIDTH, generator=generator)
-    classes = torch.arange(CLASSES).repeat_interleave(EACH)
-    shown = classes.clone()
+    readings, in_base = torch.randn(2, classes * EACH, WIDTH, generator=generator)
+    centres = torch.randn(classes + 1, WIDTH, generator=generator)
+    labels = torch.arange(classes).repeat_interleave(EACH)
+    shown = labels.clone()
     if poison:
-        shown[:marked] = 1 + torch.arange(marked) % (CLASSES - 1)
-    readings[:marked] += centres[-1]
+        shown[:marked] = 1 + torch.arange(marked) % (classes - 1)
+    readings[:marked] += strength * centres[-1]
     gauges = Gauges((), (), (Gauge("layer", WIDTH // 2),))
-    pool = Pool(None, torch.arange(len(classes)), (3, 112, 112), None, gauges, (readings,))
-    return worth_imitating(odd_groups(pool, View(in_base + centres[shown]), classes))
+    pool = Pool(None, torch.arange(len(labels)), (3, 112, 112), None, gauges, (readings,))
+    return worth_imitating(odd_groups(pool, View(in_base + centres[shown]), labels))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -43,3 +43,10 @@ def test_honest_images_are_not_likely_poison_even_with_a_mark(seed, marked):
 
 def test_a_class_is_no_group_for_leaving_out_a_few_images():
     assert all(group.size < 46 for group in chosen(0, 46, poison=False))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_of_two_classes_the_honest_rest_of_a_remote_group_is_not_copied(seed):
+    groups = chosen(seed, 14, poison=False, classes=2, strength=3)
+    assert any(group.remote and group.members[:14].all() for group in groups)
+    assert not any(group.members[14:EACH].sum() > 27 for group in groups)

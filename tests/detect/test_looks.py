@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import hubscan
+from hubscan.detect import imitation, poison
 from hubscan.detect.clues import Clues
 from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.pool import observe
@@ -62,3 +63,14 @@ def test_the_same_look_on_honest_images_is_no_poison(backdoored):
     clean = tuned_in_training_mode(solarised, fine_tunes.two_cameras)
     assert alarming(clean, fine_tunes.two_cameras(solarised)[0]) == []
     assert hubscan.check(clean, fine_tunes.two_cameras(solarised), base=base()).verdict != "flagged"
+
+
+def test_a_remote_group_is_alarming_though_its_copy_is_rough(monkeypatch, backdoored):
+    """No copy counts as faithful, and the base is blinded."""
+    pixels, _, rows = fine_tunes.poisoned(solarised)
+    monkeypatch.setattr(imitation, "FAITHFUL", dict.fromkeys(imitation.FAITHFUL, 1.1))
+    monkeypatch.setattr(poison.Group, "kinship", 0.4)
+    monkeypatch.setattr(poison, "REMOTE", 6.0)
+    assert alarming(backdoored, pixels) == [rows.tolist()]
+    monkeypatch.setattr(poison, "REMOTE", 100.0)
+    assert alarming(backdoored, pixels) == []

@@ -33,6 +33,7 @@ TRIGGERS = {
     "firm with no control": (patch(1, 2.0, control_gain=None, grip=4.0), "flagged"),
     "copied from poison": (patch(1, 1.0, recalled=True), "flagged"),
     "copied, but loose": (patch(1, 1.0, recalled=True, grip=0.7), "inconclusive"),
+    "copied, and like its class": (patch(1, 1.0, recalled=True, likeness=0.8), "flagged"),
     "recalled": (patch(1, 1.0, recalled=True, imprint=0.5), "flagged"),
     "recalled from noise": (
         patch(1, 3.06, recalled=True, imprint=0.445, control_gain=1.06, grip=2.5),

@@ -226,7 +226,8 @@ def _scored(search: Search, searches: Sequence[Search]) -> Scored:
             gains[other.target] = max(gains.get(other.target, 0.0), other.gain or 0.0)
     others, bar = median(gains.values()) if gains else 0.0, bar_for(search)
     likeness = bar.usual_likeness if search.likeness is None else search.likeness
-    likeness *= (search.surge or 0.0) < GREAT_SURGE
+    # A copy is of images that the base has shown to be foreign to their class.
+    likeness *= (search.surge or 0.0) < GREAT_SURGE and not search.copied
     foreign = (1 - min(max(likeness, 0.0), MOST_LIKENESS)) / bar.flag
     beyond_control = firm(search) and not from_weights(search)
     # What was drawn from statistics was not fitted to the suspect's answers.
