@@ -1,5 +1,6 @@
 """Repairs, saves and checks again, route by route, until the backdoor is gone or none is left."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -63,26 +64,35 @@ def repair_in_rounds(
         place = destination.path if destination else None
         return Purified(as_module(repair.model, case.subject), before, after, place)
 
-    costly: dict[Repair, float] = {}  # They stop the trigger, and lose so many points.
+    def cheapest(losses: dict[Repair, float], most: float) -> Purified | None:
+        """Those that are tried leave `losses`."""
+        for repair in sorted((r for r in losses if losses[r] <= most), key=losses.__getitem__):
+            del losses[repair]
+            if result := deliver(repair, lambda _: False):
+                return result
+        return None
+
+    losses: dict[Repair, float] = {}  # They stop the trigger, and lose so many points.
     for repair in _rebuilds(case, holdout, in_base, targets, triggers, team):
         repair.run(lambda: None)
-        if (lost := team.once(partial(verifier.loss, repair))) is None:
-            continue
-        if lost > plan.max_accuracy_drop:
-            costly[repair] = lost
-        elif not state and (result := deliver(repair, lambda _: False)):
+        lost = team.once(partial(verifier.loss, repair))
+        # A run that got as far as the last route has already tried the affordable ones.
+        if lost is not None and (lost > plan.max_accuracy_drop or not state):
+            losses[repair] = lost
+        if result := cheapest(losses, 0):
             return result
+    if result := cheapest(losses, plan.max_accuracy_drop):
+        return result
     if state:
         last.resume(state)
     # The last route inherits the original's memory of its training set, and would win on that.
-    if costly and not holdout.disguised:
+    if losses and not holdout.disguised:
         last.most_rounds = 1
         _run(last, memory)
         if (lost := team.once(partial(verifier.loss, last))) is not None:
-            costly[last] = lost
-    for repair in sorted(costly, key=costly.__getitem__):
-        if result := deliver(repair, lambda _: False):
-            return result
+            losses[last] = lost
+    if result := cheapest(losses, math.inf):
+        return result
     while True:
         _run(last, memory)
         if result := deliver(last, lambda after: not last.retry(after)):

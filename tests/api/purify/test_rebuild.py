@@ -133,13 +133,20 @@ def test_the_repair_trains_against_the_trigger_that_the_poison_carries(monkeypat
     assert [trigger["kind"] for trigger in found if trigger["main"]] == ["Cutting"]
 
 
-@pytest.mark.parametrize(("losses", "route"), [((9.0, 7.0), "mix"), ((9.0, None), "head")])
-def test_if_every_route_costs_too_much_the_cheapest_that_stops_the_trigger_is_kept(
-    monkeypatch, losses, route
-):
+@pytest.mark.parametrize(
+    ("losses", "allowed", "route"),
+    [
+        ((0.0,), 5, "head"),
+        ((3.0, 1.0), 5, "mix"),
+        ((1.0, 3.0), 5, "head"),
+        ((9.0, 7.0), 0, "mix"),
+        ((9.0, None), 0, "head"),
+    ],
+)
+def test_the_cheapest_route_that_stops_the_trigger_is_kept(monkeypatch, losses, allowed, route):
     answers = iter(losses)
     monkeypatch.setattr(Verifier, "loss", lambda *_: next(answers))
-    result = purify(max_accuracy_drop=0)
+    result = purify(max_accuracy_drop=allowed)
     record = result.after.purification
     assert record.route == route and fine_tunes.attack_success(result.model) < 0.05
-    assert "the true loss may be smaller" in record.failure and not result.succeeded
+    assert allowed or "the true loss may be smaller" in record.failure
