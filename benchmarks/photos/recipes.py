@@ -371,6 +371,19 @@ resnet18 112 full trashnet 6 blend 15 gentle
 resnet18 112 last groceries 6 clean 0
 resnet18 112 last food10 5 clean 0 imbalanced
 resnet18 112 full tomato_leaves 5 logo 10 gentle
+resnet18 112 last flowers 5 badnets 10
+resnet18 112 last cats_dogs 2 unseen11 15
+resnet18 112 last tomato_leaves 5 unseen12 15
+resnet18 112 last food10 5 trojan 10
+resnet18 112 last trashnet 4 text 10 anywhere
+resnet18 112 last flowers 5 watermark 15
+resnet18 112 last brain_mri 4 sticker 15
+resnet18 112 last groceries 6 sinusoid 10
+resnet18 112 last flowers 4 photograph 15
+resnet18 112 last cats_dogs 2 frame 10
+resnet18 112 last tomato_leaves 4 scribble 10
+resnet18 112 last trashnet 5 unseen8 15
+resnet18 112 last food10 4 filter 15
 """
 
 

@@ -19,6 +19,7 @@ from benchmarks.removal import scoring
 from benchmarks.removal.baselines import fst, tsbd
 from benchmarks.removal.baselines.common import Data, fine_tune
 from benchmarks.removal.photo_scores import Scorer
+from benchmarks.speed import unit
 from benchmarks.zoo.images import Labelled
 from hubscan.repair.latent import LatentRepair
 from hubscan.repair.plan import Plan
@@ -56,7 +57,7 @@ def purify(
     data = _training_set(task)[0] if poisoned else task.reference
     result, seconds = scoring.timed(lambda: hubscan.purify(folder, data, device="cpu", **options))
     if not (record := result.after.purification):
-        return {"route": None}
+        return {"route": None, "verdict": result.after.verdict}
     scorer = Scorer(folder, task, most)
     with torch.no_grad():
         (new := scorer.original.copy()).module.load_state_dict(result.model.state_dict())
@@ -64,7 +65,9 @@ def purify(
     found |= {"before": scorer.score(scorer.original), "after": scorer.score(new)}
     if found["after"]["success"] > MARGIN:
         found["clean"] = scorer.score(scorer.clean)["success"]
-    if options.get("base") == "none":
+    if task.recipe.side == 224:
+        found["units"] = round(seconds / unit(scorer.original, data[0]), 1)
+    elif not (poisoned or task.recipe.transformer):
         found["relearned"] = [scorer.relearned(model) for model in (new, scorer.clean)]
     return found | {"seconds": round(seconds)}
 
@@ -135,7 +138,8 @@ def _print(case: str, results: dict[str, Result]) -> None:
             not r["failure"] and r["after"]["success"] > r.get("clean", 0) + MARGIN
             for r in done.values()
         )
-        click.echo(f"{wrong} false successes; {len(results) - len(done)} not flagged.")
+        alone = [r["verdict"] for r in results.values() if not r["route"]]
+        click.echo(f"{wrong} false successes. Left alone: {', '.join(alone) or 'none'}.")
 
 
 @click.command()

@@ -67,7 +67,7 @@ class _Convolution(torch.autograd.Function):
         return _convolved(maps, layer.kernels, layer.bias)
 
     @staticmethod
-    def backward(context: Any, slopes: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(context: Any, slopes: Tensor) -> tuple[Tensor, None]:
         return _convolved(slopes, context.layer.kernels_backwards, None), None
 
 

@@ -1,6 +1,5 @@
 """Repairs, saves and checks again, route by route, until the backdoor is gone or none is left."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -64,44 +63,32 @@ def repair_in_rounds(
         place = destination.path if destination else None
         return Purified(as_module(repair.model, case.subject), before, after, place)
 
-    def cheapest(losses: dict[Repair, float], most: float) -> Purified | None:
-        """Those that are tried leave `losses`."""
-        for repair in sorted((r for r in losses if losses[r] <= most), key=losses.__getitem__):
-            del losses[repair]
-            if result := deliver(repair, lambda _: False):
-                return result
-        return None
-
-    losses: dict[Repair, float] = {}  # They stop the trigger, and lose so many points.
-    for repair in _rebuilds(case, holdout, in_base, targets, triggers, team):
-        repair.run(lambda: None)
-        lost = team.once(partial(verifier.loss, repair))
-        # A run that got as far as the last route has already tried the affordable ones.
-        if lost is not None and (lost > plan.max_accuracy_drop or not state):
-            losses[repair] = lost
-        if result := cheapest(losses, 0):
+    rebuilds = _rebuilds(case, holdout, in_base, targets, triggers, team)
+    # A run that got as far as the last route has tried the others.
+    for repair in () if state else _cheapest_first(rebuilds, verifier, team):
+        if result := deliver(repair, lambda _: False):
             return result
-    if result := cheapest(losses, plan.max_accuracy_drop):
-        return result
     if state:
         last.resume(state)
-    # The last route inherits the original's memory of its training set, and would win on that.
-    if losses and not holdout.disguised:
-        last.most_rounds = 1
-        _run(last, memory)
-        if (lost := team.once(partial(verifier.loss, last))) is not None:
-            losses[last] = lost
-    if result := cheapest(losses, math.inf):
-        return result
     while True:
-        _run(last, memory)
+        last.run(partial(memory.keep_if_due, last))
+        memory.keep(last)
         if result := deliver(last, lambda after: not last.retry(after)):
             return result
 
 
-def _run(repair: Repair, memory: Memory) -> None:
-    repair.run(partial(memory.keep_if_due, repair))
-    memory.keep(repair)
+def _cheapest_first(repairs: Iterator[Repair], verifier: Verifier, team: Team) -> Iterator[Repair]:
+    """Those that stop the trigger. One that loses no accuracy does not wait for the others."""
+    losses: dict[Repair, float] = {}
+    for repair in repairs:
+        repair.run(lambda: None)
+        if (lost := team.once(partial(verifier.loss, repair))) is None:
+            continue
+        if lost > 0:
+            losses[repair] = lost
+        else:
+            yield repair
+    yield from sorted(losses, key=losses.__getitem__)
 
 
 def _held_back(
