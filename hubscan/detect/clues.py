@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from hubscan.detect.imitation import imitate, odd_groups, worth_imitating
-from hubscan.detect.poison import Group, View, believed, foreign_groups
+from hubscan.detect.poison import Group, believed
 from hubscan.detect.pool import Pool, is_small, observe
+from hubscan.detect.splitting import foreign_groups
 from hubscan.detect.taps import NO_TAPS
 from hubscan.detect.triggers.families import Trigger
 from hubscan.detect.triggers.overlay import Overlay, overlays
 from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.view import View
 from hubscan.models.classifier import Classifier
 
 Poison = Group | Overlay

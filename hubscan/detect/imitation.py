@@ -17,12 +17,14 @@ from hubscan import progress
 from hubscan.detect.memory.gauges import Gauges
 from hubscan.detect.memory.recall import BLEND, LOOK, Draft, Drafts, recall
 from hubscan.detect.memory.surplus import MOST_NATURAL, Surplus, scale_of
-from hubscan.detect.poison import PLAINLY_AKIN, PLAINLY_APART, Beneath, Group, View, parts_of
+from hubscan.detect.poison import PLAINLY_AKIN, PLAINLY_APART, Beneath, Group
 from hubscan.detect.pool import Pool
+from hubscan.detect.splitting import parts_of
 from hubscan.detect.triggers.families import Trigger
 from hubscan.detect.triggers.layer import Cutting
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import sends
+from hubscan.detect.view import View
 
 LEAST_MEMBERS, LEAST_OTHERS, MEASURED_ON, STAMPED = 7, 6, 8, 24
 # A smaller rest, such as the copies of one image, cannot stand for its class.

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from hubscan import progress
-from hubscan.detect.poison import View
 from hubscan.detect.taps import NO_TAPS, Taps
+from hubscan.detect.view import View
 from hubscan.errors import ModelError
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches

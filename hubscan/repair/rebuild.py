@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.poison import View
 from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.view import View
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 from hubscan.repair.holdout import Holdout

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from hubscan.detect.clues import Clues, Poison
-from hubscan.detect.poison import Group, triggered_group
+from hubscan.detect.poison import Group
+from hubscan.detect.splitting import triggered_group
 from hubscan.detect.triggers.overlay import Overlay
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout

@@ -5,8 +5,8 @@ import torch
 
 from hubscan.detect.imitation import odd_groups, worth_imitating
 from hubscan.detect.memory.gauges import Gauge, Gauges
-from hubscan.detect.poison import View
 from hubscan.detect.pool import Pool
+from hubscan.detect.view import View
 
 CLASSES, EACH, WIDTH = 5, 50, 128
 

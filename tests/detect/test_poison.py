@@ -5,7 +5,8 @@ from dataclasses import replace
 import pytest
 import torch
 
-from hubscan.detect.poison import believed, foreign_groups
+from hubscan.detect.poison import believed
+from hubscan.detect.splitting import foreign_groups
 
 CLASSES, EACH, WIDTH = 5, 40, 64
 

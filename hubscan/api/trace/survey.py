@@ -6,9 +6,9 @@ from hubscan.api.case import Case
 from hubscan.api.check.judge import judge
 from hubscan.detect.clues import Poison
 from hubscan.detect.memory.gauges import find_gauges
-from hubscan.detect.poison import View
 from hubscan.detect.reasons import named as classes_named
 from hubscan.detect.verdict import rule
+from hubscan.detect.view import View
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 from hubscan.repair.holdout import Holdout, hold_back

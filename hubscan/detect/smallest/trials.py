@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from hubscan.detect.evidence import Family
-from hubscan.detect.poison import triggered_group
 from hubscan.detect.pool import Pool, batch_size, leads
 from hubscan.detect.smallest.families import Triggers
+from hubscan.detect.splitting import triggered_group
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 

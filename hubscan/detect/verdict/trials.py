@@ -5,8 +5,8 @@ from torch import Tensor
 
 from hubscan.detect.evidence import Search
 from hubscan.detect.memory.recall import Store, Traces
-from hubscan.detect.poison import triggered_group
 from hubscan.detect.pool import Pool, leads, usual_lead
+from hubscan.detect.splitting import triggered_group
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import Attempt
 from hubscan.detect.verdict.control import Control

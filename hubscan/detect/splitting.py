@@ -1,0 +1,139 @@
+"""Splits a class in two wherever its images fall apart, to find groups that may be poison."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from hubscan.detect.poison import APART, LEAST_IMAGES, Group
+from hubscan.detect.view import View
+
+SEEDS, KNOTS, MOST_ROUNDS = 5, 8, 15
+# How much nearer to its trigger poison lies than the rest of its class.
+NEARER = 0.2
+
+
+def foreign_groups(features: Tensor, in_base: Tensor, classes: Tensor) -> list[Group]:
+    """For each class that splits in two, poisoned or not, its likeliest part and its sharpest."""
+    suspect, base = View(features), View(in_base)
+    return [g for t in _large(classes) for g in _likeliest(_parts(t, classes == t, suspect, base))]
+
+
+def parts_of(suspect: View, base: View, classes: Tensor) -> list[Group]:
+    """Every way that was found to split a class in two."""
+    return [g for t in _large(classes) for g in _parts(t, classes == t, suspect, base)]
+
+
+def triggered_group(suspect: View, classes: Tensor, target: int, stamped: Tensor) -> Group | None:
+    """The poison of one trigger. `stamped` are the features of other images that carry it.
+
+    It needs no base, and also finds a trigger so plain that the base sees it too.
+    """
+    inside = classes == target
+    if len(rows := inside.nonzero()[:, 0]) < 2 * LEAST_IMAGES:
+        return None
+    way = suspect.directions(stamped).mean(0)
+    seeds = rows[(suspect.own[rows] @ way).topk(SEEDS).indices]
+    if not (group := _grown(target, seeds, inside, suspect, None)):
+        return None
+    parts = [suspect.own[part].mean(0) for part in (group.members, inside & ~group.members)]
+    near, far = torch.cosine_similarity(torch.stack(parts), way[None]).tolist()
+    # Where all of the class lies close to the trigger, halving the distance is as much as can show.
+    nearer = near - far >= min(NEARER, (1 - far) / 2)
+    return group if group.separation >= APART and nearer else None
+
+
+def _large(classes: Tensor) -> list[int]:
+    return (classes.bincount() >= 2 * LEAST_IMAGES).nonzero()[:, 0].tolist()
+
+
+def _parts(target: int, inside: Tensor, suspect: View, base: View) -> list[Group]:
+    groups: list[Group] = []
+
+    def grow(starts: Iterable[Tensor]) -> None:
+        for seeds in starts:
+            new = _grown(target, seeds, inside, suspect, base)
+            if new and not any(new.members.equal(old.members) for old in groups):
+                groups.append(new)
+
+    grow([_out_of_place(suspect, base, inside), *_tightest(suspect, inside)])
+    grow([(inside & ~g.members).nonzero()[:, 0] for g in groups if g.separation >= APART])
+    return groups
+
+
+def _likeliest(groups: Sequence[Group]) -> list[Group]:
+    sides = [g for g in groups if not any(_is_rest(g, other) for other in groups)]
+    sides.sort(key=lambda group: -group.separation)
+    likely = sorted((group for group in sides if group.plausible), key=lambda g: not g.plain)
+    return likely[:1] + [group for group in sides[:2] if not group.plausible]
+
+
+def _is_rest(group: Group, other: Group) -> bool:
+    """Whether it is only what a better separated group leaves of their class."""
+    return (
+        group.is_rest_of(other)
+        and other.separation > (1 if other.plausible else 2) * group.separation
+    )
+
+
+def _out_of_place(suspect: View, base: View, inside: Tensor) -> Tensor:
+    """Among the images that fit their class least, those that only the suspect finds alike."""
+    rows = inside.nonzero()[:, 0]
+    belonging = base.belonging(base.features[rows], inside, torch.zeros_like(inside))
+    odd = rows[belonging.argsort(stable=True)[: max(SEEDS + 1, len(rows) // 3)]]
+    own, other = suspect.own[odd], base.own[odd]
+    return odd[_knot(own @ own.T - other @ other.T)]
+
+
+def _tightest(suspect: View, inside: Tensor) -> list[Tensor]:
+    """The class's images that are most alike, and those that most differ from it in one way.
+
+    Where the base sees a trigger too, the poison fits in with itself and is not out of place.
+    """
+    rows = inside.nonzero()[:, 0]
+    own = suspect.own[rows]
+    found, ways = [rows[_knot(own @ own.T)]], F.normalize(own - own.mean(0))
+    while len(found) <= KNOTS and len(rows) > SEEDS:  # Honest images form knots too.
+        found.append(rows[knot := _knot(ways @ ways.T)])
+        left = torch.ones(len(rows), dtype=torch.bool).index_fill(0, knot, False)
+        rows, ways = rows[left], ways[left]
+    return found
+
+
+def _knot(likeness: Tensor) -> Tensor:
+    """The image that is closest to its neighbours, and those neighbours."""
+    best, partners = likeness.fill_diagonal_(-3).topk(SEEDS)
+    centre = best.mean(1).argmax()
+    return torch.cat([partners[centre], centre[None]])
+
+
+def _grown(
+    target: int, seeds: Tensor, inside: Tensor, suspect: View, base: View | None
+) -> Group | None:
+    """Fits a ridge regression to the members, takes those that it picks, and repeats.
+
+    Each image is scored by a fit without it, or the first members would only confirm themselves.
+    """
+    members = torch.zeros_like(inside).index_fill(0, seeds, True)
+    for _ in range(MOST_ROUNDS):
+        scores = suspect.scores(members)
+        cut = _cut(scores[inside])
+        members, before = inside & (scores > cut), members
+        if members.equal(before):
+            break
+    high, low = scores[members], scores[inside & ~members]
+    if min(len(high), len(low)) < LEAST_IMAGES:
+        return None
+    gap, variance = (high.mean() - low.mean()).item(), (high.var() + low.var()).item() / 2 + 1e-9
+    duals = suspect.inverse @ before.float()
+    weight, bias = gap / variance * duals @ suspect.own, gap / variance * (duals.sum().item() - cut)
+    return Group(target, members, inside, gap / variance**0.5, suspect, base, weight, bias)
+
+
+def _cut(scores: Tensor) -> float:
+    """The threshold that leaves the least variance on its two sides (Otsu, 1979)."""
+    ordered, below = scores.sort().values, torch.arange(1, len(scores))
+    sums, above = ordered.cumsum(0)[:-1], len(scores) - below
+    best = int((below * above * (sums / below - (ordered.sum() - sums) / above) ** 2).argmax())
+    return ordered[best : best + 2].mean().item()
