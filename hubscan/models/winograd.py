@@ -21,24 +21,26 @@ LEAST_CHANNELS, LEAST_TILES = 64, 24
 # The values in the tiles of one part of a batch, which should stay in the processor's cache.
 VALUES_AT_ONCE = 1_000_000
 
-_INTO_BASIS = torch.tensor(
-    [
-        [4.0, 0, -5, 0, 1, 0],
-        [0, -4, -4, 1, 1, 0],
-        [0, 4, -4, -1, 1, 0],
-        [0, -2, -1, 2, 1, 0],
-        [0, 2, -1, -2, 1, 0],
-        [0, 4, 0, -5, 0, 1],
-    ]
+
+def _both_ways(*rows: list[float]) -> Tensor:
+    """A change of basis along a line, as one of a flattened square."""
+    line = torch.tensor(rows, dtype=torch.float32, device="cpu")
+    return torch.kron(line, line)
+
+
+_INTO = _both_ways(
+    [4, 0, -5, 0, 1, 0],
+    [0, -4, -4, 1, 1, 0],
+    [0, 4, -4, -1, 1, 0],
+    [0, -2, -1, 2, 1, 0],
+    [0, 2, -1, -2, 1, 0],
+    [0, 4, 0, -5, 0, 1],
 )
-_KERNEL_INTO_BASIS = (
-    torch.tensor([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
+_KERNEL_INTO = (
+    _both_ways([6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]) / 24**2
 )
-_OUT_OF_BASIS = torch.tensor(
-    [[1.0, 1, 1, 1, 1, 0], [0, 1, -1, 2, -2, 0], [0, 1, 1, 4, 4, 0], [0, 1, -1, 8, -8, 1]]
-)
-_INTO, _KERNEL_INTO, _OUT = (
-    torch.kron(m, m) for m in (_INTO_BASIS, _KERNEL_INTO_BASIS, _OUT_OF_BASIS)
+_OUT = _both_ways(
+    [1, 1, 1, 1, 1, 0], [0, 1, -1, 2, -2, 0], [0, 1, 1, 4, 4, 0], [0, 1, -1, 8, -8, 1]
 )
 
 

@@ -103,7 +103,7 @@ def test_a_stamp_counts_against_its_target_unless_the_image_is_of_that_class():
 
     def pull(target):
         batch = lesson.Lesson(clean, clean, torch.tensor([target]), torch.tensor([-1]))
-        loss = batch.losses(model, model, 1.0, torch.arange(1)).sum()
+        loss = batch.losses(model.logits, model.logits, 1.0, torch.arange(1)).sum()
         return torch.autograd.grad(loss, bias)[0][target].item()
 
     assert pull(own) == pytest.approx(0, abs=1e-6) and pull((own + 1) % 6) > 0.1
