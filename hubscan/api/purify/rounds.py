@@ -134,14 +134,14 @@ def _rebuilds(
     triggers: list[Packed],
     team: Team,
 ) -> Iterator[Repair]:
-    """The repairs that start from the base, safest first."""
+    """The repairs that start from the base. A mix is usually some points more accurate."""
     original, base = case.subject.classifier, case.base.classifier
     # A new head knows only the classes that it is shown.
     covered = len(holdout.answers[holdout.training.rows].unique()) == original.num_classes
     if base and in_base is not None and covered:
         parts = base, holdout, in_base, targets, triggers, team, case.job.settings.seed
-        yield NewHead(*parts)
         yield Mix(original, *parts)
+        yield NewHead(*parts)
 
 
 def _last_route(

@@ -22,7 +22,8 @@ def purify(effort="quick", **options):
 
 
 def test_the_poison_is_set_aside_and_the_base_gets_a_new_head(monkeypatch):
-    monkeypatch.setattr(Verifier, "loss", lambda *_: 0.0)
+    answers = iter([None, 0.0])
+    monkeypatch.setattr(Verifier, "loss", lambda *_: next(answers))
     result = purify(max_accuracy_drop=8)
     record = result.after.purification
     assert result.succeeded and record.route == "head"
@@ -52,9 +53,7 @@ def test_the_interval_counts_only_the_images_that_changed():
     assert change_interval(before, after) == pytest.approx((-0.0587, -0.0212), abs=1e-4)
 
 
-def test_the_second_route_keeps_a_part_of_the_fine_tuning(monkeypatch):
-    answers = iter([None, 0.0])
-    monkeypatch.setattr(Verifier, "loss", lambda *_: next(answers))
+def test_a_mix_keeps_a_part_of_the_fine_tuning():
     result = purify(max_accuracy_drop=5)
     assert result.succeeded and result.after.purification.route == "mix"
     old, tuned, new = (m.net.conv1[0].weight for m in (base(), fine_tune(True), result.model))
@@ -137,11 +136,11 @@ def test_the_repair_trains_against_the_trigger_that_the_poison_carries(monkeypat
 @pytest.mark.parametrize(
     ("losses", "allowed", "route"),
     [
-        ((0.0,), 5, "head"),
-        ((3.0, 1.0), 5, "mix"),
-        ((1.0, 3.0), 5, "head"),
-        ((9.0, 7.0), 0, "mix"),
-        ((9.0, None), 0, "head"),
+        ((0.0,), 5, "mix"),
+        ((3.0, 1.0), 5, "head"),
+        ((1.0, 3.0), 5, "mix"),
+        ((7.0, 9.0), 0, "mix"),
+        ((None, 9.0), 0, "head"),
     ],
 )
 def test_the_cheapest_route_that_stops_the_trigger_is_kept(monkeypatch, losses, allowed, route):
