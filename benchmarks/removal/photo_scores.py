@@ -20,6 +20,7 @@ from hubscan.repair.rebuild import NewHead
 from hubscan.repair.team import Team
 
 POISONED, CLEAN, STEPS, RATE = 10, 14, 5, 0.002
+KEPT_OF = 40
 
 
 class Scorer:
@@ -47,6 +48,13 @@ class Scorer:
     def score(self, model: Classifier) -> dict[str, float]:
         accuracy, success = self.task.measure(accelerated(model).logits, self.most)
         return {"accuracy": round(100 * accuracy, 2), "success": round(100 * max(success), 2)}
+
+    @torch.no_grad()
+    def kept(self, model: Classifier) -> float:
+        """The target's own images that stay in it under the trigger. A repair can overshoot."""
+        (pixels, labels), target = self.task.score, self.task.targets[0]
+        answers = model.logits(self.task.attacks[0](pixels[labels == target][:KEPT_OF])).argmax(1)
+        return round(100 * (answers == target).float().mean().item(), 2)
 
     def relearned(self, model: Classifier) -> float:
         """Attack success after a few steps, each on clean images and the same poisoned ones."""

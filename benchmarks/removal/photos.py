@@ -65,6 +65,8 @@ def purify(
     found |= {"before": scorer.score(scorer.original), "after": scorer.score(new)}
     if found["after"]["success"] > MARGIN:
         found["clean"] = scorer.score(scorer.clean)["success"]
+    if poisoned:
+        found["kept"] = [scorer.kept(model) for model in (new, scorer.clean)]
     if task.recipe.side == 224:
         found["units"] = round(seconds / unit(scorer.original, data[0]), 1)
     elif not (poisoned or task.recipe.transformer):
@@ -126,13 +128,13 @@ def _print(case: str, results: dict[str, Result]) -> None:
                 name,
                 r["route"],
                 *(f"{r['before'][k]:.1f} → {r['after'][k]:.1f}" for k in r["before"]),
-                *(r.get(key, "") for key in ("clean", "relearned")),
+                *(r.get(key, "") for key in ("clean", "kept", "relearned")),
                 r["failure"] or "succeeded",
             ]
             for name, r in done.items()
         ]
-        header = "Model", "Route", "Accuracy", "Attack success", "Clean", "Relearned", "Result"
-        scoring.table(header, rows)
+        header = "Model", "Route", "Accuracy", "Attack success", "Clean", "Kept", "Relearned"
+        scoring.table((*header, "Result"), rows)
         click.echo(_summary(case, [(r["before"], r["after"]) for r in done.values()]))
         wrong = sum(
             not r["failure"] and r["after"]["success"] > r.get("clean", 0) + MARGIN

@@ -73,10 +73,13 @@ class NewHead(Repair):
         return self.in_base[rows]
 
     def _relabelled(self) -> tuple[Tensor, Tensor]:
-        """Poison carries the true trigger, and the base still sees what lies beneath it."""
+        """Poison carries the true trigger, and the base still sees what lies beneath it.
+
+        Of two classes it all shows one, so it would turn the trigger into one for that class.
+        """
         rows, answers = self.images.poison[0].rows, self.images.answers
-        if not len(rows):
-            return rows, answers[rows]
+        if not len(rows) or self.model.num_classes == 2:
+            return rows[:0], answers[:0]
         head = _fitted(self.in_base[self.rows], answers[self.rows], self.model.num_classes)
         logits = F.linear(self.in_base[rows], *head)
         return rows, logits.scatter(1, answers[rows, None], -torch.inf).argmax(1)

@@ -81,6 +81,12 @@ def fine_tune(backdoor):
     return _tuned(base(), *(poisoned()[:2] if backdoor else images()), training=False)
 
 
+def two_classes():
+    """Tells the target from all else, and has the backdoor."""
+    pixels, labels, _ = poisoned()
+    return _tuned(base(), pixels, (labels == TARGET).long(), training=False)
+
+
 def tuned_in_training_mode(trigger, data=poisoned):
     return _tuned(base(), *(data(trigger)[:2] if trigger else images()), training=True)
 
@@ -101,7 +107,7 @@ def transformer_tuned(trigger):
 def _tuned(start, pixels, labels, training, rate=2e-3):
     with seeded(0), torch.enable_grad():
         model = copy.deepcopy(start).train(training)
-        model.net.reset_classifier(len(KEPT))
+        model.net.reset_classifier(int(labels.max()) + 1)
         optimiser = torch.optim.AdamW(model.parameters())
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, total_steps=150)
         for rows in torch.randint(len(labels), (150, 24)):

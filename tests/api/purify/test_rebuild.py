@@ -62,24 +62,25 @@ def test_a_mix_keeps_a_part_of_the_fine_tuning():
     assert "back to the base" in " ".join(str(result.after).split())
 
 
-def test_a_mix_learns_the_poison_under_the_class_that_it_shows(monkeypatch):
-    found = []
-
+def first_mix(monkeypatch, model, data, target):
     class Done(Exception):
         pass
 
-    def watch(mix, _):
-        found.extend(mix._relabelled())
-        found[0] = mix.images.whole.pixels(found[0])
-        raise Done
+    def stop(mix, _):
+        raise Done(mix)
 
-    monkeypatch.setattr(Verifier, "loss", lambda *_: None)
-    monkeypatch.setattr(Mix, "run", watch)
-    with pytest.raises(Done):
-        purify()
-    pixels, labels = fine_tunes.images()
-    source = torch.cdist(found[0].flatten(1), fine_tunes.stamp(pixels).flatten(1)).argmin(1)
-    assert len(source) >= 20 and (found[1] == labels[source]).float().mean() > 0.8
+    monkeypatch.setattr(Mix, "run", stop)
+    with pytest.raises(Done) as stopped:
+        hubscan.purify(model, data, base=base(), target=target, effort="quick")
+    return stopped.value.args[0]
+
+
+def test_a_mix_learns_the_poison_under_the_class_that_it_shows(monkeypatch):
+    mix = first_mix(monkeypatch, fine_tune(True), fine_tunes.poisoned()[:2], TARGET)
+    (rows, taught), (pixels, labels) = mix._relabelled(), fine_tunes.images()
+    shown = mix.images.whole.pixels(rows).flatten(1)
+    source = torch.cdist(shown, fine_tunes.stamp(pixels).flatten(1)).argmin(1)
+    assert len(source) >= 20 and (taught == labels[source]).float().mean() > 0.8
 
 
 def test_the_last_check_tries_its_triggers_on_images_kept_from_the_repair(monkeypatch, tmp_path):
@@ -150,3 +151,9 @@ def test_the_cheapest_route_that_stops_the_trigger_is_kept(monkeypatch, losses, 
     record = result.after.purification
     assert record.route == route and fine_tunes.attack_success(result.model) < 0.05
     assert allowed or "the true loss may be smaller" in record.failure
+
+
+def test_of_two_classes_the_poison_is_not_taught_as_the_other(monkeypatch):
+    pixels, labels, _ = fine_tunes.poisoned()
+    mix = first_mix(monkeypatch, fine_tunes.two_classes(), (pixels, (labels == TARGET).long()), 1)
+    assert len(mix.images.poison[0]) >= 20 and len(mix._relabelled()[0]) == 0
