@@ -23,8 +23,8 @@ SHARED = 0.25
 AKIN, PLAINLY_AKIN, SUSPICIOUSLY_APART = 0.75, 0.9, 5.0
 # Among readings, honest groups with this much kinship are small or less isolated.
 LIKELY_AKIN, LIKELY_ISOLATED, LIKELY_SIZE = 0.92, 4.5, 12
-# Honest groups reach 8 among readings, as scans from one source do.
-REMOTE = 10.0
+# Honest groups from one source reach 11 among readings.
+REMOTE = 15.0
 # Log odds taken off an image for each share of its base neighbours in the class, above the usual.
 DOUBT, USUAL_BELONGING = 12.0, 0.4
 

@@ -47,6 +47,6 @@ def test_a_class_is_no_group_for_leaving_out_a_few_images():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_of_two_classes_the_honest_rest_of_a_remote_group_is_not_copied(seed):
-    groups = chosen(seed, 14, poison=False, classes=2, strength=3)
+    groups = chosen(seed, 14, poison=False, classes=2, strength=5)
     assert any(group.remote and group.members[:14].all() for group in groups)
     assert not any(group.members[14:EACH].sum() > 27 for group in groups)
