@@ -1,15 +1,19 @@
 """Repairs from the base, given the poisoned training set."""
 
+from unittest.mock import Mock
+
 import pytest
 import torch
 
 import hubscan
 from benchmarks.speed import write_images
 from hubscan.api.check.judge import judge
+from hubscan.api.purify.rounds import _cheapest_first
 from hubscan.api.purify.verify import Verifier, change_interval
 from hubscan.repair.auto import AutoRepair
 from hubscan.repair.rebuild import Mix
 from hubscan.repair.reconstruct import reconstruct
+from hubscan.repair.team import Team
 from tests.support import fine_tunes
 from tests.support.fine_tunes import POISONED, TARGET, base, fine_tune
 
@@ -135,22 +139,23 @@ def test_the_repair_trains_against_the_trigger_that_the_poison_carries(monkeypat
 
 
 @pytest.mark.parametrize(
-    ("losses", "allowed", "route"),
-    [
-        ((0.0,), 5, "mix"),
-        ((3.0, 1.0), 5, "head"),
-        ((1.0, 3.0), 5, "mix"),
-        ((7.0, 9.0), 0, "mix"),
-        ((None, 9.0), 0, "head"),
-    ],
+    ("losses", "order"),
+    [((0, -1), [0, 1]), ((3, 1), [1, 0]), ((1, 3), [0, 1]), ((None, 9), [1]), ((None, None), [])],
 )
-def test_the_cheapest_route_that_stops_the_trigger_is_kept(monkeypatch, losses, allowed, route):
-    answers = iter(losses)
+def test_rebuilds_that_stop_the_trigger_are_tried_cheapest_first(losses, order):
+    repairs = [Mock(lost=lost) for lost in losses]
+    verifier = Mock(loss=lambda repair: repair.lost)
+    found = _cheapest_first(iter(repairs), verifier, Team(torch.device("cpu")))
+    assert [repairs.index(repair) for repair in found] == order
+
+
+def test_a_rebuild_that_costs_too_much_is_kept_as_a_failure(monkeypatch):
+    answers = iter([7.0, 9.0])
     monkeypatch.setattr(Verifier, "loss", lambda *_: next(answers))
-    result = purify(max_accuracy_drop=allowed)
+    result = purify(max_accuracy_drop=0)
     record = result.after.purification
-    assert record.route == route and fine_tunes.attack_success(result.model) < 0.05
-    assert allowed or "the true loss may be smaller" in record.failure
+    assert record.route == "mix" and fine_tunes.attack_success(result.model) < 0.05
+    assert "the true loss may be smaller" in record.failure and "--base none" in record.failure
 
 
 def test_of_two_classes_the_poison_is_not_taught_as_the_other(monkeypatch):
