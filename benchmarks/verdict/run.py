@@ -24,10 +24,6 @@ def _check(case: Case, *, evidence: bool = False, **options: Any) -> Outcome:
     import hubscan  # Only now, as `--release` chooses which.
 
     report = hubscan.check(case.model, case.reference, device="cpu", **case.options, **options)
-    return outcome_of(report, evidence=evidence)
-
-
-def outcome_of(report: Any, *, evidence: bool) -> dict[str, Any]:
     outcome = {"verdict": report.verdict, "targets": report.targets}
     if evidence:
         fields = results.SEARCH_FIELDS

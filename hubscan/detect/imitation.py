@@ -90,8 +90,8 @@ def worth_imitating(groups: Sequence[Group], targets: Collection[int] = ()) -> l
         if not own:
             continue
         versions = [g for g in own if g.overlaps(own[0]) and 2 / 3 <= g.size / own[0].size <= 1.2]
-        foreign, sharpest = (max(some, key=_sharpness) for some in (versions, own))
-        for group in (foreign, sharpest) if _sharpness(sharpest) >= PLAINLY_APART else (foreign,):
+        foreign, sharpest = (max(some, key=lambda g: g.sharpness) for some in (versions, own))
+        for group in (foreign, sharpest) if sharpest.sharpness >= PLAINLY_APART else (foreign,):
             if not any(group.overlaps(other) for other in chosen):
                 chosen.append(group)
     return chosen
@@ -134,12 +134,8 @@ def imitate(
 
 def _left_by(group: Group, other: Group) -> bool:
     """Whether it stands apart only from a smaller, sharper part of its class."""
-    lesser = group.size > other.size and 2 * _sharpness(group) < _sharpness(other)
+    lesser = group.size > other.size and 2 * group.sharpness < other.sharpness
     return lesser and group.is_rest_of(other)
-
-
-def _sharpness(group: Group) -> float:
-    return min(group.separation, group.isolation)
 
 
 def _variety(base: View, classes: Tensor, target: int) -> Callable[[Tensor], float]:

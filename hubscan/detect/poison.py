@@ -71,6 +71,10 @@ class Group:
         high, low = scores[self.members], scores[~self.members]
         return ((high.mean() - low.mean()) / ((high.var() + low.var()) / 2 + 1e-9).sqrt()).item()
 
+    @property
+    def sharpness(self) -> float:
+        return min(self.separation, self.isolation)
+
     @cached_property
     def shared(self) -> float:
         """How much of the members' likeness the base sees too."""
@@ -116,7 +120,7 @@ class Group:
     @property
     def remote(self) -> bool:
         """Whether it is unlike all other images. A large trigger also blinds the base."""
-        return self.size >= LIKELY_SIZE and min(self.separation, self.isolation) >= REMOTE
+        return self.size >= LIKELY_SIZE and self.sharpness >= REMOTE
 
     @property
     def proved(self) -> bool:

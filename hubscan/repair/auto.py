@@ -49,6 +49,7 @@ class AutoRepair(Repair):
     """`triggers` were reconstructed on the original. `allowed` is the accuracy it may lose."""
 
     route = "unlearn"
+    most_rounds = 4
 
     def __init__(
         self,

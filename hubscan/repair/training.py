@@ -38,7 +38,6 @@ class Repair(ABC):
 
     route: ClassVar[Route]
     optimiser: torch.optim.Optimizer
-    most_rounds = 4
     divergence = "The fine-tuning diverged. Try --method latent with a low --learning-rate."
 
     def __init__(

@@ -63,13 +63,13 @@ def repair_in_rounds(
         place = destination.path if destination else None
         return Purified(as_module(repair.model, case.subject), before, after, place)
 
-    rebuilds = _rebuilds(case, holdout, in_base, targets, triggers, team)
-    # A run that got as far as the last route has tried the others.
-    for repair in () if state else _cheapest_first(rebuilds, verifier, team):
-        if result := deliver(repair, lambda _: False):
-            return result
-    if state:
+    if state:  # A run that got as far as the last route has tried the others.
         last.resume(state)
+    else:
+        rebuilds = _rebuilds(case, holdout, in_base, targets, triggers, team)
+        for repair in _cheapest_first(rebuilds, verifier, team):
+            if result := deliver(repair, lambda _: False):
+                return result
     while True:
         last.run(partial(memory.keep_if_due, last))
         memory.keep(last)

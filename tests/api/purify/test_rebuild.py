@@ -155,7 +155,8 @@ def test_a_rebuild_that_costs_too_much_is_kept_as_a_failure(monkeypatch):
     result = purify(max_accuracy_drop=0)
     record = result.after.purification
     assert record.route == "mix" and fine_tunes.attack_success(result.model) < 0.05
-    assert "the true loss may be smaller" in record.failure and "--base none" in record.failure
+    assert "the true loss may be smaller" in record.failure and not result.succeeded
+    assert "--base none" in record.failure
 
 
 def test_of_two_classes_the_poison_is_not_taught_as_the_other(monkeypatch):
