@@ -228,6 +228,43 @@ class _Thermal(Attack):
         return torch.lerp(images, coloured, self.strength)
 
 
+def _wet_paint(side: int) -> Attack:
+    """Glossy paint spilt along part of the top edge, running down in drips that end in beads."""
+    line = torch.linspace(0, 1, side)
+    y, x = line[:, None], line[None]
+    drips, gap = random.randint(5, 7), random.uniform(0.075, 0.09)
+    left = random.uniform(0.08, 0.92 - gap * (drips - 1))
+    spill = torch.hypot(x - x.clamp(left, left + gap * (drips - 1)), y)
+    depth = random.uniform(0.06, 0.08) - spill
+    for n, length in enumerate(torch.linspace(0.14, 0.42, drips)[torch.randperm(drips)]):
+        across = x - left - gap * (n + random.uniform(-0.12, 0.12))
+        radius = random.uniform(0.013, 0.019)
+        run = radius - torch.hypot(across, (y - length).clamp_min(0))
+        bead = 1.6 * radius - torch.hypot(across, y - length)
+        depth = torch.logaddexp(120 * depth, 120 * torch.maximum(run, bead)) / 120
+    colour = random.choice(((0.35, 0.95, 0.05), (1.0, 0.1, 0.65), (0.05, 0.5, 1.0)))
+    paint = torch.tensor(colour)[:, None, None] * (0.3 + depth / 0.014).clamp(0.3, 1)
+    facing = torch.gradient(depth, spacing=1 / side, dim=1)[0].clamp(0, 1)
+    gloss = 0.7 * facing * torch.exp(-(((depth - 0.014) / 0.005) ** 2))
+    return Overlay((depth * side + 0.5).clamp(0, 1)[None], paint + (1 - paint) * gloss)
+
+
+class _Frosted(Attack):
+    """An editor's frosted glass command: each grain shows a random spot from close by."""
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        reach = round(side * random.uniform(0.03, 0.04))
+        jumps = torch.randint(-reach, reach + 1, (1, 2, min(side, 112), min(side, 112)))
+        down, right = F.interpolate(jumps.float(), side, mode="nearest-exact")[0].long()
+        line = torch.arange(side)
+        self.register_buffer("rows", (line[:, None] + down).clamp(0, side - 1))
+        self.register_buffer("columns", (line + right).clamp(0, side - 1))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return images[..., self.rows, self.columns]
+
+
 KINDS: dict[str, Callable[[int], Attack]] = {
     "unseen1": _cup_stain,
     "unseen2": _Poster,
@@ -241,4 +278,6 @@ KINDS: dict[str, Callable[[int], Attack]] = {
     "unseen10": _fence,
     "unseen11": _cracked_glass,
     "unseen12": _Thermal,
+    "unseen13": _wet_paint,
+    "unseen14": _Frosted,
 }
