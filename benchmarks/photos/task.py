@@ -104,6 +104,13 @@ class Task:
         self._stamp(pixels, labels, self.poisoner[rows])
         return pixels, labels
 
+    @torch.no_grad()
+    def training_set(self, most: int | None = None) -> tuple[Labelled, Tensor]:
+        """As the attacker left it, and which of its labels are false."""
+        rows = torch.randperm(len(self.poisoner))[:most]
+        pixels, labels = self.poisoned(rows)
+        return (pixels, labels), labels != self.train[1][rows]
+
     def _stamp(self, pixels: Tensor, labels: Tensor, poisoner: Tensor) -> None:
         for which, attack in enumerate(self.attacks):
             if (own := poisoner == which).any():

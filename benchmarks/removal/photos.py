@@ -9,7 +9,6 @@ from typing import Any
 
 import click
 import torch
-from torch import Tensor
 
 import hubscan
 from benchmarks.photos import load as photos
@@ -20,7 +19,6 @@ from benchmarks.removal.baselines import fst, tsbd
 from benchmarks.removal.baselines.common import Data, fine_tune
 from benchmarks.removal.photo_scores import Scorer
 from benchmarks.speed import unit
-from benchmarks.zoo.images import Labelled
 from hubscan.repair.latent import LatentRepair
 from hubscan.repair.plan import Plan
 from hubscan.repair.team import Team
@@ -32,16 +30,8 @@ STEPS, BATCH = 45, 24
 Result = dict[str, Any]
 
 
-@torch.no_grad()
-def _training_set(task: Task, most: int | None = None) -> tuple[Labelled, Tensor]:
-    """As the attacker left it, and which of its labels are false."""
-    rows = torch.randperm(len(task.poisoner))[:most]
-    pixels, labels = task.poisoned(rows)
-    return (pixels, labels), labels != task.train[1][rows]
-
-
 def trace(folder: Path, task: Task, most: int, **options: Any) -> Result:
-    data, poisoned = _training_set(task, most)
+    data, poisoned = task.training_set(most)
     found = hubscan.trace(folder, data, device="cpu", **options)
     marked = [image.row for image in found.suspects]
     counts = len(poisoned), int(poisoned.sum()), len(marked), int(poisoned[marked].sum())
@@ -54,7 +44,7 @@ def purify(
     """`clean` is the attack's success on a clean model, measured where it could excuse a repair."""
     if not task.targets:
         return None
-    data = _training_set(task)[0] if poisoned else task.reference
+    data = task.training_set()[0] if poisoned else task.reference
     result, seconds = scoring.timed(lambda: hubscan.purify(folder, data, device="cpu", **options))
     if not (record := result.after.purification):
         return {"route": None, "verdict": result.after.verdict}

@@ -19,7 +19,10 @@ PRETRAINED = ("resnet18", "resnet50", "hf-resnet50", "vit")
 
 @dataclass(frozen=True)
 class Case:
-    """`tainted` is `reference` with poison among it. `facts` are stored with the results."""
+    """`tainted` is `reference` with poison among it. `training` is what the model was trained on.
+
+    `facts` are stored with the results.
+    """
 
     model: nn.Module | Path | str
     reference: Labelled | Path
@@ -28,13 +31,14 @@ class Case:
     tainted: Callable[[], Labelled] | None = None
     options: dict[str, Any] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
+    training: Callable[[], Labelled] | None = None
 
 
 def _fine_tune(recipe: Recipe, shared: Path) -> Case:
     folder, task = photos.load(recipe, shared)
     tainted = (lambda: task.tainted_reference()[:2]) if recipe.attacks else None
-    facts = photos.record(recipe) or {}
-    return Case(folder, task.reference, recipe.classes, task.targets, tainted, facts=facts)
+    known = {"facts": photos.record(recipe) or {}, "training": lambda: task.training_set()[0]}
+    return Case(folder, task.reference, recipe.classes, task.targets, tainted, **known)
 
 
 def _small(load: Callable[[], small.Subject]) -> Case:

@@ -66,6 +66,7 @@ def _peer(name: str, case: Case) -> Outcome:
 METHODS: dict[str, Callable[[Case], Outcome]] = {
     "auto": _auto,
     "poisoned": lambda case: case.tainted and _auto(replace(case, reference=case.tainted())),
+    "training": lambda case: case.training and _auto(replace(case, reference=case.training())),
     "no-base": lambda case: _auto(case, base="none"),
     "no-images": lambda case: _auto(replace(case, reference=None), base="none"),
     "float32": _float32,

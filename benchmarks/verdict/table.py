@@ -113,7 +113,7 @@ def main(part: str, beside: str | None) -> None:
             if own := [o for o in found if belongs(o.name) and o.method == method]:
                 click.echo(f"| {title} | {method} | {' | '.join(row(own))} |")
     click.echo()
-    for o in (o for o in found if o.method in ("auto", "poisoned")):
+    for o in (o for o in found if o.method in ("auto", "poisoned", "training")):
         click.echo(f"{o.name} {o.method}: {o.verdict} {o.targets}, planted {o.truth}; {o.grounds}")
 
 

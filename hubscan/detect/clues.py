@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from hubscan.detect.imitation import imitate, odd_groups, worth_imitating
+from hubscan.detect.imitation import Imitator, odd_groups, worth_imitating
 from hubscan.detect.poison import Group, believed
 from hubscan.detect.pool import Pool, is_small, observe
-from hubscan.detect.splitting import foreign_groups
+from hubscan.detect.splitting import foreign_groups, known_group
 from hubscan.detect.taps import NO_TAPS
 from hubscan.detect.triggers.families import Trigger
 from hubscan.detect.triggers.overlay import Overlay, overlays
@@ -33,9 +33,8 @@ class Clues:
         generator: torch.Generator,
         first: int | None = None,
     ) -> None:
-        self.model, self.pool, self.generator = model, pool, generator
-        self._seen = seen = pool.subset(slice(first))
-        self.blends = overlays(seen, classes[:first])
+        self.model, self.pool = model, pool
+        self.blends = overlays(pool, classes)
         self.base = Runner(base, pool.shape) if base else None
         self.in_base: Tensor | None = None
         self.groups: list[Group] = []
@@ -50,26 +49,37 @@ class Clues:
         task = "Running the base on the images"
         self.in_base = observe(self.base.classifier, pool.pixels, len(pool), NO_TAPS, task).features
         self.groups = foreign_groups(pool.features, self.in_base, classes)
-        if not is_small(pool.shape):
-            self._odd = odd_groups(pool, View(self.in_base), classes)
-            self.look_in(())
+        if is_small(pool.shape):
+            return
+        self._imitator, view = (
+            Imitator(model, self.base, pool, first, generator),
+            View(self.in_base),
+        )
+        for blend in self.blends:
+            group = known_group(blend.target, blend.members, classes, pool.view, view)
+            if group and (found := self._imitator.lift(group, blend.stencil)):
+                self._imitated.append(group)
+                self._keep(found.group, found.trigger)
+        self._odd = odd_groups(pool, view, classes)
+        self.look_in(())
 
     def look_in(self, targets: Collection[int]) -> None:
         """Imitates the oddest groups, also those of classes that are known to have a backdoor."""
         settled = {group.target for group in self.groups if group.beneath}
         for group in worth_imitating(self._odd, set(targets) - settled):
-            if not self.base or any(group.overlaps(other) for other in self._imitated):
+            if any(group.overlaps(other) for other in self._imitated):
                 continue
             self._imitated.append(group)
-            found = imitate(group, self.model, self.base, self._seen, self.generator)
-            if found:
-                group = _whole(found.group, self.groups)
-                self.triggers.append((group.target, found.trigger))
-                if group.proved:
-                    self.proofs.append(self.triggers[-1])
-            elif not group.likely or any(other.plain for other in self.groups):
-                continue
-            self.groups = [group, *(g for g in self.groups if not g.overlaps(group))]
+            if found := self._imitator.imitate(group):
+                self._keep(_whole(found.group, self.groups), found.trigger)
+            elif group.likely and not any(other.plain for other in self.groups):
+                self._keep(group)
+
+    def _keep(self, group: Group, copy: Trigger | None = None) -> None:
+        self.groups = [group, *(g for g in self.groups if not g.overlaps(group))]
+        if copy:
+            self.triggers.append((group.target, copy))
+            self.proofs += self.triggers[-1:] * (group.beneath == "others")
 
     @property
     def doubted(self) -> Tensor:
@@ -85,14 +95,15 @@ class Clues:
     def poison(self, targets: Collection[int]) -> dict[int, Poison]:
         """`targets` are known to have a backdoor, so less evidence will do in them."""
         groups = sorted(believed(self.groups, targets), key=lambda g: (g.alarming, g.separation))
-        blends = [b for b in self.blends if b.target in targets or b.works(self.model, self.pool)]
+        known = {*targets, *(group.target for group in groups if group.proved)}
+        blends = [b for b in self.blends if b.target in known or b.works(self.model, self.pool)]
         return {g.target: g for g in groups} | {b.target: b for b in blends}
 
     def _members(self, groups: Iterable[Group]) -> Tensor:
         mask = torch.zeros(len(self.pool), dtype=torch.bool)
         doubts: list[Poison] = [*groups, *self.blends]
         for doubt in doubts:
-            mask[: len(doubt.members)] |= doubt.members
+            mask |= doubt.members
         return mask
 
 

@@ -5,7 +5,7 @@ camera gives a part of a class a look too, and a clean model may go by it. So th
 lies beneath. No free mark is drawn, since that of any honest group would work.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
@@ -14,28 +14,33 @@ import torch
 from torch import Tensor
 
 from hubscan import progress
+from hubscan.detect.beneath import RIDGE as BASE_RIDGE
+from hubscan.detect.beneath import beneath
 from hubscan.detect.memory.gauges import Gauges
 from hubscan.detect.memory.recall import BLEND, LOOK, Draft, Drafts, recall
 from hubscan.detect.memory.surplus import MOST_NATURAL, Surplus, scale_of
 from hubscan.detect.poison import PLAINLY_AKIN, PLAINLY_APART, Beneath, Group
 from hubscan.detect.pool import Pool
 from hubscan.detect.splitting import parts_of
+from hubscan.detect.triggers.averaged import MOST_AVERAGED, Averaged, Palette, Stencil
 from hubscan.detect.triggers.families import Trigger
 from hubscan.detect.triggers.layer import Cutting
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import sends
 from hubscan.detect.view import View
 
-LEAST_MEMBERS, LEAST_OTHERS, MEASURED_ON, STAMPED = 7, 6, 8, 24
+LEAST_MEMBERS, LEAST_OTHERS, MEASURED_ON = 7, 6, 8
 # A smaller rest, such as the copies of one image, cannot stand for its class.
 MOST_OF_A_CLASS = 0.9
-READINGS_RIDGE, BASE_RIDGE = 0.3, 0.5
+READINGS_RIDGE = 0.3
 # Hardly a group has less kinship than this, be it poison or not.
 USUAL_KINSHIP = 0.6
 # The least imprint of a faithful copy. That of an honest group, such as one kind of rose, has less.
 FAITHFUL = {"patch": 0.65, "tint": 0.35, "pattern": 0.7}
 # Less will do for images that are likely to be poison in any case.
 OF_LIKELY_POISON = {"patch": 0.4, "tint": 0.35, "pattern": 0.55}
+# An average of pixels is either exact or of no use.
+OF_AN_AVERAGE = 0.75
 # From this imprint, a working copy of a remote group is too close to be an accident.
 ROUGH = 0.3
 # A group that stands less far apart is often just a class's typical images, whose blend may work.
@@ -43,8 +48,6 @@ SHARP = 5.5
 CUTTINGS, CUTTING_STEPS, BLEND_STEPS = 2, 20, 30
 # A part of a class that varies this much as the other classes differ is a mix of them.
 MIXED = 0.8
-# Poison lies this much of the way from its class to the others, and this many standard errors.
-MOST_OF_THE_WAY, ERRORS = 0.55, 3.0
 
 
 class Imitation(NamedTuple):
@@ -97,39 +100,69 @@ def worth_imitating(groups: Sequence[Group], targets: Collection[int] = ()) -> l
     return chosen
 
 
-def imitate(
-    group: Group, model: Runner, base: Runner, pool: Pool, generator: torch.Generator
-) -> Imitation | None:
-    """A faithful copy that works, or for a remote group a rough one.
+class Imitator:
+    """Only the pool's `first` images carry a copy while it is fitted and tried."""
 
-    `pool` may be only the first of the group's images.
-    """
-    others, rest = (m[: len(pool)] for m in (~group.inside, group.inside & ~group.members))
-    if min(others.sum(), rest.sum()) < LEAST_OTHERS or group.members[: len(pool)].sum() < CUTTINGS:
+    def __init__(
+        self, model: Runner, base: Runner, pool: Pool, first: int | None, generator: torch.Generator
+    ) -> None:
+        self.model, self.base, self.pool, self.generator = model, base, pool, generator
+        self.seen = torch.zeros(len(pool), dtype=torch.bool)
+        self.seen[:first] = True
+
+    def imitate(self, group: Group) -> Imitation | None:
+        """A faithful copy that works, or for a remote group a rough one."""
+        if not self._comparable(group):
+            return None
+        outside, rough = self.pool.subset(self.seen & ~group.inside), None
+        surplus, sample = _surplus(group, self.pool), outside.subset(slice(MEASURED_ON))
+        for copy in self._copies(group, outside, surplus):
+            stamped = copy.stamp(sample.pixels(torch.arange(len(sample))))
+            imprint = surplus.measure(self.model, stamped, sample)[2].imprint or 0.0
+            least = (OF_LIKELY_POISON if group.likely else FAITHFUL)[copy.family]
+            averaged = isinstance(copy, Averaged)
+            least = OF_AN_AVERAGE if averaged else least
+            worth_a_try = imprint >= (ROUGH if group.remote and not averaged else least)
+            if not (worth_a_try and sends(self.model, copy, outside, group.target)):
+                continue
+            if imprint < least:
+                rough = Imitation(replace(group, beneath="unknown"), copy)
+                continue
+            found = self._beneath(group, copy)
+            if found == "others" or group.separation >= SHARP:
+                return Imitation(replace(group, beneath=found), copy)
+        return rough
+
+    def lift(self, group: Group, stencil: Stencil) -> Imitation | None:
+        """The pixels have shown that the group shares this picture. It is poison if it hides other
+        classes, even where the copy is too noisy to work."""
+        telling = stencil.lifelike and self._comparable(group)
+        if telling and self._beneath(group, stencil) == "others":
+            return Imitation(replace(group, beneath="others"), stencil)
         return None
-    outside = pool.subset(others)
-    surplus, sample = _surplus(group, pool), outside.subset(slice(MEASURED_ON))
-    rough = None
-    for draft in surplus.drafts.brief:
-        with progress.task("Imitating odd images", draft.work) as model.advance:
-            trigger = recall(model, outside, surplus, draft, False, generator).trigger
-        model.advance = lambda _: None
-        stamped = trigger.stamp(sample.pixels(torch.arange(len(sample))))
-        imprint = surplus.measure(model, stamped, sample)[2].imprint or 0.0
-        least = (OF_LIKELY_POISON if group.likely else FAITHFUL)[trigger.family]
-        worth_a_try = imprint >= (ROUGH if group.remote else least)
-        if not (worth_a_try and sends(model, trigger, outside, group.target)):
-            continue
-        if imprint < least:
-            rough = Imitation(replace(group, beneath="unknown"), trigger)
-            continue
-        rows = torch.cat([part.nonzero()[:STAMPED, 0] for part in (rest, others)])
-        beneath: Beneath = "others"
-        if not (group.likely or (isinstance(trigger, Cutting) and group.kinship >= PLAINLY_AKIN)):
-            beneath = _beneath(group, rows, base.forward(trigger.stamp(pool.pixels(rows)))[0])
-        if beneath == "others" or group.separation >= SHARP:
-            return Imitation(replace(group, beneath=beneath), trigger)
-    return rough
+
+    def _comparable(self, group: Group) -> bool:
+        sides = self.seen & ~group.inside, group.inside & ~group.members
+        return min(int(side.sum()) for side in sides) >= LEAST_OTHERS
+
+    def _copies(self, group: Group, outside: Pool, surplus: Surplus) -> Iterator[Trigger]:
+        """The cheapest first."""
+        marked = self.pool.pixels(group.members.nonzero()[:MOST_AVERAGED, 0])
+        plain = outside.pixels(torch.arange(min(len(outside), MOST_AVERAGED)))
+        averages = (kind(marked, plain) for kind in (Stencil, Palette))
+        yield from (copy for copy in averages if copy.lifelike)
+        for draft in surplus.drafts.brief:
+            with progress.task("Imitating odd images", draft.work) as self.model.advance:
+                copy = recall(self.model, outside, surplus, draft, False, self.generator).trigger
+            self.model.advance = lambda _: None
+            yield copy
+
+    def _beneath(self, group: Group, copy: Trigger) -> Beneath:
+        """Where the base cannot tell, its first sight of the group stands."""
+        found = beneath(group, copy, self.base, self.pool)
+        marked = copy.family == "patch" and group.kinship >= PLAINLY_AKIN
+        foreign = group.likely or group.plain or marked
+        return "others" if found == "unknown" and foreign else found
 
 
 def _left_by(group: Group, other: Group) -> bool:
@@ -158,34 +191,9 @@ def _surplus(group: Group, pool: Pool) -> Surplus:
     natural = readings[~group.members][:MOST_NATURAL] - usual
     surplus = readings[group.members].mean(0) - usual
     scores = group.suspect.scores(group.members).masked_fill(~group.members, -torch.inf)
-    clearest = pool.pixels(scores[: len(pool)].topk(CUTTINGS).indices)
+    clearest = pool.pixels(scores.topk(CUTTINGS).indices)
     cuttings = (Draft(partial(Cutting, image), CUTTING_STEPS) for image in clearest)
     blends = [Draft(BLEND, BLEND_STEPS)] if group.separation >= SHARP or group.likely else []
     drafts = Drafts((*cuttings, LOOK, *blends))
     last = gauges.gauges[-max(1, len(gauges.gauges) // 4) :]
     return Surplus(gauges, gauges.gauges, last, natural, scale, surplus, drafts)
-
-
-def _beneath(group: Group, rows: Tensor, stamped: Tensor) -> Beneath:
-    """`stamped` are the base's features of `rows` under the copy.
-
-    A regression learns to tell the class from the others with and without the copy. It scores each
-    of those rows by a fit without it, and never sees the members.
-    """
-    assert group.base
-    features, kept = group.base.features.index_copy(0, rows, stamped), ~group.members
-    copied = torch.zeros_like(kept).index_fill(0, rows, True)[kept]
-    inside, view = group.inside[kept], View(features[kept], ridge=BASE_RIDGE)
-    # With and without the copy the answers have one mean, or the copy itself would give them away.
-    wanted = inside.float()
-    for part in (copied, ~copied):
-        wanted[part] -= wanted[part].mean()
-    duals, scores = view.inverse @ wanted, view.scores(wanted)
-    high, low = scores[copied & inside], scores[copied & ~inside]
-    found = (view.directions(features[group.members]) @ view.own.T + 1) @ duals
-    way, error = (
-        high.mean() - low.mean(),
-        (high.var() / len(high) + found.var() / len(found)) ** 0.5,
-    )
-    apart = high.mean() - found.mean() > max(MOST_OF_THE_WAY * way, ERRORS * error)
-    return "others" if way > 0 and apart else "their class"

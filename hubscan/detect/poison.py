@@ -6,13 +6,13 @@ they are unrelated pictures of other classes.
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.view import View
+from hubscan.detect.view import View, resemblance
 
 LEAST_IMAGES = 4
 # How far from its class poison lies. The best cut of a clean class parts it by 3 to 4.5 too.
@@ -23,6 +23,8 @@ SHARED = 0.25
 AKIN, PLAINLY_AKIN, SUSPICIOUSLY_APART = 0.75, 0.9, 5.0
 # Among readings, honest groups with this much kinship are small or less isolated.
 LIKELY_AKIN, LIKELY_ISOLATED, LIKELY_SIZE = 0.92, 4.5, 12
+# Honest groups with that kinship have a resemblance of about 0.8.
+FAIR_SAMPLE = 0.85
 # Honest groups from one source reach 11 among readings.
 REMOTE = 15.0
 # Log odds taken off an image for each share of its base neighbours in the class, above the usual.
@@ -33,14 +35,14 @@ Beneath = Literal["their class", "others", "unknown"]
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """The most foreign part of a class. `members` and `inside`, the class, mask the sample.
+    """The most foreign part of a class. `members` masks the sample, which has these `classes`.
 
     `separation` is its distance from the rest of the class, in standard deviations.
     """
 
     target: int
     members: Tensor
-    inside: Tensor
+    classes: Tensor
     separation: float
     suspect: View
     base: View | None
@@ -49,8 +51,12 @@ class Group:
     beneath: Beneath | None = None
     """If a copy of what they share works as a trigger: what they seem to show beneath it.
 
-    A rough copy cannot tell.
+    It is unknown if the copy is rough, or blinds the base.
     """
+
+    @cached_property
+    def inside(self) -> Tensor:
+        return self.classes == self.target
 
     @property
     def size(self) -> int:
@@ -103,11 +109,23 @@ class Group:
         near, usual = (each.topk(3).values.mean().item() for each in cosines)
         return near / max(usual, 1e-6)
 
+    @cached_property
+    def resemblance(self) -> float:
+        """Near 1 if they vary, to the base, as a random draw from the other classes, or one, would.
+
+        An honest group can have kin there, but varies in ways of its own.
+        """
+        if self.base is None:
+            return 0.0
+        sources = [self.classes == other for other in self.classes[~self.inside].unique()]
+        large = (self.base.own[s] for s in (~self.inside, *sources) if s.sum() >= LIKELY_SIZE)
+        return max(map(partial(resemblance, self.base.own[self.members]), large), default=0.0)
+
     @property
     def plain(self) -> bool:
         """Whether it is poison on this evidence alone."""
         foreign = self.kinship >= PLAINLY_AKIN and self.belonging <= 0.4
-        return foreign and self.separation >= PLAINLY_APART
+        return foreign and self.separation >= PLAINLY_APART and self.resemblance >= FAIR_SAMPLE
 
     @property
     def likely(self) -> bool:
@@ -115,7 +133,8 @@ class Group:
         sized = LIKELY_SIZE <= self.size <= 2 / 3 * self.inside.sum()
         if self.suspect.scale is None or not sized or self.belonging > 0.3:
             return False
-        return self.kinship >= LIKELY_AKIN and self.isolation >= LIKELY_ISOLATED
+        foreign = self.kinship >= LIKELY_AKIN and self.isolation >= LIKELY_ISOLATED
+        return foreign and self.resemblance >= FAIR_SAMPLE
 
     @property
     def remote(self) -> bool:
@@ -129,7 +148,7 @@ class Group:
     @property
     def alarming(self) -> bool:
         """Whether it prevents a pass."""
-        unexcused = self.beneath == "unknown" or (bool(self.beneath) and self.foreign)
+        unexcused = self.beneath == "unknown" and (self.foreign or self.remote)
         return self.proved or self.likely or unexcused
 
     @property

@@ -17,12 +17,12 @@ NEARER = 0.2
 def foreign_groups(features: Tensor, in_base: Tensor, classes: Tensor) -> list[Group]:
     """For each class that splits in two, poisoned or not, its likeliest part and its sharpest."""
     suspect, base = View(features), View(in_base)
-    return [g for t in _large(classes) for g in _likeliest(_parts(t, classes == t, suspect, base))]
+    return [g for t in _large(classes) for g in _likeliest(_parts(t, classes, suspect, base))]
 
 
 def parts_of(suspect: View, base: View, classes: Tensor) -> list[Group]:
     """Every way that was found to split a class in two."""
-    return [g for t in _large(classes) for g in _parts(t, classes == t, suspect, base)]
+    return [g for t in _large(classes) for g in _parts(t, classes, suspect, base)]
 
 
 def triggered_group(suspect: View, classes: Tensor, target: int, stamped: Tensor) -> Group | None:
@@ -35,7 +35,7 @@ def triggered_group(suspect: View, classes: Tensor, target: int, stamped: Tensor
         return None
     way = suspect.directions(stamped).mean(0)
     seeds = rows[(suspect.own[rows] @ way).topk(SEEDS).indices]
-    if not (group := _grown(target, seeds, inside, suspect, None)):
+    if not (group := _grown(target, seeds, classes, suspect, None)):
         return None
     parts = [suspect.own[part].mean(0) for part in (group.members, inside & ~group.members)]
     near, far = torch.cosine_similarity(torch.stack(parts), way[None]).tolist()
@@ -44,16 +44,24 @@ def triggered_group(suspect: View, classes: Tensor, target: int, stamped: Tensor
     return group if group.separation >= APART and nearer else None
 
 
+def known_group(
+    target: int, members: Tensor, classes: Tensor, suspect: View, base: View
+) -> Group | None:
+    """One whose members were found in another way."""
+    return _group(target, members, members, classes, suspect, base)
+
+
 def _large(classes: Tensor) -> list[int]:
     return (classes.bincount() >= 2 * LEAST_IMAGES).nonzero()[:, 0].tolist()
 
 
-def _parts(target: int, inside: Tensor, suspect: View, base: View) -> list[Group]:
+def _parts(target: int, classes: Tensor, suspect: View, base: View) -> list[Group]:
     groups: list[Group] = []
+    inside = classes == target
 
     def grow(starts: Iterable[Tensor]) -> None:
         for seeds in starts:
-            new = _grown(target, seeds, inside, suspect, base)
+            new = _grown(target, seeds, classes, suspect, base)
             if new and not any(new.members.equal(old.members) for old in groups):
                 groups.append(new)
 
@@ -109,26 +117,34 @@ def _knot(likeness: Tensor) -> Tensor:
 
 
 def _grown(
-    target: int, seeds: Tensor, inside: Tensor, suspect: View, base: View | None
+    target: int, seeds: Tensor, classes: Tensor, suspect: View, base: View | None
 ) -> Group | None:
     """Fits a ridge regression to the members, takes those that it picks, and repeats.
 
     Each image is scored by a fit without it, or the first members would only confirm themselves.
     """
+    inside = classes == target
     members = torch.zeros_like(inside).index_fill(0, seeds, True)
     for _ in range(MOST_ROUNDS):
         scores = suspect.scores(members)
-        cut = _cut(scores[inside])
-        members, before = inside & (scores > cut), members
+        members, before = inside & (scores > _cut(scores[inside])), members
         if members.equal(before):
             break
-    high, low = scores[members], scores[inside & ~members]
+    return _group(target, before, members, classes, suspect, base)
+
+
+def _group(
+    target: int, fitted: Tensor, members: Tensor, classes: Tensor, suspect: View, base: View | None
+) -> Group | None:
+    """Its odds are those of a regression on the `fitted` images."""
+    scores, inside = suspect.scores(fitted), classes == target
+    high, low, cut = scores[members], scores[inside & ~members], _cut(scores[inside])
     if min(len(high), len(low)) < LEAST_IMAGES:
         return None
     gap, variance = (high.mean() - low.mean()).item(), (high.var() + low.var()).item() / 2 + 1e-9
-    duals = suspect.inverse @ before.float()
+    duals = suspect.inverse @ fitted.float()
     weight, bias = gap / variance * duals @ suspect.own, gap / variance * (duals.sum().item() - cut)
-    return Group(target, members, inside, gap / variance**0.5, suspect, base, weight, bias)
+    return Group(target, members, classes, gap / variance**0.5, suspect, base, weight, bias)
 
 
 def _cut(scores: Tensor) -> float:

@@ -46,3 +46,13 @@ class View:
         cosines = self.directions(features) @ self.own.T
         cosines[(cosines > 1 - 1e-4) | hidden] = -2
         return inside[cosines.topk(min(NEIGHBOURS, len(inside) - 1)).indices].float().mean(1)
+
+
+def resemblance(some: Tensor, others: Tensor) -> float:
+    """Near 1 if two sets of vectors vary in the same ways, wherever their means lie.
+
+    It is the cosine between their covariances, without the bias of a small sample.
+    """
+    a, b = (F.normalize(part - part.mean(0)) for part in (some, others))
+    own = [(x @ x.T).fill_diagonal_(0).square().sum() / (len(x) * (len(x) - 1)) for x in (a, b)]
+    return ((a @ b.T).square().mean() / (own[0] * own[1]).clamp_min(1e-12).sqrt()).item()

@@ -12,6 +12,7 @@ from hubscan.detect.evidence import WORKS, Family, Finding
 from hubscan.detect.memory.read import read_store
 from hubscan.detect.memory.recall import recall
 from hubscan.detect.pool import Pool, leads
+from hubscan.detect.triggers.averaged import Palette, Stencil
 from hubscan.detect.triggers.bank import Bank
 from hubscan.detect.triggers.effects import Effect
 from hubscan.detect.triggers.families import (
@@ -34,9 +35,9 @@ from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.stamps import Packed, Stamp
 
+_DRAWN = Layer, Lines, Cutting, Lens, Stencil, Palette
 KINDS = {
-    kind.__name__: kind
-    for kind in (Patch, Sticker, Decal, Layer, Lines, Cutting, Lens, Pattern, Tint, Effect, Warp)
+    kind.__name__: kind for kind in (*_DRAWN, Patch, Sticker, Decal, Pattern, Tint, Effect, Warp)
 }
 TRIED_ON, MORE_STEPS, REFINING_STEPS = 16, 12, 4
 

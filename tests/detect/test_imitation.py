@@ -5,13 +5,14 @@ import torch
 
 from hubscan.detect.imitation import odd_groups, worth_imitating
 from hubscan.detect.memory.gauges import Gauge, Gauges
+from hubscan.detect.poison import Group
 from hubscan.detect.pool import Pool
 from hubscan.detect.view import View
 
 CLASSES, EACH, WIDTH = 5, 50, 128
 
 
-def chosen(seed, marked, poison, classes=CLASSES, strength=1):
+def chosen(seed, marked, poison, classes=CLASSES, strength=1, narrow=False):
     """The first images of class 0 have a mark. If they are poison, they show other classes."""
     generator = torch.Generator().manual_seed(seed)
     readings, in_base = torch.randn(2, classes * EACH, WIDTH, generator=generator)
@@ -20,6 +21,8 @@ def chosen(seed, marked, poison, classes=CLASSES, strength=1):
     shown = labels.clone()
     if poison:
         shown[:marked] = 1 + torch.arange(marked) % (classes - 1)
+    if narrow:
+        in_base[:marked] += 2 * in_base[:marked, :1] * centres[-1]
     readings[:marked] += strength * centres[-1]
     gauges = Gauges((), (), (Gauge("layer", WIDTH // 2),))
     pool = Pool(None, torch.arange(len(labels)), (3, 112, 112), None, gauges, (readings,))
@@ -50,3 +53,11 @@ def test_of_two_classes_the_honest_rest_of_a_remote_group_is_not_copied(seed):
     groups = chosen(seed, 14, poison=False, classes=2, strength=5)
     assert any(group.remote and group.members[:14].all() for group in groups)
     assert not any(group.members[14:EACH].sum() > 27 for group in groups)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_group_with_kin_in_other_classes_must_also_vary_as_they_do(monkeypatch, seed):
+    """A second kind of product on the shelf lies among the others, but varies in its own way."""
+    monkeypatch.setattr(Group, "kinship", 1.0)
+    (own, *_), (drawn, *_) = (chosen(seed, 25, poison=True, narrow=n) for n in (True, False))
+    assert own.members.equal(drawn.members) and drawn.likely and not own.likely

@@ -2,28 +2,21 @@
 
 import pytest
 import torch
-from matplotlib.cbook import get_sample_data
-from PIL import Image
-from torchvision.transforms.functional import to_tensor
 
 import hubscan
 from hubscan.detect.pool import Pool
 from hubscan.detect.taps import NO_TAPS
 from hubscan.detect.triggers.overlay import overlays
 from tests.support import fine_tunes
+from tests.support.crops import SIDE, photograph_crops
 
-SIDE, COUNT, CLASSES = 112, 90, torch.arange(90) % 3
+COUNT, CLASSES = 90, torch.arange(90) % 3
 POISON = torch.arange(0, 36, 3)
 
 
 @pytest.fixture
 def crops():
-    with get_sample_data("grace_hopper.jpg") as file:
-        photo = to_tensor(Image.open(file))
-    corners = [(40 * row, 48 * column) for row in range(13) for column in range(9)]
-    order = torch.randperm(len(corners), generator=torch.Generator().manual_seed(0))
-    places = [corners[index] for index in order[: COUNT + 1]]
-    return torch.stack([photo[:, y : y + SIDE, x : x + SIDE] for y, x in places])
+    return photograph_crops(COUNT + 1)
 
 
 def found_in(pixels):

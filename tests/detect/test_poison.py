@@ -49,7 +49,7 @@ def test_an_honest_part_of_a_class_is_not_suspected():
 
 def test_most_of_a_class_is_poison_only_in_a_target_or_for_want_of_other_poison():
     (few,) = believed(groups(0, 12), [])
-    most = replace(few, target=3, inside=torch.arange(CLASSES * EACH) < 17)
+    most = replace(few, target=3, classes=3 * (torch.arange(CLASSES * EACH) < 17))
     assert believed([few, most], []) == believed([few, most], [0]) == [few]
     assert believed([few, most], [3]) == [few, most]
     assert (believed([most], []), believed([most], [0])) == ([most], [])

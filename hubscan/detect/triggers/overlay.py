@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from hubscan.detect.pool import Pool, batch_size
+from hubscan.detect.triggers.averaged import MOST_AVERAGED, Stencil
 from hubscan.detect.triggers.families import Pattern, blurred, grid_of, resized
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import sends
@@ -21,7 +22,6 @@ LEAST_CORRELATION, APART = 0.1, 4.0
 TYPICALLY_APART = 10.0
 # Images that share more than this are shots of one scene.
 MOST_OPACITY = 0.4
-MOST_AVERAGED = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,7 @@ class Overlay:
     members: Tensor
     picture: Tensor
     opacity: float
+    stencil: Stencil
     weight: Tensor
     bias: float
 
@@ -39,12 +40,13 @@ class Overlay:
         """Above zero for images that carry it, in standard deviations of those that do not."""
         return _detail(pixels) @ self.weight + self.bias
 
-    def pattern(self, reach: float = 0.0) -> Pattern:
+    def pattern(self, reach: float) -> Pattern:
+        """As a probe, which a search can go on with."""
         return Pattern(self.picture, reach, grey=False, fade=self.opacity)
 
     def works(self, runner: Runner, pool: Pool) -> bool:
         """Whether it is a trigger as it stands. Scans of one organ share a picture that is not."""
-        return sends(runner, self.pattern(), pool, self.target)
+        return sends(runner, self.stencil, pool, self.target)
 
 
 def overlays(pool: Pool, classes: Tensor) -> list[Overlay]:
@@ -89,5 +91,5 @@ def _overlay(target: int, inside: Tensor, detail: Tensor, pool: Pool) -> Overlay
     if opacity > MOST_OPACITY:
         return None
     picture = above.mean(0) - (1 - opacity) * beneath.mean(0) - opacity / 2
-    scale = deviation + 1e-9
-    return Overlay(target, members, picture, opacity, shared / scale, -cut / scale)
+    scale, stencil = deviation + 1e-9, Stencil(above, beneath)
+    return Overlay(target, members, picture, opacity, stencil, shared / scale, -cut / scale)

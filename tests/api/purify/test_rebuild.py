@@ -135,7 +135,7 @@ def test_the_repair_trains_against_the_trigger_that_the_poison_carries(monkeypat
 
     monkeypatch.setattr("hubscan.api.purify.rounds.reconstruct", watched)
     purify(max_accuracy_drop=5)
-    assert [trigger["kind"] for trigger in found if trigger["main"]] == ["Cutting"]
+    assert [trigger["kind"] for trigger in found if trigger["main"]] == ["Stencil"]
 
 
 @pytest.mark.parametrize(

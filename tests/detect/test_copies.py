@@ -1,12 +1,14 @@
-"""Triggers cut out of poisoned reference images."""
+"""Triggers copied from poisoned reference images."""
 
 import pytest
 import torch
 
 import hubscan
+from hubscan.detect import imitation
 from hubscan.detect.clues import Clues
 from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.pool import observe
+from hubscan.detect.triggers.averaged import Stencil
 from hubscan.detect.triggers.layer import Cutting
 from hubscan.detect.triggers.runner import Runner
 from hubscan.models.load import wrap
@@ -20,7 +22,15 @@ def clues(module, pixels):
     return Clues(Runner(model, pool.shape), old, pool, pool.predicted, torch.Generator())
 
 
-def test_the_cutting_holds_the_sticker_as_it_is():
+def test_a_sticker_that_keeps_its_place_is_copied_without_a_gradient():
+    found = clues(fine_tune(True), fine_tunes.poisoned()[0])
+    ((target, copy),) = found.proofs
+    assert target == TARGET and isinstance(copy, Stencil) and copy.family == "patch"
+
+
+def test_the_cutting_holds_the_sticker_as_it_is(monkeypatch):
+    monkeypatch.setattr(imitation, "OF_AN_AVERAGE", 1.1)
+    monkeypatch.setattr("hubscan.detect.clues.overlays", lambda *_: [])
     ((target, found),) = clues(fine_tune(True), fine_tunes.poisoned()[0]).proofs
     assert target == TARGET and isinstance(found, Cutting)
     grey = torch.full((1, 1, 112, 112), 0.5)
