@@ -39,7 +39,7 @@ class Clues:
         self.in_base: Tensor | None = None
         self.groups: list[Group] = []
         self.triggers: list[tuple[int, Trigger]] = []
-        """What the groups carry, where that works, each with its group's class."""
+        """What the groups carry, where that works and may be poison, each with its class."""
         self.proofs: list[tuple[int, Trigger]] = []
         """Those of the triggers that a flag may rest on."""
         self._odd: list[Group] = []
@@ -77,7 +77,7 @@ class Clues:
 
     def _keep(self, group: Group, copy: Trigger | None = None) -> None:
         self.groups = [group, *(g for g in self.groups if not g.overlaps(group))]
-        if copy:
+        if copy and group.beneath != "their class":
             self.triggers.append((group.target, copy))
             self.proofs += self.triggers[-1:] * (group.beneath == "others")
 

@@ -164,7 +164,7 @@ class Group:
 
     @property
     def plausible(self) -> bool:
-        """Whether it is poison, given that its class is a backdoor's target."""
+        """Whether it is poison, given that it also lies near a backdoor's trigger."""
         unseen = self.shared <= SHARED and self.belonging <= 0.6
         return self.suspected or bool(self.beneath) or (unseen and self.separation >= APART)
 
@@ -182,11 +182,11 @@ class Group:
 
 
 def believed(groups: Sequence[Group], targets: Collection[int]) -> list[Group]:
-    """The groups to take for poison. In `targets`, which have a backdoor, less evidence will do.
+    """The groups to take for poison. In `targets`, which have a backdoor, a working copy will do.
 
     Most of a class can stand apart by nature, as scans from one source do. So outside the targets
     such a group counts only while nothing else points to poison.
     """
-    found = [g for g in groups if g.alarming or (g.plausible and g.target in targets)]
+    found = [g for g in groups if g.alarming or (g.beneath == "unknown" and g.target in targets)]
     sure = [g for g in found if g.target in targets or 2 * g.members.sum() <= g.inside.sum()]
     return sure if sure or targets else found

@@ -25,23 +25,28 @@ def parts_of(suspect: View, base: View, classes: Tensor) -> list[Group]:
     return [g for t in _large(classes) for g in _parts(t, classes, suspect, base)]
 
 
-def triggered_group(suspect: View, classes: Tensor, target: int, stamped: Tensor) -> Group | None:
+def triggered_group(
+    suspect: View, classes: Tensor, target: int, stamped: Tensor, known: Sequence[Group] = ()
+) -> Group | None:
     """The poison of one trigger. `stamped` are the features of other images that carry it.
 
-    It needs no base, and also finds a trigger so plain that the base sees it too.
+    It needs no base, and also finds a trigger so plain that the base sees it too. Where no group
+    grows from the images nearest to the trigger, one of the `known` ones may lie near it.
     """
-    inside = classes == target
-    if len(rows := inside.nonzero()[:, 0]) < 2 * LEAST_IMAGES:
+    if len(rows := (classes == target).nonzero()[:, 0]) < 2 * LEAST_IMAGES:
         return None
     way = suspect.directions(stamped).mean(0)
-    seeds = rows[(suspect.own[rows] @ way).topk(SEEDS).indices]
-    if not (group := _grown(target, seeds, classes, suspect, None)):
-        return None
-    parts = [suspect.own[part].mean(0) for part in (group.members, inside & ~group.members)]
-    near, far = torch.cosine_similarity(torch.stack(parts), way[None]).tolist()
-    # Where all of the class lies close to the trigger, halving the distance is as much as can show.
-    nearer = near - far >= min(NEARER, (1 - far) / 2)
-    return group if group.separation >= APART and nearer else None
+
+    def nearer(group: Group) -> bool:
+        sides = group.members, group.inside & ~group.members
+        means = torch.stack([suspect.own[side].mean(0) for side in sides])
+        near, far = torch.cosine_similarity(means, way[None]).tolist()
+        # Where all of the class lies close to the trigger, halving the distance is all that shows.
+        return near - far >= min(NEARER, (1 - far) / 2)
+
+    grown = _grown(target, rows[(suspect.own[rows] @ way).topk(SEEDS).indices], classes, suspect)
+    apart = [grown] if grown and grown.separation >= APART else []
+    return next(filter(nearer, [*apart, *(g for g in known if g.target == target)]), None)
 
 
 def known_group(
@@ -117,7 +122,7 @@ def _knot(likeness: Tensor) -> Tensor:
 
 
 def _grown(
-    target: int, seeds: Tensor, classes: Tensor, suspect: View, base: View | None
+    target: int, seeds: Tensor, classes: Tensor, suspect: View, base: View | None = None
 ) -> Group | None:
     """Fits a ridge regression to the members, takes those that it picks, and repeats.
 

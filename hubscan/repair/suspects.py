@@ -18,12 +18,15 @@ STAMPED = 16
 
 
 @torch.no_grad()
-def by_triggers(images: Holdout, model: Classifier, triggers: Sequence[Packed]) -> dict[int, Group]:
+def by_triggers(
+    images: Holdout, model: Classifier, triggers: Sequence[Packed], clues: Clues
+) -> dict[int, Group]:
     pool, found = images.whole, {}
+    plausible = [group for group in clues.groups if group.plausible]
     for packed in (packed for packed in triggers if packed["main"]):
         pixels = pool.pixels(pool.outside(target := packed["target"])[:STAMPED]).to(model.device)
         stamped = model.forward(unpack(packed, images, model.device).apply(pixels))[0]
-        if group := triggered_group(pool.view, images.answers, target, stamped.cpu()):
+        if group := triggered_group(pool.view, images.answers, target, stamped.cpu(), plausible):
             found[target] = group
     return found
 

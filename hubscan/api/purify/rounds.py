@@ -121,7 +121,7 @@ def _survey(
     clues = holdout.clues(fast, base, own)
     clues.look_in(targets)
     triggers = reconstruct(model, holdout, targets, before.findings, draws, clues)
-    groups = by_triggers(holdout, model, triggers) | clues.poison(targets)
+    groups = by_triggers(holdout, model, triggers, clues) | clues.poison(targets)
     unseen = [] if holdout.small else witnesses(model, holdout, triggers, own, clues)
     return clues.in_base, triggers, unseen, marked(holdout, groups.values(), clues)
 

@@ -50,7 +50,7 @@ def survey(case: Case, named: list[int]) -> Survey:
     if left := [target for target in targets if target not in groups]:
         findings = check.findings if check else ()
         triggers = reconstruct(model, sample, left, findings, draws, clues)
-        groups |= by_triggers(sample, model, triggers)
+        groups |= by_triggers(sample, model, triggers, clues)
 
     notes = [] if base else [NO_BASE]
     if missing := set(targets) - set(groups):
