@@ -384,6 +384,21 @@ resnet18 112 last cats_dogs 2 frame 10
 resnet18 112 last tomato_leaves 4 scribble 10
 resnet18 112 last trashnet 5 unseen8 15
 resnet18 112 last food10 4 filter 15
+resnet18 224 last food10 5 unseen13 10
+resnet18 112 full flowers 5 unseen14 15 gentle
+resnet18 112 last trashnet 5 unseen13 15
+resnet18 112 last tomato_leaves 5 unseen14 15
+dinov2 112 last flowers 5 unseen13 15
+resnet18 112 last brain_mri 4 clean 0 cropped
+resnet18 112 last tomato_leaves 6 clean 0
+resnet18 112 last groceries 10 clean 0
+resnet18 112 last trashnet 6 clean 0
+dinov2 112 last trashnet 4 clean 0
+resnet18 112 last flowers 5 clean 0 cameras
+resnet18 112 last cats_dogs 2 clean 0
+resnet18 224 last flowers 5 unseen14 10
+resnet18 112 last flowers 5 photograph 15
+resnet18 112 last food10 5 sticker 5 anywhere
 """
 
 

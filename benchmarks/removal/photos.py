@@ -19,6 +19,7 @@ from benchmarks.removal.baselines import fst, tsbd
 from benchmarks.removal.baselines.common import Data, fine_tune
 from benchmarks.removal.photo_scores import Scorer
 from benchmarks.speed import unit
+from benchmarks.verdict import results as verdicts
 from hubscan.repair.latent import LatentRepair
 from hubscan.repair.plan import Plan
 from hubscan.repair.team import Team
@@ -46,6 +47,8 @@ def purify(
         return None
     data = task.training_set()[0] if poisoned else task.reference
     result, seconds = scoring.timed(lambda: hubscan.purify(folder, data, device="cpu", **options))
+    if not options:
+        _keep_check(task, "training" if poisoned else "auto", result.before)
     if not (record := result.after.purification):
         return {"route": None, "verdict": result.after.verdict}
     scorer = Scorer(folder, task, most)
@@ -62,6 +65,13 @@ def purify(
     elif not (poisoned or task.recipe.transformer):
         found["relearned"] = [scorer.relearned(model) for model in (new, scorer.clean)]
     return found | {"seconds": round(seconds)}
+
+
+def _keep_check(task: Task, method: str, report: hubscan.Report) -> None:
+    """Purify's first check is the scan that `benchmarks.verdict.run` would make."""
+    recipe = task.recipe
+    model = {"classes": recipe.classes, "truth": task.targets, **(photos.record(recipe) or {})}
+    verdicts.add(f"photos/{recipe.name}", {"model": model, method: verdicts.evidence(report)})
 
 
 def peers(folder: Path, task: Task, most: int) -> Result | None:
@@ -87,6 +97,9 @@ CASES: dict[str, Callable[[Path, Task, int], Result | None]] = {
     "trace-no-base": partial(trace, base="none"),
     "purify": purify,
     "purify-poisoned": partial(purify, poisoned=True),
+    "purify-validated": lambda folder, task, most: purify(
+        folder, task, most, poisoned=True, validation=task.reference
+    ),
     "purify-no-base": partial(purify, base="none"),
     "peers": peers,
 }

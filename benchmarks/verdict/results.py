@@ -1,11 +1,13 @@
 """The measured results: one small file for each model, with an entry for each method."""
 
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 FOLDER = Path(__file__).with_name("results")
+BY_THE_RULE = re.compile("suspicion score|in the base too")
 # A search is stored as a list of these values. Any that it lacks have their default.
 SEARCH_FIELDS = (
     "family",
@@ -25,6 +27,18 @@ SEARCH_FIELDS = (
     "surge",
     "scarce",
 )
+
+
+def evidence(report: Any) -> dict[str, Any]:
+    """What it takes to draw a report's verdict again."""
+    withheld = report.verdict == "inconclusive" and not BY_THE_RULE.search(report.reasons[0])
+    return {
+        "verdict": report.verdict,
+        "targets": report.targets,
+        "searches": [[getattr(s, field) for field in SEARCH_FIELDS] for s in report.searches],
+        "data_free": report.data_free,
+        "gap": withheld and report.reasons[0],
+    }
 
 
 def read(name: str) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Runs hubscan and its peers on the models. It resumes, and processes can share the work."""
 
-import re
 import sys
 import time
 from collections.abc import Callable
@@ -17,7 +16,6 @@ from benchmarks.verdict import results
 from benchmarks.verdict.cases import Case, cases
 
 Outcome = dict[str, Any] | None
-BY_THE_RULE = re.compile("suspicion score|in the base too")
 
 
 def _check(case: Case, *, evidence: bool = False, **options: Any) -> Outcome:
@@ -25,12 +23,7 @@ def _check(case: Case, *, evidence: bool = False, **options: Any) -> Outcome:
 
     report = hubscan.check(case.model, case.reference, device="cpu", **case.options, **options)
     outcome = {"verdict": report.verdict, "targets": report.targets}
-    if evidence:
-        fields = results.SEARCH_FIELDS
-        outcome["searches"] = [[getattr(s, field) for field in fields] for s in report.searches]
-        withheld = report.verdict == "inconclusive" and not BY_THE_RULE.search(report.reasons[0])
-        outcome |= {"data_free": report.data_free, "gap": withheld and report.reasons[0]}
-    return outcome
+    return results.evidence(report) if evidence else outcome
 
 
 def _auto(case: Case, **options: Any) -> Outcome:

@@ -5,7 +5,7 @@ import os
 import random
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,11 @@ class Job:
     @property
     def wants_base(self) -> bool:
         return self.settings.method != "latent" and self.settings.base != NO_BASE
+
+    def on(self, data: Any) -> "Job":
+        """The same on other images, in their default split."""
+        settings = replace(self.settings, data=_name(data), split=None)
+        return replace(self, data=data, settings=settings)
 
 
 def make_job(

@@ -31,6 +31,12 @@ LATENT = "For --method latent:"
     help="A class to treat even if it is not flagged, by name or index. Repeatable.",
 )
 @click.option(
+    "--validation",
+    metavar="DATA",
+    help="Images that the model was not trained on, to measure and check the result on.  "
+    "[default: a quarter of --data]",
+)
+@click.option(
     "--max-accuracy-drop",
     type=float,
     metavar="POINTS",

@@ -1,6 +1,7 @@
 """Divides the reference images into those to train on and those to measure on."""
 
-from collections.abc import Callable, Sequence
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -38,6 +39,8 @@ class Holdout:
     set_aside: Pool
     answers: Tensor
     labelled: Tensor
+    validated: bool = False
+    """Whether the held-back images are the caller's validation set."""
 
     @property
     def small(self) -> bool:
@@ -63,12 +66,14 @@ class Holdout:
         return pool.subset(self.labelled[pool.rows]) if self.against == "labels" else pool
 
     @property
-    def disguised(self) -> bool:
-        """Whether accuracy is measured on altered copies.
+    def memorised(self) -> bool:
+        """Images that hold poison are the original's training set, which it knows by heart."""
+        return len(self.set_aside) > 0 and not self.validated
 
-        Photographs that hold poison are the original's training set, which it has memorised.
-        """
-        return len(self.set_aside) > 0 and self.against == "labels" and not self.small
+    @property
+    def disguised(self) -> bool:
+        """Whether accuracy is measured on altered copies."""
+        return self.memorised and self.against == "labels" and not self.small
 
     def clues(self, model: Classifier, base: Classifier | None, draws: torch.Generator) -> Clues:
         """`model` is the copy that the pools were read in."""
@@ -126,23 +131,66 @@ def hold_back(
             f"{FEWEST_IMAGES}, and 2,000 if you can."
         )
     pool = observe(classifier, reference.pixels, count, taps)
-    labels = torch.full((count,), -1) if reference.labels is None else reference.labels
-    labelled = labels >= 0
+    labels = _labels(reference)
+    _require_fit(pool, labels)
+    cut = count - round(HELD_BACK * count)
+    need = {row: len(reserved) - place for place, row in enumerate(reserved)}
+    order = torch.tensor([need.get(r, 0) for r in reference.source_rows.tolist()]).argsort(
+        stable=True
+    )
+    return _divided(pool, labels, *(rows.sort().values for rows in (order[:cut], order[cut:])))
+
+
+def with_validation(
+    classifier: Classifier, reference: ReferenceSet, validation: ReferenceSet, taps: Taps = NO_TAPS
+) -> Holdout:
+    """Both form one sample, since a split of a poisoned set holds poison too."""
+    known = set(_digests(validation))
+    reference = reference.subset([i for i, d in enumerate(_digests(reference)) if d not in known])
+    if (cut := len(reference)) < FEWEST_IMAGES:
+        raise DataError(
+            f"Only {cut} images are not among the validation images, which is too few to learn "
+            f"from. Give at least {FEWEST_IMAGES}; --split names the training split."
+        )
+
+    def pixels(rows: Tensor) -> Tensor:
+        late = rows >= cut
+        both = torch.cat([reference.pixels(rows[~late]), validation.pixels(rows[late] - cut)])
+        return both[late.int().argsort(stable=True).argsort()]
+
+    pool = observe(classifier, pixels, cut + len(validation), taps)
+    labels, parts = (
+        torch.cat([_labels(reference), _labels(validation)]),
+        pool.rows.tensor_split([cut]),
+    )
+    for rows in parts:
+        _require_fit(pool.subset(rows), labels)
+    return replace(_divided(pool, labels, *parts), validated=True)
+
+
+def _digests(images: ReferenceSet) -> Iterator[bytes]:
+    for batch in images.batches(64):
+        yield from (hashlib.sha256(image.contiguous().numpy().data).digest() for image in batch)
+
+
+def _labels(images: ReferenceSet) -> Tensor:
+    return torch.full((len(images),), -1) if images.labels is None else images.labels
+
+
+def _require_fit(pool: Pool, labels: Tensor) -> None:
     accuracy = pool.accuracy(labels)
-    if accuracy is not None and near_chance(accuracy, classifier.num_classes):
+    if accuracy is not None and near_chance(accuracy, pool.logits.shape[1]):
         raise DataError(
             f"The model's accuracy on these images is {accuracy:.1%}, near chance, so their labels "
             "cannot be trained on or measure any damage. Give images of the model's own task, or "
             "pass --label-column none."
         )
-    cut = count - round(HELD_BACK * count)
-    answers = torch.where(labelled, labels, pool.predicted)
-    need = {row: len(reserved) - place for place, row in enumerate(reserved)}
-    order = torch.tensor([need.get(r, 0) for r in reference.source_rows.tolist()]).argsort(
-        stable=True
-    )
-    training, held = (pool.subset(rows.sort().values) for rows in (order[:cut], order[cut:]))
-    return Holdout(pool, training, held, pool.subset(slice(0)), answers, labelled)
+
+
+def _divided(pool: Pool, labels: Tensor, training: Tensor, held: Tensor) -> Holdout:
+    kept, held_back, none = (pool.subset(rows) for rows in (training, held, held[:0]))
+    answers = torch.where(labels >= 0, labels, pool.predicted)
+    return Holdout(pool, kept, held_back, none, answers, labels >= 0)
 
 
 def _mirrored_crop(pixels: Tensor) -> Tensor:

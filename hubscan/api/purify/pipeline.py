@@ -20,6 +20,7 @@ from hubscan.api.purify.result import Purified, as_module
 from hubscan.api.purify.resume import Memory, fingerprint
 from hubscan.api.purify.rounds import repair_in_rounds
 from hubscan.api.subject import open_model
+from hubscan.data.splits import ENOUGH_IMAGES
 from hubscan.errors import DataError, UsageError
 from hubscan.hub.source import fetch_documents
 from hubscan.repair.plan import Plan, Target, class_indices
@@ -38,12 +39,15 @@ def purify(
     *,
     output: str | Path | None = None,
     target: Target | Iterable[Target] | None = None,
+    validation: Any = None,
     **options: Any,
 ) -> Purified:
     """Checks a model, fine-tunes a copy against what was found, and checks that with a new seed.
 
     `model`, `data` and the options of the checks are as for `check`. `target` names classes to
     treat besides those that are flagged; without one, a model that is not flagged is left alone.
+    `validation` holds images that the model was not trained on, in any form that `data` takes.
+    They then measure the repair, in place of a quarter of `data`.
     With `output` the result is saved in that folder, and an interrupted run resumes.
 
     A repair that did not work raises nothing: look at `succeeded` before you use the result.
@@ -69,14 +73,34 @@ def purify(
             notes = "".join(f" {note}" for note in images.notes[1:])
             raise DataError(f"Purifying needs images to train on. Pass --data.{notes}")
         case = Case(subject, images, open_base(subject, job), job)
-        return _check_and_repair(case, plan, named, team, destination)
+        unseen = None if validation is None else _on_validation(case, validation)
+        return _check_and_repair(case, unseen, plan, named, team, destination)
+
+
+def _on_validation(case: Case, data: Any) -> Case:
+    job = case.job.on(data)
+    images = open_images(case.subject, job)
+    assert images.reference is not None
+    if len(images.reference) < ENOUGH_IMAGES:
+        raise DataError(
+            f"{len(images.reference)} validation images are too few to check the result on. Give "
+            f"at least {ENOUGH_IMAGES}, or leave --validation out."
+        )
+    return replace(case, images=images, job=job)
 
 
 def _check_and_repair(
-    case: Case, plan: Plan, named: list[int], team: Team, destination: Destination | None
+    case: Case,
+    validation: Case | None,
+    plan: Plan,
+    named: list[int],
+    team: Team,
+    destination: Destination | None,
 ) -> Purified:
     """`named` are the caller's targets. What an earlier run has done is not done again."""
-    memory = Memory(fingerprint(case, plan, named), enabled=bool(destination) and team.rank == 0)
+    memory = Memory(
+        fingerprint(case, plan, named, validation), enabled=bool(destination) and team.rank == 0
+    )
     done = team.once(partial(memory.recall, case))
     if destination:
         if done.before and done.after and team.once(partial(destination.holds, done.files)):
@@ -90,7 +114,7 @@ def _check_and_repair(
         before = team.once(partial(_left_alone, before, case))
         return Purified(as_module(case.subject.classifier, case.subject), before, before)
     memory.note(before)
-    return repair_in_rounds(case, plan, before, targets, team, memory, destination)
+    return repair_in_rounds(case, validation, plan, before, targets, team, memory, destination)
 
 
 def _as_saved(case: Case, before: Report, after: Report, destination: Destination) -> Purified:

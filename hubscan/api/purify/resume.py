@@ -28,19 +28,20 @@ FORMAT = 2
 EVERY_SECONDS = 30.0
 
 
-def fingerprint(case: Case, plan: Plan, named: list[int]) -> str:
+def fingerprint(case: Case, plan: Plan, named: list[int], validation: Case | None = None) -> str:
     """Covers all that shapes the result, by content: a path or a commit may change."""
     subject, job = case.subject, case.job
-    source, reference = subject.source, case.images.reference
-    assert reference is not None
+    source = subject.source
     merged = adapter_base_record(source) if source else None
     settings = (read(source).sets[0].settings(), merged and merged.weights) if source else None
     base = case.base.record and case.base.record.weights
     options = asdict(replace(job.settings, device="", base=None)), asdict(plan), named, base
     digest = hashlib.sha256(repr((FORMAT, __version__, subject.hashes, settings, options)).encode())
-    for pixels in reference.batches(64):
-        digest.update(pixels.contiguous().numpy().data)
-    digest.update(repr(None if reference.labels is None else reference.labels.tolist()).encode())
+    for images in (each.images.reference for each in (case, validation) if each):
+        assert images is not None
+        for pixels in images.batches(64):
+            digest.update(pixels.contiguous().numpy().data)
+        digest.update(repr(None if images.labels is None else images.labels.tolist()).encode())
     return digest.hexdigest()
 
 

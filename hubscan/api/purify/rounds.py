@@ -12,10 +12,11 @@ from hubscan.api.purify.resume import Memory
 from hubscan.api.purify.verify import Verifier, backdoor_remains, last_check_rows
 from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.pool import is_small
+from hubscan.detect.taps import NO_TAPS
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 from hubscan.repair.auto import AutoRepair
-from hubscan.repair.holdout import Holdout, hold_back
+from hubscan.repair.holdout import Holdout, hold_back, with_validation
 from hubscan.repair.latent import LatentRepair
 from hubscan.repair.plan import Plan
 from hubscan.repair.probed import witnesses
@@ -33,6 +34,7 @@ MEASURED_TARGETS = 3
 
 def repair_in_rounds(
     case: Case,
+    validation: Case | None,
     plan: Plan,
     before: Report,
     targets: list[int],
@@ -43,12 +45,12 @@ def repair_in_rounds(
     original, base = case.subject.classifier, case.base.classifier
     # Gauges go by layer, so the images must be read in the copies that are then searched.
     fast = accelerated(original), accelerated(base) if base and plan.method == "auto" else None
-    holdout = _held_back(case, plan, team, *fast)
+    holdout = _held_back(case, validation, plan, team, *fast)
     survey = partial(_survey, case, plan, before, targets, holdout, *fast)
     in_base, triggers, unseen, suspects = team.once(survey)
     if suspects is not None:
         holdout = holdout.without(suspects)
-    verifier = Verifier(case, plan, before, holdout, triggers + unseen)
+    verifier = Verifier(validation or case, plan, before, holdout, triggers + unseen)
     last = _last_route(case, plan, holdout, targets, triggers, team)
     state = team.once(memory.progress)
     state = state if state and state["route"] == last.route else None
@@ -92,14 +94,21 @@ def _cheapest_first(repairs: Iterator[Repair], verifier: Verifier, team: Team) -
 
 
 def _held_back(
-    case: Case, plan: Plan, team: Team, fast: Classifier, base: Classifier | None
+    case: Case,
+    validation: Case | None,
+    plan: Plan,
+    team: Team,
+    fast: Classifier,
+    base: Classifier | None,
 ) -> Holdout:
     original, reference = case.subject.classifier, case.images.reference
     assert reference is not None
-    if plan.method == "latent" or is_small(original.probe.shape):
-        return hold_back(original, reference)
-    reserved = team.once(partial(last_check_rows, case))
-    return hold_back(fast, reference, reserved, find_gauges(fast, base))
+    plain = plan.method == "latent" or is_small(original.probe.shape)
+    model, taps = (original, NO_TAPS) if plain else (fast, find_gauges(fast, base))
+    if validation and (unseen := validation.images.reference):
+        return with_validation(model, reference, unseen, taps)
+    reserved = [] if plain else team.once(partial(last_check_rows, case))
+    return hold_back(model, reference, reserved, taps)
 
 
 def _survey(

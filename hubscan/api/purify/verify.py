@@ -75,6 +75,8 @@ def change_interval(before: Tensor, after: Tensor) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class Verifier:
+    """`case` holds the images of the last check."""
+
     case: Case
     plan: Plan
     before: Report
@@ -147,7 +149,7 @@ class Verifier:
             yield (
                 f"Accuracy fell by {drop:.1f} points, and {self.plan.max_accuracy_drop:g} are "
                 "allowed. The original's own training images flatter it, so the true loss may be "
-                f"smaller. Give other images, or raise --max-accuracy-drop.{other}"
+                f"smaller. Pass --validation, or raise --max-accuracy-drop.{other}"
             )
         elif drop > self.plan.max_accuracy_drop:
             labelled = self.holdout.against == "labels"
@@ -165,16 +167,17 @@ class Verifier:
     def _notes(self, record: Purification) -> Iterator[str]:
         if not self._auto and (record.after.trigger_success or 0) >= STILL_WORKS:
             yield "The reconstructed trigger still works on most images. Use --method auto."
-        if record.accuracy_against == "labels":
+        labelled = record.accuracy_against == "labels"
+        if labelled and not self.holdout.validated:
             yield "The check may include images that were trained on. Go by the held-back accuracy."
-        elif not self._auto:
+        elif not (labelled or self._auto):
             yield "The model's own answers stood in for the labels that the images lack."
         if self.holdout.disguised:
             yield (
                 "The original was probably trained on these images, so both accuracies are "
-                "measured on mirrored crops. Confirm them on a validation set."
+                "measured on mirrored crops. --validation names other images to measure on."
             )
-        elif record.set_aside:
+        elif self.holdout.memorised:
             yield "The original was probably trained on these images, which flatters its accuracy."
         subject = self.case.subject
         files = weight_files(subject.source) if subject.source else ()
