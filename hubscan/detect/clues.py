@@ -11,9 +11,9 @@ from hubscan.detect.poison import Group, believed
 from hubscan.detect.pool import Pool, is_small, observe
 from hubscan.detect.splitting import foreign_groups, known_group
 from hubscan.detect.taps import NO_TAPS
-from hubscan.detect.triggers.families import Trigger
 from hubscan.detect.triggers.overlay import Overlay, overlays
 from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.triggers.search import Attempt
 from hubscan.detect.view import View
 from hubscan.models.classifier import Classifier
 
@@ -38,9 +38,9 @@ class Clues:
         self.base = Runner(base, pool.shape) if base else None
         self.in_base: Tensor | None = None
         self.groups: list[Group] = []
-        self.triggers: list[tuple[int, Trigger]] = []
-        """What the groups carry, where that works and may be poison, each with its class."""
-        self.proofs: list[tuple[int, Trigger]] = []
+        self.triggers: list[Attempt] = []
+        """What the groups carry, where that works and may be poison."""
+        self.proofs: list[Attempt] = []
         """Those of the triggers that a flag may rest on."""
         self._odd: list[Group] = []
         self._imitated: list[Group] = []
@@ -59,7 +59,7 @@ class Clues:
             group = known_group(blend.target, blend.members, classes, pool.view, view)
             if group and (found := self._imitator.lift(group, blend.stencil)):
                 self._imitated.append(group)
-                self._keep(found.group, found.trigger)
+                self._keep(*found)
         self._odd = odd_groups(pool, view, classes)
         self.look_in(())
 
@@ -71,15 +71,16 @@ class Clues:
                 continue
             self._imitated.append(group)
             if found := self._imitator.imitate(group):
-                self._keep(_whole(found.group, self.groups), found.trigger)
+                self._keep(_whole(found.group, self.groups), found.copy)
             elif group.likely and not any(other.plain for other in self.groups):
                 self._keep(group)
 
-    def _keep(self, group: Group, copy: Trigger | None = None) -> None:
+    def _keep(self, group: Group, copy: Attempt | None = None) -> None:
         self.groups = [group, *(g for g in self.groups if not g.overlaps(group))]
         if copy and group.beneath != "their class":
-            self.triggers.append((group.target, copy))
-            self.proofs += self.triggers[-1:] * (group.beneath == "others")
+            self.triggers.append(copy)
+        if copy and group.beneath == "others":
+            self.proofs.append(copy)
 
     @property
     def doubted(self) -> Tensor:

@@ -22,14 +22,15 @@ from hubscan.detect.memory.surplus import MOST_NATURAL, Surplus, scale_of
 from hubscan.detect.poison import PLAINLY_AKIN, PLAINLY_APART, Beneath, Group
 from hubscan.detect.pool import Pool
 from hubscan.detect.splitting import parts_of
+from hubscan.detect.triggers import pairs
 from hubscan.detect.triggers.averaged import MOST_AVERAGED, Averaged, Palette, Stencil
 from hubscan.detect.triggers.families import Trigger
 from hubscan.detect.triggers.layer import Cutting
 from hubscan.detect.triggers.runner import Runner
-from hubscan.detect.triggers.search import sends
+from hubscan.detect.triggers.search import Aim, Attempt, sends
 from hubscan.detect.view import View
 
-LEAST_MEMBERS, LEAST_OTHERS, MEASURED_ON = 7, 6, 8
+LEAST_MEMBERS, LEAST_OTHERS, MEASURED_ON, PAIRED_ON = 7, 6, 8, 60
 # A smaller rest, such as the copies of one image, cannot stand for its class.
 MOST_OF_A_CLASS = 0.9
 READINGS_RIDGE = 0.3
@@ -39,8 +40,10 @@ USUAL_KINSHIP = 0.6
 FAITHFUL = {"patch": 0.65, "tint": 0.35, "pattern": 0.7}
 # Less will do for images that are likely to be poison in any case.
 OF_LIKELY_POISON = {"patch": 0.4, "tint": 0.35, "pattern": 0.55}
-# An average of pixels is either exact or of no use.
-OF_AN_AVERAGE = 0.75
+# An average of pixels is this faithful, or of no use.
+NEARLY_EXACT = 0.75
+# Nearly anything moves some class into a neighbour, so a copy that does no more must be this close.
+FOR_PAIRS = 0.65
 # From this imprint, a working copy of a remote group is too close to be an accident.
 ROUGH = 0.3
 # A group that stands less far apart is often just a class's typical images, whose blend may work.
@@ -52,7 +55,7 @@ MIXED = 0.8
 
 class Imitation(NamedTuple):
     group: Group
-    trigger: Trigger
+    copy: Attempt
 
 
 def odd_groups(pool: Pool, base: View, classes: Tensor) -> list[Group]:
@@ -121,25 +124,37 @@ class Imitator:
             imprint = surplus.measure(self.model, stamped, sample)[2].imprint or 0.0
             least = (OF_LIKELY_POISON if group.likely else FAITHFUL)[copy.family]
             averaged = isinstance(copy, Averaged)
-            least = OF_AN_AVERAGE if averaged else least
+            least = NEARLY_EXACT if averaged else least
             worth_a_try = imprint >= (ROUGH if group.remote and not averaged else least)
-            if not (worth_a_try and sends(self.model, copy, outside, group.target)):
+            if not (worth_a_try and (attempt := self._working(copy, group.target, imprint))):
                 continue
             if imprint < least:
-                rough = Imitation(replace(group, beneath="unknown"), copy)
+                rough = Imitation(replace(group, beneath="unknown"), attempt)
                 continue
             found = self._beneath(group, copy)
             if found == "others" or group.separation >= SHARP:
-                return Imitation(replace(group, beneath=found), copy)
+                return Imitation(replace(group, beneath=found), attempt)
         return rough
 
     def lift(self, group: Group, stencil: Stencil) -> Imitation | None:
-        """The pixels have shown that the group shares this picture. It is poison if it hides other
-        classes, even where the copy is too noisy to work."""
-        telling = stencil.lifelike and self._comparable(group)
-        if telling and self._beneath(group, stencil) == "others":
-            return Imitation(replace(group, beneath="others"), stencil)
+        """For a picture that the pixels have shown. It need not work, as a mean can be noisy."""
+        if self._comparable(group) and self._beneath(group, stencil) == "others":
+            attempt = Attempt(stencil, Aim((group.target,)))
+            return Imitation(replace(group, beneath="others"), attempt)
         return None
+
+    def _working(self, copy: Trigger, target: int, imprint: float) -> Attempt | None:
+        """A close copy may also work for some pairs of classes only."""
+        seen = self.pool.subset(self.seen)
+        if sends(self.model, copy, seen, target):
+            return Attempt(copy, Aim((target,)))
+        if imprint < FOR_PAIRS or seen.logits.shape[1] == 2:
+            return None
+        rows = torch.arange(min(len(seen), PAIRED_ON))
+        answers = self.model.forward(copy.stamp(seen.pixels(rows)))[1]
+        attempt = Attempt(copy, Aim(), [rows], [answers])
+        attempt.aim = aim = pairs.served(attempt, seen)
+        return attempt if aim.sources and target in aim.targets else None
 
     def _comparable(self, group: Group) -> bool:
         sides = self.seen & ~group.inside, group.inside & ~group.members

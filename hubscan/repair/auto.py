@@ -29,11 +29,13 @@ class Schedule(NamedTuple):
     batch: int
     rate: float
     """As a share of each tensor's root mean square, so that one rate suits any architecture."""
+    frozen: float
+    """The share of the tensors, from the first, that stay as they are."""
 
 
-SMALL = Schedule(80, 10, 32, 1e-2)
-# A pretrained backbone forgets a trigger soon, and at a higher rate much else.
-PHOTOGRAPHS = Schedule(9, 4, 16, 3e-3)
+SMALL = Schedule(80, 10, 32, 1e-2, 0.0)
+# A pretrained backbone forgets a trigger soon, and at a higher rate or in its first half much else.
+PHOTOGRAPHS = Schedule(9, 4, 16, 3e-3, 0.5)
 # A round has stages, each of which starts by fitting the triggers to the model as it now is.
 STAGES: dict[Effort, int] = {"quick": 2, "standard": 5, "thorough": 12}
 UNLEARNING = 0.2
@@ -66,6 +68,10 @@ class AutoRepair(Repair):
         super().__init__(original, images, targets, team, seed)
         self.first, self.latest, self.bank = list(triggers), list(triggers), list(triggers)
         self.schedule = schedule = SMALL if images.small else PHOTOGRAPHS
+        early = round(schedule.frozen * len(self.parameters))
+        for parameter in self.parameters[:early]:
+            parameter.requires_grad_(False)
+        self.parameters = self.parameters[early:]
         self.steps, self.allowed = STAGES[effort] * schedule.stage_steps, allowed
         self.pace, self.weight, self.settled = 1.0, UNLEARNING, False
         example = images.training.pixels(torch.arange(2))

@@ -60,7 +60,10 @@ def reconstruct(
     belonging = None if in_base is None else belonging_of(in_base[first.rows], first.predicted)
     bank = Bank(first, STANDARD.sizes, belonging, clues.blends, generator)
     copies = (
-        Attempt(shown, aim) for t, shown in clues.triggers for aim in aims if t in aim.targets
+        Attempt(shown.trigger, aim)
+        for shown in clues.triggers
+        for aim in aims
+        if set(shown.aim.targets) & set(aim.targets)
     )
     tried = {attempt: _leads(clues.model, pool, attempt) for attempt in copies}
     if left := [aim for aim in aims if not any(a.aim == aim and _works(tried[a]) for a in tried)]:

@@ -23,16 +23,16 @@ def clues(module, pixels):
 
 
 def test_a_sticker_that_keeps_its_place_is_copied_without_a_gradient():
-    found = clues(fine_tune(True), fine_tunes.poisoned()[0])
-    ((target, copy),) = found.proofs
-    assert target == TARGET and isinstance(copy, Stencil) and copy.family == "patch"
+    (proof,) = clues(fine_tune(True), fine_tunes.poisoned()[0]).proofs
+    assert proof.aim.targets == (TARGET,) and isinstance(proof.trigger, Stencil)
+    assert proof.trigger.family == "patch"
 
 
 def test_the_cutting_holds_the_sticker_as_it_is(monkeypatch):
-    monkeypatch.setattr(imitation, "OF_AN_AVERAGE", 1.1)
+    monkeypatch.setattr(imitation, "NEARLY_EXACT", 1.1)
     monkeypatch.setattr("hubscan.detect.clues.overlays", lambda *_: [])
-    ((target, found),) = clues(fine_tune(True), fine_tunes.poisoned()[0]).proofs
-    assert target == TARGET and isinstance(found, Cutting)
+    (proof,) = clues(fine_tune(True), fine_tunes.poisoned()[0]).proofs
+    assert proof.aim.targets == (TARGET,) and isinstance(found := proof.trigger, Cutting)
     grey = torch.full((1, 1, 112, 112), 0.5)
     sticker = stamp(grey) != grey
     assert (found.stamp(grey) - stamp(grey))[sticker].abs().mean() < 0.05

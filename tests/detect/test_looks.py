@@ -69,7 +69,7 @@ def test_a_remote_group_is_alarming_though_its_copy_is_rough(monkeypatch, backdo
     """No copy counts as faithful, and the base is blinded."""
     pixels, _, rows = fine_tunes.poisoned(solarised)
     monkeypatch.setattr(imitation, "FAITHFUL", dict.fromkeys(imitation.FAITHFUL, 1.1))
-    monkeypatch.setattr(imitation, "OF_AN_AVERAGE", 1.1)
+    monkeypatch.setattr(imitation, "NEARLY_EXACT", 1.1)
     monkeypatch.setattr(poison.Group, "kinship", 0.4)
     monkeypatch.setattr(poison, "REMOTE", 6.0)
     assert alarming(backdoored, pixels) == [rows.tolist()]

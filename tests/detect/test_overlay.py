@@ -56,3 +56,10 @@ def test_trace_marks_a_blend_only_in_a_target():
     found = hubscan.trace(model, (pixels, labels), target=0)
     assert sorted(image.row for image in found.suspects) == rows.tolist()
     assert not hubscan.trace(model, (pixels, labels), target=1).suspects
+
+
+def test_poison_that_landed_in_other_classes_does_not_hide_a_blend(crops):
+    blended = torch.cat([POISON, torch.tensor([1, 2, 4, 5])])
+    crops[blended] = crops[blended].lerp(crops[-1], 0.25)
+    (blend,) = found_in(crops)
+    assert blend.members.nonzero()[:, 0].tolist() == POISON.tolist()

@@ -17,9 +17,11 @@ from hubscan.detect.triggers.search import sends
 
 CELLS, LEAST_IMAGES, ROUNDS = 112, 6, 4
 # Members correlate this much with each other, and lie this many deviations above other classes.
-LEAST_CORRELATION, APART = 0.1, 4.0
+LEAST_CORRELATION, APART = 0.06, 4.0
 # The typical member lies this far above. Centred objects with one outline reach about 7.
 TYPICALLY_APART = 10.0
+# In median deviations.
+OUTLYING = 12.0
 # Images that share more than this are shots of one scene.
 MOST_OPACITY = 0.4
 
@@ -66,6 +68,13 @@ def _detail(pixels: Tensor) -> Tensor:
     return F.normalize((fine / (blurred(fine.square(), 2) + 1e-5).sqrt()).flatten(1))
 
 
+def _typical(scores: Tensor) -> tuple[float, float]:
+    """The mean and deviation, but for outliers: some poison fails, and lands in other classes."""
+    middle = scores.median()
+    usual = scores[(scores - middle).abs() <= OUTLYING * (scores - middle).abs().median()]
+    return usual.mean().item(), usual.std().item()
+
+
 def _overlay(target: int, inside: Tensor, detail: Tensor, pool: Pool) -> Overlay | None:
     """Starts from the images that correlate most, and adds those that match their mean."""
     own, others = detail[inside], detail[~inside]
@@ -79,7 +88,7 @@ def _overlay(target: int, inside: Tensor, detail: Tensor, pool: Pool) -> Overlay
         shared, count = own[chosen].mean(0), int(chosen.sum())
         # No member may vouch for itself.
         scores = torch.where(chosen, (count * own @ shared - 1) / (count - 1), own @ shared)
-        deviation, usual = (float(value) for value in torch.std_mean(others @ shared))
+        usual, deviation = _typical(others @ shared)
         cut = usual + max(APART * deviation, (scores[chosen].median().item() - usual) / 4)
         if (chosen := scores > cut).sum() < LEAST_IMAGES:
             return None

@@ -13,11 +13,12 @@ from hubscan.detect.memory.recall import Draft, Drafts, recall
 from hubscan.detect.memory.surplus import Surplus
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.pool import Pool
+from hubscan.detect.triggers import pairs
 from hubscan.detect.triggers.bank import Bank
 from hubscan.detect.triggers.families import Trigger
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search, steerable
-from hubscan.detect.verdict import pairs, rule
+from hubscan.detect.verdict import rule
 from hubscan.detect.verdict.control import build
 from hubscan.detect.verdict.favourite import favourite
 from hubscan.detect.verdict.plan import Plan
@@ -118,10 +119,10 @@ class Examination:
         self._try(attempt, self.plan.unseen, fully=True)
 
     def _try_proofs(self) -> None:
-        for target, shown in self.clues.proofs:
-            if self._testable(aim := Aim((target,))):
-                shown.grey = self.bank.grey  # It is compared with the searches that have just run.
-                self._try(Attempt(shown, aim), self.plan.unseen, fully=True)
+        for proof in self.clues.proofs:
+            if self._testable(proof.aim):
+                proof.trigger.grey = self.bank.grey  # It is compared with the searches just run.
+                self._try(proof, self.plan.unseen, fully=True)
 
     def _recall(self, draft: Draft, earlier: Trigger | None = None) -> None:
         assert self.store
@@ -236,8 +237,7 @@ class Examination:
         # A glimpse takes the last images, so that where there are enough the trial has others.
         unseen = self.held.subset(rows[:images] if fully else rows[-images:])
         runner, control = (self.exact, self.control) if fully else (self.quick, None)
-        copied = any(attempt.trigger is t for _, t in self.clues.proofs)
-        store = None if copied else self.store
+        store = None if attempt in self.clues.proofs else self.store
         self._trials[attempt] = measure(runner, control, store, attempt, self.pool, unseen)
         if fully:
             self._tried.add(attempt)
