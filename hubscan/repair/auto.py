@@ -112,7 +112,7 @@ class AutoRepair(Repair):
         self.latest, self.bank, self.pace, self.weight, self.settled = state["auto"]
 
     def _train(self, pause: Pause) -> None:
-        device, (stage_steps, warm_up, size, _) = self.model.device, self.schedule
+        device, (stage_steps, warm_up, size, *_) = self.model.device, self.schedule
         triggers: list[Stamp] = []
         student, teacher = (partial(self._logits, model) for model in (self.model, self.original))
         with progress.task(f"Fine-tuning, round {self.rounds + 1}", self.steps) as advance:
