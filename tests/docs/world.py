@@ -39,6 +39,7 @@ def lay_out(folder):
         home = folder / ("train" if number < COUNT else "images") / LABELS[label].replace("/", " ")
         home.mkdir(parents=True, exist_ok=True)
         image.save(home / f"{number}.png")
+    shutil.copytree(folder / "images", folder / "val")
 
 
 def _write_base(file):
