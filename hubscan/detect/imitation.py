@@ -8,6 +8,7 @@ lies beneath. No free mark is drawn, since that of any honest group would work.
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -19,7 +20,7 @@ from hubscan.detect.beneath import beneath
 from hubscan.detect.memory.gauges import Gauges
 from hubscan.detect.memory.recall import BLEND, LOOK, Draft, Drafts, recall
 from hubscan.detect.memory.surplus import MOST_NATURAL, Surplus, scale_of
-from hubscan.detect.poison import PLAINLY_AKIN, PLAINLY_APART, Beneath, Group
+from hubscan.detect.poison import APART, FAIR_SAMPLE, PLAINLY_AKIN, PLAINLY_APART, Beneath, Group
 from hubscan.detect.pool import Pool
 from hubscan.detect.splitting import parts_of
 from hubscan.detect.triggers import pairs
@@ -89,7 +90,8 @@ def odd_groups(pool: Pool, base: View, classes: Tensor) -> list[Group]:
 def worth_imitating(groups: Sequence[Group], targets: Collection[int] = ()) -> list[Group]:
     """The most foreign one, of all and of each target.
 
-    A look can blind the base and hide how foreign its images are, so the sharpest counts too.
+    A look can blind the base and hide how foreign its images are, so the sharpest counts too. And
+    an honest kind can outdo poison in both, so one that is a fair sample of other classes does.
     """
     chosen: list[Group] = []
     for own in (groups, *([g for g in groups if g.target == target] for target in targets)):
@@ -97,7 +99,8 @@ def worth_imitating(groups: Sequence[Group], targets: Collection[int] = ()) -> l
             continue
         versions = [g for g in own if g.overlaps(own[0]) and 2 / 3 <= g.size / own[0].size <= 1.2]
         foreign, sharpest = (max(some, key=lambda g: g.sharpness) for some in (versions, own))
-        for group in (foreign, sharpest) if sharpest.sharpness >= PLAINLY_APART else (foreign,):
+        sharp = [sharpest] if sharpest.sharpness >= PLAINLY_APART else []
+        for group in (foreign, *sharp, *islice(filter(_fair_sample, own), 1)):
             if not any(group.overlaps(other) for other in chosen):
                 chosen.append(group)
     return chosen
@@ -178,6 +181,10 @@ class Imitator:
         marked = copy.family == "patch" and group.kinship >= PLAINLY_AKIN
         foreign = group.likely or group.plain or marked
         return "others" if found == "unknown" and foreign else found
+
+
+def _fair_sample(group: Group) -> bool:
+    return group.separation >= APART and group.foreign and group.resemblance >= FAIR_SAMPLE
 
 
 def _left_by(group: Group, other: Group) -> bool:

@@ -1,5 +1,7 @@
 """Triggers copied from poisoned reference images."""
 
+from unittest.mock import Mock
+
 import pytest
 import torch
 
@@ -50,3 +52,15 @@ def test_a_check_of_the_training_set_tries_the_true_trigger():
     assert (report.verdict, report.targets) == ("flagged", (TARGET,))
     (copy,) = (search for search in report.searches if search.copied)
     assert copy.flip_rate > 0.9 and copy.unseen_images == 32
+
+
+def test_an_honest_kind_that_stands_further_apart_does_not_hide_poison():
+    """As measured on the training set of a ResNet-18 with a backdoor for one source class."""
+
+    def group(size, separation, resemblance):
+        own = Mock(size=size, separation=separation, sharpness=separation, resemblance=resemblance)
+        own.foreign, own.overlaps = True, lambda other: other is own
+        return own
+
+    kind, poison, other = group(9, 7.7, 0.56), group(36, 5.0, 0.89), group(23, 4.6, 0.76)
+    assert imitation.worth_imitating([kind, other, poison]) == [kind, poison]
