@@ -37,6 +37,14 @@ def _float32(case: Case) -> Outcome:
         return _auto(case)
 
 
+def _bfloat16(case: Case) -> Outcome:
+    from benchmarks.verdict.bfloat16 import on_any_processor
+
+    with on_any_processor() as counted:
+        outcome = _auto(case)
+    return outcome if counted.products else None
+
+
 def _peer(name: str, case: Case) -> Outcome:
     """The peers search every class, which takes hours where there are many."""
     from benchmarks.verdict import mm_bd, neural_cleanse
@@ -63,6 +71,7 @@ METHODS: dict[str, Callable[[Case], Outcome]] = {
     "no-base": lambda case: _auto(case, base="none"),
     "no-images": lambda case: _auto(replace(case, reference=None), base="none"),
     "float32": _float32,
+    "bfloat16": _bfloat16,
     "latent": lambda case: _check(case, method="latent", base="none"),
     "mm-bd": lambda case: _peer("mm-bd", case),
     "neural-cleanse": lambda case: _peer("neural-cleanse", case),
