@@ -15,9 +15,8 @@ from hubscan.data.load import load_reference
 from hubscan.detect.pool import observe
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
+from hubscan.repair.head import fitted
 from hubscan.repair.holdout import Holdout, hold_back
-from hubscan.repair.rebuild import NewHead
-from hubscan.repair.team import Team
 
 POISONED, CLEAN, STEPS, RATE = 10, 14, 5, 0.002
 KEPT_OF = 40
@@ -40,10 +39,14 @@ class Scorer:
 
     @cached_property
     def clean(self) -> Classifier:
-        """The base, with a head fitted to clean images."""
+        """The base, with a head fitted to clean images. It learns nothing from the original."""
         base = open_base(self.subject, self.job).classifier
-        features = observe(base, self.images.whole.source, len(self.images.whole)).features
-        return NewHead(base, self.images, features, [], [], Team(base.device), 0).run(lambda: None)
+        pool, model = self.images.training, base.copy()
+        features = observe(base, pool.pixels, len(pool)).features
+        labels = self.images.answers[pool.rows]
+        head = fitted(features, F.one_hot(labels, base.num_classes), labels)
+        model.module.load_state_dict(model.head.set_to(model.module, *head), strict=False)
+        return model
 
     def score(self, model: Classifier) -> dict[str, float]:
         accuracy, success = self.task.measure(accelerated(model).logits, self.most)

@@ -12,6 +12,7 @@ from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.view import View
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
+from hubscan.repair.head import fitted
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.plan import Route
 from hubscan.repair.reconstruct import unpack
@@ -19,8 +20,8 @@ from hubscan.repair.stamps import Packed
 from hubscan.repair.team import Team
 from hubscan.repair.training import Pause, Repair
 
-# The penalty on the head's weights, for features of unit length.
-DECAY, HEAD_STEPS = 0.02, 100
+# What a label adds to its class's score. The original's logits have a deviation of 1 there.
+LABEL = 4.0
 LEAST_BELONGING = 0.25
 # The share of the change from the base that a mix keeps. Twice as much keeps the backdoor too.
 KEPT, MOST_STAMPED = 0.35, 300
@@ -65,9 +66,18 @@ class NewHead(Repair):
             for stamp, rows in zip(cycle(self.stamps), again.split(4))
         )
         features = torch.cat([self._features(runner, torch.cat([poison, self.rows])), *stamped])
-        labels = torch.cat([classes, self.images.answers[torch.cat([self.rows, again])]])
-        head = _fitted(features, labels, self.model.num_classes)
+        rows = torch.cat([self.rows, again])
+        labels, wanted = self.images.answers[rows], self._wanted(rows)
+        typical = [wanted[labels == own].mean(0, keepdim=True) for own in classes]
+        head = fitted(features, torch.cat([*typical, wanted]), torch.cat([classes, labels]))
         return self.model.head.set_to(self.model.module, *head)
+
+    def _wanted(self, rows: Tensor) -> Tensor:
+        """The original's logits for trusted images pass on what it learnt from all the others."""
+        logits = self.images.whole.logits[rows]
+        centred = logits - logits.mean(1, keepdim=True)
+        labels = F.one_hot(self.images.answers[rows], self.model.num_classes)
+        return LABEL * labels + centred / centred.std().clamp_min(1e-12)
 
     def _features(self, runner: Runner, rows: Tensor) -> Tensor:
         return self.in_base[rows]
@@ -80,7 +90,7 @@ class NewHead(Repair):
         rows, answers = self.images.poison[0].rows, self.images.answers
         if not len(rows) or self.model.num_classes == 2:
             return rows[:0], answers[:0]
-        head = _fitted(self.in_base[self.rows], answers[self.rows], self.model.num_classes)
+        head = fitted(self.in_base[self.rows], self._wanted(self.rows), answers[self.rows])
         logits = F.linear(self.in_base[rows], *head)
         return rows, logits.scatter(1, answers[rows, None], -torch.inf).argmax(1)
 
@@ -112,27 +122,3 @@ def _trusted(images: Holdout, in_base: Tensor, targets: Sequence[int]) -> Tensor
         if 2 * odd.sum() < inside[rows].sum():
             rows = rows[~odd]
     return rows
-
-
-def _fitted(features: Tensor, labels: Tensor, classes: int) -> tuple[Tensor, Tensor]:
-    """The weight and bias of a logistic regression."""
-    mean = features.mean(0)
-    scale = (features - mean).norm(dim=1).mean().clamp_min(1e-12)
-    weight, bias = _logistic((features - mean) / scale, labels, classes)
-    return weight / scale, bias - weight @ mean / scale
-
-
-def _logistic(features: Tensor, labels: Tensor, classes: int) -> tuple[Tensor, Tensor]:
-    with torch.enable_grad():
-        values = torch.zeros(classes, features.shape[1] + 1, requires_grad=True)
-        optimiser = torch.optim.LBFGS([values], max_iter=HEAD_STEPS, line_search_fn="strong_wolfe")
-
-        def loss() -> Tensor:
-            optimiser.zero_grad()
-            logits = F.linear(features, values[:, 1:], values[:, 0])
-            total = F.cross_entropy(logits, labels, reduction="sum") + DECAY * values.square().sum()
-            total.backward()
-            return total
-
-        optimiser.step(loss)
-    return values.detach()[:, 1:], values.detach()[:, 0]

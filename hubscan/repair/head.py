@@ -1,0 +1,40 @@
+"""Fits a linear head to some features."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from hubscan.detect.ridge import PENALTY
+
+STEPS, DECAY = 30, 0.02
+
+
+def fitted(features: Tensor, wanted: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """The weight and bias of a ridge regression on the `wanted` scores, scaled to give logits."""
+    mean = features.mean(0)
+    scale = (features - mean).norm(dim=1).mean().clamp_min(1e-12)
+    rows, wanted = F.pad((features - mean) / scale, (0, 1), value=1.0).double(), wanted.double()
+    solver = torch.linalg.solve(rows.T @ rows + PENALTY * torch.eye(rows.shape[1]), rows.T)
+    values, leverage = solver @ wanted, (rows * solver.T).sum(1, keepdim=True)
+    left_out = wanted - (wanted - rows @ values) / (1 - leverage)
+    gain, shift = _calibration(left_out.float(), labels)
+    weight, bias = gain * values[:-1].T.float() / scale, gain * values[-1].float() + shift
+    return weight, bias - weight @ mean
+
+
+def _calibration(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """One factor, and a shift for each class. `scores` are each from a fit without their image."""
+    with torch.enable_grad():
+        values = torch.zeros(1 + scores.shape[1], requires_grad=True)
+        optimiser = torch.optim.LBFGS([values], max_iter=STEPS, line_search_fn="strong_wolfe")
+
+        def loss() -> Tensor:
+            optimiser.zero_grad()
+            gain, shift = F.softplus(values[0]), values[1:]
+            total = F.cross_entropy(gain * scores + shift, labels, reduction="sum")
+            total = total + DECAY * gain.square() + shift.square().sum()
+            total.backward()
+            return total
+
+        optimiser.step(loss)
+    return F.softplus(values.detach()[0]), values.detach()[1:]
