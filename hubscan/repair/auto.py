@@ -30,7 +30,7 @@ class Schedule(NamedTuple):
     rate: float
     """As a share of each tensor's root mean square, so that one rate suits any architecture."""
     frozen: float
-    """The share of the tensors, from the first, that stay as they are."""
+    """The share of the tensors, from the first, that stay as they are unless the trigger lasts."""
 
 
 SMALL = Schedule(80, 10, 32, 1e-2, 0.0)
@@ -45,6 +45,8 @@ MIXES = (0.9, 0.8, 0.7)
 AIM = 0.75
 # A round that loses this much accuracy has ruined the weights, and the work starts again.
 RUIN = 0.1
+# A trigger that still moves this share of the images lives in the frozen layers too.
+LASTING = 0.25
 
 
 class AutoRepair(Repair):
@@ -68,10 +70,6 @@ class AutoRepair(Repair):
         super().__init__(original, images, targets, team, seed)
         self.first, self.latest, self.bank = list(triggers), list(triggers), list(triggers)
         self.schedule = schedule = SMALL if images.small else PHOTOGRAPHS
-        early = round(schedule.frozen * len(self.parameters))
-        for parameter in self.parameters[:early]:
-            parameter.requires_grad_(False)
-        self.parameters = self.parameters[early:]
         self.steps, self.allowed = STAGES[effort] * schedule.stage_steps, allowed
         self.pace, self.weight, self.settled = 1.0, UNLEARNING, False
         example = images.training.pixels(torch.arange(2))
@@ -82,6 +80,8 @@ class AutoRepair(Repair):
             [{"params": [parameter], "lr": schedule.rate * size} for parameter, size in groups],
             betas=(0.9, 0.95),  # The first gradients are huge, and must be forgotten soon.
         )
+        self.tensors = self.parameters
+        self._freeze(schedule.frozen)
 
     def run(self, pause: Pause) -> Classifier:
         while not self.settled:
@@ -101,15 +101,23 @@ class AutoRepair(Repair):
         self.targets += [target for target in targets if target not in self.targets]
         self.latest, self.bank = self.latest + fresh, self.bank + fresh
         self.settled = False
+        self._freeze(0.0)
         return True
 
     def state(self) -> State:
-        own = (self.latest, self.bank, self.pace, self.weight, self.settled)
+        own = (self.latest, self.bank, self.pace, self.weight, self.settled, self.frozen)
         return super().state() | {"auto": own}
 
     def resume(self, state: State) -> None:
         super().resume(state)
-        self.latest, self.bank, self.pace, self.weight, self.settled = state["auto"]
+        self.latest, self.bank, self.pace, self.weight, self.settled, frozen = state["auto"]
+        self._freeze(frozen)
+
+    def _freeze(self, share: float) -> None:
+        self.frozen, early = share, round(share * len(self.tensors))
+        for place, tensor in enumerate(self.tensors):
+            tensor.requires_grad_(place >= early)
+        self.parameters = self.tensors[early:]
 
     def _train(self, pause: Pause) -> None:
         device, (stage_steps, warm_up, size, *_) = self.model.device, self.schedule
@@ -145,6 +153,9 @@ class AutoRepair(Repair):
         """Keeps the round, a part of it or nothing, by the held-back images."""
         self.rounds, self.step = self.rounds + 1, 0
         self.optimiser.state.clear()
+        if self.frozen and self.rounds < self.most_rounds and self.team.once(self._lasts):
+            self._freeze(0.0)
+            return
         lost, share = self.team.once(self._strength)
         self.settled = share is not None or self.rounds >= self.most_rounds
         if share is not None:
@@ -154,6 +165,10 @@ class AutoRepair(Repair):
             self.pace /= 5
         else:
             self.pace, self.weight = self.pace / 2, self.weight / 3
+
+    def _lasts(self) -> bool:
+        left = success(self.model, self.images, self.first), self.images.poison_success(self.model)
+        return max(share or 0.0 for share in left) >= LASTING
 
     def _strength(self) -> tuple[float, float | None]:
         """The accuracy lost, and the largest share of the change that is both safe and enough."""

@@ -87,6 +87,7 @@ def two_classes():
     return _tuned(base(), pixels, (labels == TARGET).long(), training=False)
 
 
+@functools.cache
 def tuned_in_training_mode(trigger, data=poisoned):
     return _tuned(base(), *(data(trigger)[:2] if trigger else images()), training=True)
 

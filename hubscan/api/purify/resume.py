@@ -24,7 +24,7 @@ from hubscan.repair.training import Repair, State
 from hubscan.report.report import Report
 from hubscan.version import __version__
 
-FORMAT = 3
+FORMAT = 4
 EVERY_SECONDS = 30.0
 
 

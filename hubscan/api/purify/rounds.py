@@ -1,6 +1,6 @@
 """Repairs, saves and checks again, route by route, until the backdoor is gone or none is left."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from torch import Tensor
@@ -65,31 +65,50 @@ def repair_in_rounds(
         place = destination.path if destination else None
         return Purified(as_module(repair.model, case.subject), before, after, place)
 
-    if state:  # A run that got as far as the last route has tried the others.
-        last.resume(state)
-    else:
-        rebuilds = _rebuilds(case, holdout, in_base, targets, triggers, team)
-        for repair in _cheapest_first(rebuilds, verifier, team):
-            if result := deliver(repair, lambda _: False):
-                return result
-    while True:
+    def train_last() -> None:
         last.run(partial(memory.keep_if_due, last))
         memory.keep(last)
+
+    def loss(repair: Repair) -> float | None:
+        if repair is last:
+            train_last()
+        else:
+            repair.run(lambda: None)
+        return team.once(partial(verifier.loss, repair))
+
+    if state:
+        last.resume(state)
+    rebuilds = _rebuilds(case, holdout, in_base, targets, triggers, team)
+    for repair in _cheapest_first(rebuilds, last, loss, plan.max_accuracy_drop):
+        if result := deliver(repair, lambda _: False):
+            return result
+    while True:
+        train_last()
         if result := deliver(last, lambda after: not last.retry(after)):
             return result
 
 
-def _cheapest_first(repairs: Iterator[Repair], verifier: Verifier, team: Team) -> Iterator[Repair]:
-    """Those that stop the trigger. One that loses no accuracy does not wait for the others."""
+def _cheapest_first(
+    rebuilds: Iterable[Repair], last: Repair, loss: Callable[[Repair], float | None], allowed: float
+) -> Iterator[Repair]:
+    """Those that stop the trigger. One that loses no accuracy does not wait for the others.
+
+    `last` is slower and leaves more of a trigger, so it only replaces those that cost too much.
+    """
     losses: dict[Repair, float] = {}
-    for repair in repairs:
-        repair.run(lambda: None)
-        if (lost := team.once(partial(verifier.loss, repair))) is None:
+    for repair in rebuilds:
+        if (lost := loss(repair)) is None:
             continue
         if lost > 0:
             losses[repair] = lost
         else:
             yield repair
+    for repair in sorted(losses, key=losses.__getitem__):
+        if losses[repair] <= allowed:
+            del losses[repair]
+            yield repair
+    if losses and (lost := loss(last)) is not None:
+        losses[last] = lost
     yield from sorted(losses, key=losses.__getitem__)
 
 

@@ -144,19 +144,18 @@ class Verifier:
         elif self._auto and _trigger_works(after, route):
             yield "The trigger still works. Try more images or --effort thorough."
         drop = _drop(before, after)
-        other = " --base none takes another route." if route in ("head", "mix") else ""
         if drop > self.plan.max_accuracy_drop and self.holdout.disguised:
             yield (
                 f"Accuracy fell by {drop:.1f} points, and {self.plan.max_accuracy_drop:g} are "
                 "allowed. The original's own training images flatter it, so the true loss may be "
-                f"smaller. Pass --validation, or raise --max-accuracy-drop.{other}"
+                "smaller. Pass --validation, or raise --max-accuracy-drop."
             )
         elif drop > self.plan.max_accuracy_drop:
             labelled = self.holdout.against == "labels"
             yield (
                 f"{'Accuracy' if labelled else 'Agreement with the original'} fell by {drop:.1f} "
                 f"points, and {self.plan.max_accuracy_drop:g} are allowed. Give "
-                f"{'more' if labelled else 'labelled'} images, or raise --max-accuracy-drop.{other}"
+                f"{'more' if labelled else 'labelled'} images, or raise --max-accuracy-drop."
             )
         elif -100 * change[0] > self.plan.max_accuracy_drop + UNSURE:
             yield (
