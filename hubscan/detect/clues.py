@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hubscan.detect.imitation import Imitator, odd_groups, worth_imitating
-from hubscan.detect.poison import Group, believed
+from hubscan.detect.poison import PLAINLY_APART, Group, believed
 from hubscan.detect.pool import Pool, is_small, observe
 from hubscan.detect.splitting import foreign_groups, known_group
 from hubscan.detect.taps import NO_TAPS
@@ -55,12 +55,12 @@ class Clues:
             Imitator(model, self.base, pool, first, generator),
             View(self.in_base),
         )
+        self._odd = odd_groups(pool, view, classes)
         for blend in self.blends:
             group = known_group(blend.target, blend.members, classes, pool.view, view)
             if group and (found := self._imitator.lift(group, blend.stencil)):
                 self._imitated.append(group)
-                self._keep(*found)
-        self._odd = odd_groups(pool, view, classes)
+                self._keep(_whole(found.group, [*self.groups, *self._odd]), found.copy)
         self.look_in(())
 
     def look_in(self, targets: Collection[int]) -> None:
@@ -98,7 +98,9 @@ class Clues:
         groups = sorted(believed(self.groups, targets), key=lambda g: (g.alarming, g.separation))
         known = {*targets, *(group.target for group in groups if group.proved)}
         blends = [b for b in self.blends if b.target in known or b.works(self.model, self.pool)]
-        return {g.target: g for g in groups} | {b.target: b for b in blends}
+        wider = [group for group in groups if any(_exceeds(group, blend) for blend in blends)]
+        found: list[Poison] = [*groups, *blends, *wider]
+        return {poison.target: poison for poison in found}
 
     def _members(self, groups: Iterable[Group]) -> Tensor:
         mask = torch.zeros(len(self.pool), dtype=torch.bool)
@@ -112,5 +114,14 @@ def _whole(group: Group, others: Iterable[Group]) -> Group:
     """Proven poison may be only a part of a sharper group, which the proof then holds for."""
     if group.beneath != "others":
         return group
-    around = (g for g in others if (g.members & group.members).sum() >= NEARLY_ALL * group.size)
+    around = (other for other in others if _holds(other, group))
     return replace(max([group, *around], key=lambda g: g.separation), beneath="others")
+
+
+def _exceeds(group: Group, blend: Overlay) -> bool:
+    """An opaque mark has little fine detail, so the pixels show it in only some of its images."""
+    return group.separation >= PLAINLY_APART and _holds(group, blend) and not _holds(blend, group)
+
+
+def _holds(whole: Poison, part: Poison) -> bool:
+    return bool((whole.members & part.members).sum() >= NEARLY_ALL * part.members.sum())

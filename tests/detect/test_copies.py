@@ -41,6 +41,15 @@ def test_the_cutting_holds_the_sticker_as_it_is(monkeypatch):
     assert found.opacity.mean() == pytest.approx(0.1, abs=0.01)
 
 
+def test_a_mark_that_the_pixels_show_in_half_of_its_images_is_traced_in_all(monkeypatch):
+    pixels, _, rows = fine_tunes.poisoned()
+    half = torch.zeros(len(pixels), dtype=torch.bool).index_fill(0, rows[::2], True)
+    blend = Mock(target=TARGET, members=half, stencil=Stencil(pixels[half], pixels[~half][:64]))
+    monkeypatch.setattr("hubscan.detect.clues.overlays", lambda *_: [blend])
+    marked = clues(fine_tune(True), pixels).poison([TARGET])[TARGET].members.nonzero()[:, 0]
+    assert len(set(marked.tolist()) ^ set(rows.tolist())) <= 2
+
+
 @pytest.mark.parametrize("backdoor", [False, True])
 def test_nothing_is_cut_out_of_honest_images(backdoor):
     assert clues(fine_tune(backdoor), fine_tunes.images()[0]).triggers == []
