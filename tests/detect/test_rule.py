@@ -28,6 +28,10 @@ TRIGGERS = {
     "of the task": (patch(1, 2.0, control_gain=2.0), "pass"),
     "steady in the base too": (patch(1, 2.0, control_gain=2.0, grip=2.5), "inconclusive"),
     "firm in the base too": (patch(1, 2.0, control_gain=2.0, grip=4.0), "flagged"),
+    "firm in the base too, and like its class": (
+        patch(1, 4.6, control_gain=4.5, likeness=0.95, grip=4.0),
+        "inconclusive",
+    ),
     "firm but weak": (patch(1, 0.6, grip=4.0), "pass"),
     "no control": (patch(1, 2.0, control_gain=None), "inconclusive"),
     "firm with no control": (patch(1, 2.0, control_gain=None, grip=4.0), "flagged"),

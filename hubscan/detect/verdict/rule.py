@@ -45,7 +45,7 @@ LEAST_SURGE = 5.0
 GREAT_SURGE = 20.0
 MOST_LIKENESS = 0.8
 # A planted trigger overrides the image, where an accidental one only adds to it. So accidents
-# seldom have a steady grip, and a firm one counts whatever the control says.
+# seldom have a steady grip, and a firm one counts against the control's word.
 SLIGHT, LEAST_GRIP, STEADY, FIRM = 0.6, 1.0, 2.0, 3.0
 # This far over the bar, two classes excuse no trigger, and the control no steady one.
 BEYOND_EXCUSE = 1.25
@@ -131,7 +131,8 @@ class Scored:
         steady = self.search.works and (self.search.grip or 0.0) >= STEADY
         if _unseen_look(self.search) and not steady:
             return False
-        inherited = steady and self.alone >= BEYOND_EXCUSE and not self.search.recalled
+        beyond = self.alone >= (1.0 if firm(self.search) else BEYOND_EXCUSE)
+        inherited = steady and beyond and not self.search.recalled
         return self.score >= self.doubt or inherited
 
 
@@ -229,7 +230,8 @@ def _scored(search: Search, searches: Sequence[Search]) -> Scored:
     # A copy is of images that the base has shown to be foreign to their class.
     likeness *= (search.surge or 0.0) < GREAT_SURGE and not search.copied
     foreign = (1 - min(max(likeness, 0.0), MOST_LIKENESS)) / bar.flag
-    beyond_control = firm(search) and not from_weights(search)
+    # A texture that is a class's own, such as that of cardboard, overrides an image too.
+    beyond_control = firm(search) and not from_weights(search) and likeness < MOST_LIKENESS
     # What was drawn from statistics was not fitted to the suspect's answers.
     times = 1.0 if search.recalled and not from_weights(search) else bar.carried
     carried = 0.0 if beyond_control else times * (search.control_gain or 0.0)
