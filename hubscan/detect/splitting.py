@@ -1,6 +1,7 @@
 """Splits a class in two wherever its images fall apart, to find groups that may be poison."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,6 +13,9 @@ from hubscan.detect.view import View
 SEEDS, KNOTS, MOST_ROUNDS = 5, 8, 15
 # How much nearer to its trigger poison lies than the rest of its class.
 NEARER = 0.2
+# An honest kind can be nearer too, as colourful pages are to a sticker. So a group that the base
+# finds nothing wrong with needs this cosine with the trigger.
+CLOSE = 0.5
 
 
 def foreign_groups(features: Tensor, in_base: Tensor, classes: Tensor) -> list[Group]:
@@ -26,7 +30,12 @@ def parts_of(suspect: View, base: View, classes: Tensor) -> list[Group]:
 
 
 def triggered_group(
-    suspect: View, classes: Tensor, target: int, stamped: Tensor, known: Sequence[Group] = ()
+    suspect: View,
+    classes: Tensor,
+    target: int,
+    stamped: Tensor,
+    known: Sequence[Group] = (),
+    base: View | None = None,
 ) -> Group | None:
     """The poison of one trigger. `stamped` are the features of other images that carry it.
 
@@ -41,6 +50,9 @@ def triggered_group(
         sides = group.members, group.inside & ~group.members
         means = torch.stack([suspect.own[side].mean(0) for side in sides])
         near, far = torch.cosine_similarity(means, way[None]).tolist()
+        seen = replace(group, base=base)
+        if base and near < CLOSE and not (seen.plausible or seen.foreign):
+            return False
         # Where all of the class lies close to the trigger, halving the distance is all that shows.
         return near - far >= min(NEARER, (1 - far) / 2)
 

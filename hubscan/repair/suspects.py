@@ -9,6 +9,7 @@ from hubscan.detect.clues import Clues, Poison
 from hubscan.detect.poison import Group
 from hubscan.detect.splitting import triggered_group
 from hubscan.detect.triggers.overlay import Overlay
+from hubscan.detect.view import View
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.reconstruct import unpack
@@ -23,10 +24,12 @@ def by_triggers(
 ) -> dict[int, Group]:
     pool, found = images.whole, {}
     plausible = [group for group in clues.groups if group.plausible]
+    base = None if clues.in_base is None else View(clues.in_base)
     for packed in (packed for packed in triggers if packed["main"]):
         pixels = pool.pixels(pool.outside(target := packed["target"])[:STAMPED]).to(model.device)
         stamped = model.forward(unpack(packed, images, model.device).apply(pixels))[0]
-        if group := triggered_group(pool.view, images.answers, target, stamped.cpu(), plausible):
+        group = triggered_group(pool.view, images.answers, target, stamped.cpu(), plausible, base)
+        if group:
             found[target] = group
     return found
 
