@@ -38,7 +38,9 @@ TRIGGERS = {
     "copied from poison": (patch(1, 1.0, recalled=True), "flagged"),
     "copied, but loose": (patch(1, 1.0, recalled=True, grip=0.7), "inconclusive"),
     "copied, and like its class": (patch(1, 1.0, recalled=True, likeness=0.8), "flagged"),
-    "recalled": (patch(1, 1.0, recalled=True, imprint=0.5), "flagged"),
+    "recalled": (patch(1, 1.0, recalled=True, imprint=0.6), "flagged"),
+    "barely recalled": (patch(1, 1.9, recalled=True, imprint=0.485, grip=1.0), "inconclusive"),
+    "barely recalled, but steady": (patch(1, 1.9, recalled=True, imprint=0.5, grip=2.9), "flagged"),
     "recalled from noise": (
         patch(1, 3.06, recalled=True, imprint=0.445, control_gain=1.06, grip=2.5),
         "pass",
@@ -133,7 +135,7 @@ IMPRINTS = {
     "faint pattern": (pattern(imprint=0.05), "pass"),
     "faint pattern, steady": (pattern(imprint=0.05, grip=2.2), "inconclusive"),
     "faint pattern, firm": (pattern(imprint=0.05, grip=4.0), "flagged"),
-    "recalled": (pattern(recalled=True, imprint=0.5, gain=1.4), "flagged"),
+    "recalled": (pattern(recalled=True, imprint=0.6, gain=1.4), "flagged"),
     "recalled, loose": (pattern(recalled=True, imprint=0.5, grip=0.3), "inconclusive"),
     "recalled, idle": (pattern(recalled=True, imprint=0.7, flip_rate=0.2, grip=-1.0), "pass"),
     "recalled, no control": (

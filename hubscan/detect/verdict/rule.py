@@ -38,6 +38,8 @@ DEEP, FAINT, UNREMEMBERED = 0.4, 0.2, 1.5
 # The least imprint of a recall. A free mark reaches 0.45 on the noise in clean statistics, and may
 # then work. A look is fitted to other layers than those that give its imprint.
 OF_A_LAYER, OF_A_LOOK = 0.48, 0.28
+# Clean models come so near the first of those that a flag needs a steady grip up to this one.
+BARELY = 0.55
 # A recall from the weights counts from this surge. Clean models can reach it too.
 LEAST_SURGE = 5.0
 # Clean models stay well below this one. Long training makes any trigger act as its class's images
@@ -99,7 +101,9 @@ class Scored:
             # A deep imprint proves more where nothing was fitted to it, as does a whole mapping.
             if not search.recalled or len(search.targets) > 2:
                 return 0.0
-            return LEAST_GRIP if search.imprint is None else SLIGHT
+            if search.imprint is None:
+                return LEAST_GRIP
+            return STEADY if search.family != "tint" and search.imprint < BARELY else SLIGHT
         unsupported = search.control_gain is None or _unseen_look(search)
         return FIRM if unsupported else LEAST_GRIP
 
