@@ -137,6 +137,7 @@ IMPRINTS = {
     "faint pattern, firm": (pattern(imprint=0.05, grip=4.0), "flagged"),
     "recalled": (pattern(recalled=True, imprint=0.6, gain=1.4), "flagged"),
     "recalled, loose": (pattern(recalled=True, imprint=0.5, grip=0.3), "inconclusive"),
+    "recalled deeply, loose": (pattern(recalled=True, imprint=0.6, grip=0.3), "inconclusive"),
     "recalled, idle": (pattern(recalled=True, imprint=0.7, flip_rate=0.2, grip=-1.0), "pass"),
     "recalled, no control": (
         pattern(recalled=True, imprint=0.7, control_gain=None, grip=0.8),

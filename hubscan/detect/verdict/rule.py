@@ -234,7 +234,7 @@ def _scored(search: Search, searches: Sequence[Search]) -> Scored:
     # A copy is of images that the base has shown to be foreign to their class.
     likeness *= (search.surge or 0.0) < GREAT_SURGE and not search.copied
     foreign = (1 - min(max(likeness, 0.0), MOST_LIKENESS)) / bar.flag
-    # A texture that is a class's own, such as that of cardboard, overrides an image too.
+    # A texture that is a class's own overrides an image too.
     beyond_control = firm(search) and not from_weights(search) and likeness < MOST_LIKENESS
     # What was drawn from statistics was not fitted to the suspect's answers.
     times = 1.0 if search.recalled and not from_weights(search) else bar.carried
