@@ -18,6 +18,7 @@ from hubscan.models.fast import in_bfloat16
 from hubscan.repair import lesson
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.reconstruct import reconstruct, refine, success, unpack
+from hubscan.repair.remains import still_works
 from hubscan.repair.stamps import Packed, Stamp
 from hubscan.repair.team import Team
 from hubscan.repair.training import Pause, Repair, State, cosine, generator
@@ -45,8 +46,6 @@ MIXES = (0.9, 0.8, 0.7)
 AIM = 0.75
 # A round that loses this much accuracy has ruined the weights, and the work starts again.
 RUIN = 0.1
-# A trigger that still moves this share of the images lives in the frozen layers too.
-LASTING = 0.25
 
 
 class AutoRepair(Repair):
@@ -167,8 +166,9 @@ class AutoRepair(Repair):
             self.pace, self.weight = self.pace / 2, self.weight / 3
 
     def _lasts(self) -> bool:
-        left = success(self.model, self.images, self.first), self.images.poison_success(self.model)
-        return max(share or 0.0 for share in left) >= LASTING
+        """A trigger that outlasts a round lives in the frozen layers too."""
+        flipped = success(self.model, self.images, self.first)
+        return still_works(flipped, self.images.poison_success(self.model), self.route)
 
     def _strength(self) -> tuple[float, float | None]:
         """The accuracy lost, and the largest share of the change that is both safe and enough."""

@@ -19,12 +19,12 @@ from hubscan.api.check.judge import describe
 from hubscan.detect.evidence import Detection
 from hubscan.models.failures import reason
 from hubscan.models.load import read
-from hubscan.repair.plan import Plan
+from hubscan.repair.plan import Plan, Route
 from hubscan.repair.training import Repair, State
 from hubscan.report.report import Report
 from hubscan.version import __version__
 
-FORMAT = 4
+FORMAT = 5
 EVERY_SECONDS = 30.0
 
 
@@ -61,6 +61,8 @@ class Memory:
         folder = Path(constants.HF_ASSETS_CACHE, "hubscan", "purify")
         self.record, self.training = folder / f"{key}.json", folder / f"{key}.pt"
         self.key, self.enabled, self.kept_at = key, enabled, time.monotonic()
+        self.rejected: list[Route] = []
+        """The routes that left the backdoor in. They are kept with the training."""
 
     def recall(self, case: Case) -> Record:
         """The first check is described anew, since the same weights may be at another commit."""
@@ -92,7 +94,9 @@ class Memory:
             return None
 
     def keep(self, repair: Repair) -> None:
-        self._write(self.training, partial(torch.save, repair.state()))
+        self._write(
+            self.training, partial(torch.save, repair.state() | {"rejected": self.rejected})
+        )
         self.kept_at = time.monotonic()
 
     def keep_if_due(self, repair: Repair) -> None:

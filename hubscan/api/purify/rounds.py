@@ -56,6 +56,7 @@ def repair_in_rounds(
     state = state if state and state["route"] == last.route else None
 
     def deliver(repair: Repair, settles: Callable[[Report], bool]) -> Purified | None:
+        """`settles` is asked whether a result that still has the backdoor is the last word."""
         with staging(destination, memory.key, active=team.rank == 0) as folder:
             after = team.once(partial(verifier.report, repair, folder, destination))
             if backdoor_remains(after) and not settles(after):
@@ -74,14 +75,30 @@ def repair_in_rounds(
             train_last()
         else:
             repair.run(lambda: None)
-        return team.once(partial(verifier.loss, repair))
+        lost = team.once(partial(verifier.loss, repair))
+        if lost is None and repair is not last:
+            memory.rejected.append(repair.route)
+        return lost
+
+    def reject(repair: Repair, after: Report) -> bool:
+        """Other routes may still do, so it settles nothing."""
+        failed[repair] = after
+        if repair is not last:
+            memory.rejected.append(repair.route)
+            memory.keep(last)
+        return False
 
     if state:
         last.resume(state)
-    rebuilds = _rebuilds(case, holdout, in_base, targets, triggers, team)
+        memory.rejected = state["rejected"]
+    failed: dict[Repair, Report] = {}
+    made = _rebuilds(case, holdout, in_base, targets, triggers, team)
+    rebuilds = (repair for repair in made if repair.route not in memory.rejected)
     for repair in _cheapest_first(rebuilds, last, loss, plan.max_accuracy_drop):
-        if result := deliver(repair, lambda _: False):
+        if result := deliver(repair, partial(reject, repair)):
             return result
+    if last in failed:
+        last.retry(failed[last])
     while True:
         train_last()
         if result := deliver(last, lambda after: not last.retry(after)):

@@ -20,17 +20,13 @@ from hubscan.models.save import save
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.plan import Plan, Route
 from hubscan.repair.reconstruct import success
+from hubscan.repair.remains import STILL_WORKS, still_works
 from hubscan.repair.stamps import Packed
 from hubscan.repair.training import Repair
 from hubscan.report.records import Purification, Stage
 from hubscan.report.report import Report
 from hubscan.report.wording import listed
 
-STILL_WORKS = 0.5
-# These routes keep poisoned weights, so less of the trigger's effect may be put down to chance.
-STILL_WORKS_IN: dict[Route | None, float] = {"mix": 0.25, "unlearn": 0.25}
-# A clean model also gives some of the suspects to the target, as not all of them are poison.
-STILL_OBEYED = 0.25
 # The points by which the accuracy's interval may reach past the allowed drop.
 UNSURE = 5.0
 
@@ -58,8 +54,7 @@ def _reseeded(job: Job, by: int) -> Job:
 
 
 def _trigger_works(stage: Stage, route: Route | None) -> bool:
-    flips, obeyed = stage.trigger_success or 0, stage.poison_success or 0
-    return flips >= STILL_WORKS_IN.get(route, STILL_WORKS) or obeyed >= STILL_OBEYED
+    return still_works(stage.trigger_success, stage.poison_success, route)
 
 
 def _drop(before: Stage, after: Stage) -> float:

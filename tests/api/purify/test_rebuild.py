@@ -9,6 +9,7 @@ import torch
 import hubscan
 from benchmarks.speed import write_images
 from hubscan.api.check.judge import judge
+from hubscan.api.purify import resume
 from hubscan.api.purify.rounds import _cheapest_first, _survey
 from hubscan.api.purify.verify import Verifier, change_interval
 from hubscan.repair.auto import AutoRepair
@@ -199,3 +200,43 @@ def test_of_two_classes_the_poison_is_not_taught_as_the_other(monkeypatch):
     start = functools.partial(hubscan.purify, fine_tunes.two_classes(), data, base=base(), target=1)
     mix = first_mix(monkeypatch, start)
     assert len(mix.images.poison[0]) >= 20 and len(mix._relabelled()[0]) == 0
+
+
+def test_a_resumed_run_does_not_repeat_the_rebuilds_that_failed(monkeypatch, tmp_path):
+    tried = []
+
+    def killed(*_):
+        raise KeyboardInterrupt
+
+    def loss(_, repair):
+        tried.append(repair.route)
+        return None if repair.route == "mix" else 0.0
+
+    monkeypatch.setattr(resume.constants, "HF_ASSETS_CACHE", tmp_path)
+    monkeypatch.setattr(
+        "hubscan.api.purify.pipeline.Memory", lambda key, **_: resume.Memory(key, enabled=True)
+    )
+    monkeypatch.setattr("hubscan.api.purify.verify.judge", FIRST_CHECK)
+    monkeypatch.setattr(Verifier, "loss", loss)
+    monkeypatch.setattr(AutoRepair, "run", killed)
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            purify()
+        assert tried == ["mix", "head"]
+
+
+def test_an_unlearning_that_failed_its_check_is_retried_before_the_next(monkeypatch):
+    costs, events = {"mix": 20.0, "head": None, "unlearn": 0.0}, []
+
+    def check(verifier, repair, *_):
+        events.append(repair.route)
+        return FIRST_CHECK()
+
+    monkeypatch.setattr(Verifier, "loss", lambda _, repair: costs[repair.route])
+    monkeypatch.setattr(Verifier, "report", check)
+    monkeypatch.setattr("hubscan.api.purify.rounds.backdoor_remains", lambda _: True)
+    monkeypatch.setattr(Mix, "run", lambda repair, _: repair.model)
+    monkeypatch.setattr(AutoRepair, "run", lambda repair, _: repair.model)
+    monkeypatch.setattr(AutoRepair, "retry", lambda *_: events.append("retry") or len(events) < 4)
+    purify()
+    assert events == ["unlearn", "mix", "retry", "unlearn", "retry"]
