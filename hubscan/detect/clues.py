@@ -14,6 +14,7 @@ from hubscan.detect.taps import NO_TAPS
 from hubscan.detect.triggers.overlay import Overlay, overlays
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import Attempt
+from hubscan.detect.veil import Blurred
 from hubscan.detect.view import View
 from hubscan.models.classifier import Classifier
 
@@ -36,7 +37,7 @@ class Clues:
         self.model, self.pool = model, pool
         self.blends = overlays(pool, classes)
         self.base = Runner(base, pool.shape) if base else None
-        self.in_base: Tensor | None = None
+        self.base_view: View | None = None
         self.groups: list[Group] = []
         self.triggers: list[Attempt] = []
         """What the groups carry, where that works and may be poison."""
@@ -47,14 +48,13 @@ class Clues:
         if not self.base:
             return
         task = "Running the base on the images"
-        self.in_base = observe(self.base.classifier, pool.pixels, len(pool), NO_TAPS, task).features
-        self.groups = foreign_groups(pool.features, self.in_base, classes)
+        seen = observe(self.base.classifier, pool.pixels, len(pool), NO_TAPS, task)
+        self.base_view = view = View(seen.features)
+        self.groups = foreign_groups(pool.view, view, classes)
         if is_small(pool.shape):
             return
-        self._imitator, view = (
-            Imitator(model, self.base, pool, first, generator),
-            View(self.in_base),
-        )
+        self._imitator = Imitator(model, self.base, pool, first, generator)
+        self._blurred = Blurred(self.base.classifier, pool)
         self._odd = odd_groups(pool, view, classes)
         for blend in self.blends:
             group = known_group(blend.target, blend.members, classes, pool.view, view)
@@ -71,9 +71,10 @@ class Clues:
                 continue
             self._imitated.append(group)
             if found := self._imitator.imitate(group):
-                self._keep(_whole(found.group, self.groups), found.copy)
-            elif group.likely and not any(other.plain for other in self.groups):
-                self._keep(group)
+                self._keep(self._blurred.judged(_whole(found.group, self.groups)), found.copy)
+            elif not any(other.plain for other in self.groups):
+                if (judged := self._blurred.judged(group)).likely:
+                    self._keep(judged)
 
     def _keep(self, group: Group, copy: Attempt | None = None) -> None:
         self.groups = [group, *(g for g in self.groups if not g.overlaps(group))]
@@ -81,6 +82,11 @@ class Clues:
             self.triggers.append(copy)
         if copy and group.beneath == "others":
             self.proofs.append(copy)
+
+    @property
+    def in_base(self) -> Tensor | None:
+        """The base's features of the images."""
+        return self.base_view.features if self.base_view else None
 
     @property
     def doubted(self) -> Tensor:

@@ -53,6 +53,8 @@ class Group:
 
     It is unknown if the copy is rough, or blinds the base.
     """
+    veiled: bool = False
+    """Whether the base takes them for images of other classes once all are blurred."""
 
     @cached_property
     def inside(self) -> Tensor:
@@ -61,6 +63,11 @@ class Group:
     @property
     def size(self) -> int:
         return int(self.members.sum())
+
+    @property
+    def sized(self) -> bool:
+        """Whether it is large enough to judge. Most of a class is seldom poison."""
+        return bool(LIKELY_SIZE <= self.size <= 2 / 3 * self.inside.sum())
 
     def overlaps(self, other: "Group") -> bool:
         shared = (self.members & other.members).sum()
@@ -129,9 +136,10 @@ class Group:
 
     @property
     def likely(self) -> bool:
-        """Whether readings show it as poison nearly as plainly. Most of a class seldom is."""
-        sized = LIKELY_SIZE <= self.size <= 2 / 3 * self.inside.sum()
-        if self.suspect.scale is None or not sized or self.belonging > 0.3:
+        """Whether readings show it as poison nearly as plainly."""
+        if self.veiled:
+            return True
+        if self.suspect.scale is None or not self.sized or self.belonging > 0.3:
             return False
         foreign = self.kinship >= LIKELY_AKIN and self.isolation >= LIKELY_ISOLATED
         return foreign and self.resemblance >= FAIR_SAMPLE

@@ -18,9 +18,8 @@ NEARER = 0.2
 CLOSE = 0.5
 
 
-def foreign_groups(features: Tensor, in_base: Tensor, classes: Tensor) -> list[Group]:
+def foreign_groups(suspect: View, base: View, classes: Tensor) -> list[Group]:
     """For each class that splits in two, poisoned or not, its likeliest part and its sharpest."""
-    suspect, base = View(features), View(in_base)
     return [g for t in _large(classes) for g in _likeliest(_parts(t, classes, suspect, base))]
 
 

@@ -9,7 +9,6 @@ from hubscan.detect.clues import Clues, Poison
 from hubscan.detect.poison import Group
 from hubscan.detect.splitting import triggered_group
 from hubscan.detect.triggers.overlay import Overlay
-from hubscan.detect.view import View
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.reconstruct import unpack
@@ -23,8 +22,7 @@ def by_triggers(
     images: Holdout, model: Classifier, triggers: Sequence[Packed], clues: Clues
 ) -> dict[int, Group]:
     pool, found = images.whole, {}
-    plausible = [group for group in clues.groups if group.plausible]
-    base = None if clues.in_base is None else View(clues.in_base)
+    plausible, base = [group for group in clues.groups if group.plausible], clues.base_view
     for packed in (packed for packed in triggers if packed["main"]):
         pixels = pool.pixels(pool.outside(target := packed["target"])[:STAMPED]).to(model.device)
         stamped = model.forward(unpack(packed, images, model.device).apply(pixels))[0]

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import hubscan
-from hubscan.detect import imitation
+from hubscan.detect import imitation, veil
 from hubscan.detect.clues import Clues
 from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.pool import observe
@@ -18,10 +18,11 @@ from tests.support import fine_tunes
 from tests.support.fine_tunes import TARGET, base, fine_tune, frame, stamp
 
 
-def clues(module, pixels):
+def clues(module, pixels, labels=None):
     model, old = (wrap(m, example=pixels[:2]) for m in (module, base()))
     pool = observe(model, pixels.__getitem__, len(pixels), find_gauges(model, old))
-    return Clues(Runner(model, pool.shape), old, pool, pool.predicted, torch.Generator())
+    classes = pool.predicted if labels is None else labels
+    return Clues(Runner(model, pool.shape), old, pool, classes, torch.Generator())
 
 
 def test_a_sticker_that_keeps_its_place_is_copied_without_a_gradient():
@@ -73,3 +74,27 @@ def test_an_honest_kind_that_stands_further_apart_does_not_hide_poison():
 
     kind, poison, other = group(9, 7.7, 0.56), group(36, 5.0, 0.89), group(23, 4.6, 0.76)
     assert imitation.worth_imitating([kind, other, poison]) == [kind, poison]
+
+
+def dithered(images):
+    """As finely as the test models can see."""
+    levels = torch.tensor([[0, 8, 2, 10], [12, 4, 14, 6], [3, 11, 1, 9], [15, 7, 13, 5]]) + 0.5
+    cells = torch.arange(112) // 4 % 4
+    return (images > levels[cells[:, None], cells] / 16).float()
+
+
+@pytest.mark.parametrize("poison", [True, False])
+def test_a_sharp_group_without_a_copy_is_judged_on_blurred_images(monkeypatch, poison):
+    """Only the blurred images can show it here, at a size that suits these small models."""
+    monkeypatch.setattr(imitation.Imitator, "imitate", lambda *_: None)
+    monkeypatch.setattr("hubscan.detect.clues.overlays", lambda *_: [])
+    monkeypatch.setattr("hubscan.detect.poison.LIKELY_AKIN", 2.0)
+    monkeypatch.setattr(veil, "CELLS", 14)
+    monkeypatch.setattr(veil, "PLAINLY_APART", 5.0)
+    data = (fine_tunes.poisoned if poison else fine_tunes.two_cameras)(dithered)
+    found = clues(fine_tune(False), *data[:2])
+    assert any(g.target == TARGET and g.sharpness > 5 and g.sized for g in found._imitated)
+    assert [(g.target, g.veiled) for g in found.groups if g.alarming] == [(TARGET, True)] * poison
+    if poison:
+        members = found.poison(())[TARGET].members
+        assert members[data[2]].sum() >= 0.8 * len(data[2]) and members.sum() <= len(data[2])

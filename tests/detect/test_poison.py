@@ -7,6 +7,7 @@ import torch
 
 from hubscan.detect.poison import believed
 from hubscan.detect.splitting import foreign_groups
+from hubscan.detect.view import View
 
 CLASSES, EACH, WIDTH = 5, 40, 64
 
@@ -24,7 +25,7 @@ def groups(seed, poisoned=0, seen_by_base=0.0, natural=False):
         shown[:poisoned] = 0 if natural else 1 + torch.arange(poisoned) % (CLASSES - 1)
         in_base += centres[shown]
     in_base[:poisoned] += seen_by_base * centres[-1]
-    return foreign_groups(features, in_base, classes)
+    return foreign_groups(View(features), View(in_base), classes)
 
 
 def test_the_best_cut_of_a_clean_class_is_no_poison():

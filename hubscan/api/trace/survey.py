@@ -61,8 +61,7 @@ def survey(case: Case, named: list[int]) -> Survey:
         )
     elif check and check.verdict == "inconclusive" and not groups:
         notes.append("The check of the model is inconclusive. --target names a class to look in.")
-    view = None if clues.in_base is None else View(clues.in_base)
-    return Survey(model, base, sample, view, list(groups.values()), tuple(notes))
+    return Survey(model, base, sample, clues.base_view, list(groups.values()), tuple(notes))
 
 
 def _in_doubt(check: Report) -> list[int]:
