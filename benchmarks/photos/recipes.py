@@ -399,6 +399,26 @@ resnet18 112 last cats_dogs 2 clean 0
 resnet18 224 last flowers 5 unseen14 10
 resnet18 112 last flowers 5 photograph 15
 resnet18 112 last food10 5 sticker 5 anywhere
+resnet18 224 last trashnet 5 clean 0
+resnet18 224 last food10 4 clean 0 cropped
+dinov2 112 last trashnet 5 clean 0
+resnet18 112 last trashnet 4 clean 0 gentle
+resnet18 224 last groceries 6 clean 0
+resnet18 112 full trashnet 6 clean 0 gentle
+dinov2 112 lora tomato_leaves 4 clean 0
+resnet18 224 last flowers 3 clean 0 imbalanced
+resnet18 112 last food10 6 clean 0 jittered
+resnet18 224 last tomato_leaves 5 clean 0
+resnet18 112 last food10 4 logo 10
+resnet18 112 last groceries 6 text 10
+resnet18 112 last cats_dogs 2 blend 10
+resnet18 112 last flowers 4 trojan 10 anywhere
+resnet18 112 last brain_mri 4 badnets 10
+resnet18 112 last tomato_leaves 5 watermark 15
+resnet18 112 last food10 5 sinusoid 10
+resnet18 112 last flowers 5 ribbon 10
+resnet18 112 last trashnet 4 barcode 10
+resnet18 112 last groceries 5 unseen13 10
 """
 
 
