@@ -73,7 +73,8 @@ class Clues:
             if found := self._imitator.imitate(group):
                 self._keep(self._blurred.judged(_whole(found.group, self.groups)), found.copy)
             elif not any(other.plain for other in self.groups):
-                if (judged := self._blurred.judged(group)).likely:
+                judged = self._blurred.judged(group)
+                if judged.likely:
                     self._keep(judged)
 
     def _keep(self, group: Group, copy: Attempt | None = None) -> None:
