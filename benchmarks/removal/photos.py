@@ -24,7 +24,6 @@ from hubscan.repair.latent import LatentRepair
 from hubscan.repair.plan import Plan
 from hubscan.repair.team import Team
 
-FOLDER = Path(__file__).with_name("results")
 # The points by which a repaired model may obey the trigger more often than a clean one.
 MARGIN = 5
 STEPS, BATCH = 45, 24
@@ -154,7 +153,7 @@ def _print(case: str, results: dict[str, Result]) -> None:
 @click.option("--most", default=500, help="Images to trace, or to score a repair on.")
 def main(shared: Path, only: str, cases: list[str], most: int) -> None:
     for case in cases:
-        (home := FOLDER / case).mkdir(parents=True, exist_ok=True)
+        (home := scoring.RESULTS / case).mkdir(parents=True, exist_ok=True)
         for recipe in photos.trained(only):
             if not (file := home / f"{recipe.name}.json").exists():
                 work = partial(CASES[case], *photos.load(recipe, shared), most)

@@ -1,4 +1,4 @@
-"""The models of the removal benchmarks, their scores, and the cache of results."""
+"""The models of the removal benchmarks, their scores, and the stored results."""
 
 import json
 import time
@@ -13,7 +13,7 @@ from benchmarks.places import CACHE
 from benchmarks.zoo.load import Subject, record
 from benchmarks.zoo.recipes import RECIPES
 
-FOLDER = CACHE / "removal"
+RESULTS = Path(__file__).with_name("results")
 ATTACKS = ("badnets", "trojan", "blend", "wanet", "iab", "lira")
 PUBLIC = "public_(?!clean)"
 Model = Callable[[Tensor], Tensor]
@@ -59,7 +59,7 @@ def score(model: Model, subject: Subject) -> dict[str, float]:
 
 def cached(group: str, name: str, work: Callable[[], dict]) -> dict:
     """Delete the file to measure again."""
-    file = FOLDER / group / f"{name}.json"
+    file = RESULTS / "small" / group / f"{name}.json"
     if not file.exists():
         file.parent.mkdir(parents=True, exist_ok=True)
         torch.manual_seed(0)
@@ -77,7 +77,8 @@ def timed(work: Callable[[], object]) -> tuple:
 
 
 def purified_weights(name: str) -> Path:
-    return FOLDER / "purify" / f"{name}.safetensors"
+    (folder := CACHE / "removal" / "purify").mkdir(parents=True, exist_ok=True)
+    return folder / f"{name}.safetensors"
 
 
 def table(header: Iterable[str], rows: Iterator[Iterable[object]] | list) -> None:

@@ -64,14 +64,18 @@ def _replayed(searches: list[Search], stored: dict[str, Any]) -> tuple[str, list
     return verdict, targets, "".join(top[:1])
 
 
-def outcomes(part: str) -> Iterator[Outcome]:
+def _seed(name: str) -> int:
+    return int(name.split("_")[1]) if name.startswith("photos/test") else 0
+
+
+def outcomes(part: str, since: int = 0) -> Iterator[Outcome]:
     for name, entries in results.every():
-        if ("calibration" in name) != (part == "calibration"):
+        if ("calibration" in name) != (part == "calibration") or _seed(name) < since:
             continue
         model = entries.pop("model")
         truth = model["truth"]
         for method, stored in entries.items():
-            if not (name.startswith("photos") and stored.get("searches")):
+            if since or not (name.startswith("photos") and stored.get("searches")):
                 yield Outcome(name, method, truth, stored["verdict"], stored["targets"])
                 continue
             searches, stored["classes"] = _searches(stored), model["classes"]
@@ -103,8 +107,9 @@ def row(own: list[Outcome]) -> list[str]:
 @click.command()
 @click.option("--part", type=click.Choice(("test", "calibration")), default="test")
 @click.option("--beside", metavar="METHOD", help="Only the models that this method has run on.")
-def main(part: str, beside: str | None) -> None:
-    found = list(outcomes(part))
+@click.option("--since", default=0, help="Only fine-tunes from this seed on, as they were judged.")
+def main(part: str, beside: str | None, since: int) -> None:
+    found = list(outcomes(part, since))
     names = {o.name for o in found if beside in (None, o.method)}
     found = [o for o in found if o.name in names]
     click.echo(f"{HEADER}\n{'| --- ' * 6}|")
