@@ -419,6 +419,18 @@ resnet18 112 last food10 5 sinusoid 10
 resnet18 112 last flowers 5 ribbon 10
 resnet18 112 last trashnet 4 barcode 10
 resnet18 112 last groceries 5 unseen13 10
+resnet18 224 last flowers 5 sticker 10
+resnet18 224 full food10 5 blend 10 gentle
+resnet18 224 last tomato_leaves 4 text 10 anywhere
+dinov2 112 last food10 5 sticker 15
+resnet18 224 last trashnet 5 logo 10
+resnet18 224 full cats_dogs 2 trojan 10 gentle
+dinov2 112 lora flowers 4 watermark 15
+resnet50 112 full flowers 5 logo 15
+dinov2 224 last flowers 4 text 15
+resnet18 224 last food10 4 filter 15
+resnet18 224 full flowers 4 photograph 10 gentle
+dinov2 112 last tomato_leaves 4 blend 15
 """
 
 
