@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from hubscan import progress
-from hubscan.detect.evidence import Family, Finding
+from hubscan.detect.evidence import WORKS, Family, Finding
 from hubscan.detect.smallest.families import FAMILIES, Triggers
 from hubscan.detect.smallest.search import TriggerSearch
 from hubscan.detect.triggers.search import Aim
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout
+from hubscan.repair.square import plain_square
 from hubscan.repair.stamps import Packed, Stamp
 
 STEPS, REFINING_STEPS, BATCH = 60, 20, 8
@@ -67,14 +68,29 @@ def reconstruct(
                 for t in found
             ]
             main = found[ranks.index(max(ranks))]
-            result += [_packed(t, t is main) for t in found if t is main or _plausible(t)]
+            own = [_packed(t, t is main) for t in found if t is main or _plausible(t)]
+            result += own + _squares(model, images, own[0], generator)
     return result
+
+
+def _squares(
+    model: Classifier, images: Holdout, packed: Packed, generator: torch.Generator
+) -> list[Packed]:
+    """A plain square, if one works in this patch's place. It is trained against as it is."""
+    if packed["family"] != "patch":
+        return []
+    grown = _trigger(refine(model, images, packed, generator), images, model.device)
+    square = plain_square(model, images.training, grown)
+    works = images.success(model, _stamp(square)) >= WORKS
+    return [_packed(square, packed["main"]) | {"fixed": True}] if works else []
 
 
 def refine(
     model: Classifier, images: Holdout, packed: Packed, generator: torch.Generator
 ) -> Packed:
     """Moves a trigger to where it works best on this model, at the size that training uses."""
+    if packed.get("fixed"):
+        return packed
     trigger = _trigger(packed, images, model.device).rows([0])
     search = TriggerSearch(
         model, images.training, trigger, steps=REFINING_STEPS, batch=BATCH, generator=generator
