@@ -12,6 +12,8 @@ from hubscan.models.classifier import Classifier
 from hubscan.models.folding import TRAINING_STATISTICS
 
 MOST_LAYERS = 20
+# Copies of so many stay in the processor's cache. Those of a whole batch take ten times as long.
+VALUES_AT_ONCE = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,10 +66,9 @@ class Gauges(Taps):
         seen: dict[str, Tensor] = {}
 
         def keep(name: str, layer: nn.Module, values: Tensor) -> None:
-            own, centre = places(layer, values).float(), gauges[name].centre
-            # Either way a copy, as the next layer may overwrite what the gradient needs.
-            own = own.clone() if centre is None else own - centre.to(own.device)
-            seen[name] = torch.stack([own.mean(1), own.square().mean(1)], 1)
+            own = places(layer, values)
+            parts = own.split(max(1, VALUES_AT_ONCE // own[0].numel()) if own.is_cpu else len(own))
+            seen[name] = torch.cat([_moments(part, gauges[name].centre) for part in parts])
 
         def read(images: int) -> Tensor:
             # A layer that works on windows has several rows for each image.
@@ -107,6 +108,14 @@ def find_gauges(classifier: Classifier, base: Classifier | None = None) -> Taps:
         unknown = not old and once.index(name) < len(once) // 2
         gauges.append(Gauge(name, len(centre), centre, None if frozen or unknown else variance))
     return Gauges((), (), tuple(gauges)) if gauges else NO_TAPS
+
+
+def _moments(values: Tensor, centre: Tensor | None) -> Tensor:
+    # Always a copy, as the next layer may overwrite what the gradient needs.
+    own = values.to(torch.float32, copy=True)
+    if centre is not None:
+        own -= centre.to(own.device)
+    return torch.stack([own.mean(1), own.square().mean(1)], 1)
 
 
 def _statistics(classifier: Classifier) -> dict[str, Tensor]:
