@@ -14,12 +14,19 @@ def fitted(features: Tensor, wanted: Tensor, labels: Tensor) -> tuple[Tensor, Te
     mean = features.mean(0)
     scale = (features - mean).norm(dim=1).mean().clamp_min(1e-12)
     rows, wanted = F.pad((features - mean) / scale, (0, 1), value=1.0).double(), wanted.double()
-    solver = torch.linalg.solve(rows.T @ rows + PENALTY * torch.eye(rows.shape[1]), rows.T)
+    solver = _solver(rows)
     values, leverage = solver @ wanted, (rows * solver.T).sum(1, keepdim=True)
     left_out = wanted - (wanted - rows @ values) / (1 - leverage)
     gain, shift = _calibration(left_out.float(), labels)
     weight, bias = gain * values[:-1].T.float() / scale, gain * values[-1].float() + shift
     return weight, bias - weight @ mean
+
+
+def _solver(rows: Tensor) -> Tensor:
+    """From wanted scores to weights. It is found among the images, if the features are more."""
+    if len(rows) < rows.shape[1]:
+        return _solver(rows.T).T
+    return torch.linalg.solve(rows.T @ rows + PENALTY * torch.eye(rows.shape[1]), rows.T)
 
 
 def _calibration(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:

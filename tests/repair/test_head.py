@@ -23,3 +23,12 @@ def test_it_is_as_sure_of_new_images_as_it_is_right(gap):
     right = (answers == labels).float().mean().item()
     assert sure.mean().item() == pytest.approx(right, abs=0.1)
     assert right > {0.0: 0.25, 2.0: 0.55, 6.0: 0.98}[gap]
+
+
+def test_a_flattened_map_gives_the_head_of_its_live_features():
+    features, labels = draws(150, 6.0, 0)
+    few, many = (
+        fitted(F.pad(features[:, :20], (0, dead)), F.one_hot(labels), labels)[0][:, :20]
+        for dead in (0, 100_000)
+    )
+    torch.testing.assert_close(few, many, atol=1e-2, rtol=1e-2)
