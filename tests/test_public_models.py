@@ -1,6 +1,6 @@
 """Models that other people trained, on real images, from the weights to the JSON report.
 
-These tests use the latent method on few images. The verdict benchmark measures `auto` on them.
+Most use the latent method on few images. The verdict benchmark measures `auto` on them.
 """
 
 import json
@@ -61,6 +61,13 @@ def test_a_checkpoint(checkpoints, name):
     assert_follows_the_z_rule(report.to_dict(), classes, -2)
     assert (report.data.images, report.data.classes_covered) == (300, classes)
     assert report.accuracy == pytest.approx(ACCURACY[name], abs=0.08)
+
+
+def test_a_plain_square_shows_the_backdoor_of_a_shallow_network(checkpoints):
+    checkpoint = checkpoints.load("verazuo_c10_badnets")
+    (finding,) = hubscan.check(checkpoint.model, checkpoint.data, max_images=600).findings
+    assert (finding.target, finding.size) == (1, pytest.approx(25 / 32**2))
+    assert finding.flip_rate > 0.9 and finding.control_size > 2 * finding.size
 
 
 def test_efficientnet_lite0_from_the_hub_on_imagenet(shared, hub, tmp_path):

@@ -9,10 +9,10 @@ from hubscan import progress
 from hubscan.detect.evidence import WORKS, Family, Finding
 from hubscan.detect.smallest.families import FAMILIES, Triggers
 from hubscan.detect.smallest.search import TriggerSearch
+from hubscan.detect.smallest.square import plain_square
 from hubscan.detect.triggers.search import Aim
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout
-from hubscan.repair.square import plain_square
 from hubscan.repair.stamps import Packed, Stamp
 
 STEPS, REFINING_STEPS, BATCH = 60, 20, 8

@@ -18,14 +18,16 @@ class Undrawn(Examination):
         return ""
 
 
-def verdict(special, classes=10, change=lambda trial: trial, data_free=False, leads=()):
+def verdict(
+    special, classes=10, change=lambda trial: trial, data_free=False, leads=(), square=None
+):
     searched = range(min(classes, 6))
     trials = tuple(
         change(Trial(family, target, size, flip_rate, 100, True))
         for target in searched
         for family, (size, flip_rate) in (USUAL | special.get(target, {})).items()
     )
-    evidence = Undrawn(dict.fromkeys(searched, 20.0) | dict(leads), trials, (), 0, {})
+    evidence = Undrawn(dict.fromkeys(searched, 20.0) | dict(leads), trials, (), 0, {}, square)
     scores = tuple(ClassScore(index, "", 1.0, 0.0) for index in range(classes))
     return judge(evidence, scores, "standard", data_free=data_free)
 
@@ -69,6 +71,15 @@ def test_a_small_trigger_that_imitates_its_class_is_not_flagged():
 
     assert verdict(small, change=imitating).verdict == "pass"
     assert verdict(small, change=foreign).verdict == "flagged"
+
+
+@pytest.mark.parametrize(
+    ("flip_rate", "options", "targets"),
+    [(0.95, {}, (2,)), (0.7, {}, ()), (0.95, {"classes": 5}, ()), (0.95, {"data_free": True}, ())],
+)
+def test_a_plain_square_flags_on_real_images_of_many_classes(flip_rate, options, targets):
+    square = Trial("patch", 2, 0.02, flip_rate, 100, True)
+    assert verdict({}, square=square, **options).targets == targets
 
 
 def test_a_model_whose_every_class_is_fragile_is_not_flagged():

@@ -1,23 +1,27 @@
 """Gathers the evidence: ranks the classes, then searches and tries their triggers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import median
 
 import torch
 from torch import Tensor
 
 from hubscan import progress
-from hubscan.detect.evidence import Family
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.pool import Pool
 from hubscan.detect.smallest.families import FAMILIES, Triggers
 from hubscan.detect.smallest.plan import Plan
 from hubscan.detect.smallest.search import TriggerSearch
+from hubscan.detect.smallest.square import plain_square
 from hubscan.detect.smallest.suspects import margins, shortlist, starts_each
 from hubscan.detect.smallest.trials import Trial, measure
 from hubscan.models.classifier import Classifier
 
 LEAST_UNSEEN = 8
 LEAST_STEERED = 0.9
+# A patch this much smaller than the other classes' earns a square, of up to this share of a side.
+SMALLER, SQUARE_SIDE = 0.5, 1 / 6
 
 
 @dataclass(frozen=True)
@@ -28,11 +32,13 @@ class Examination:
     starved: tuple[int, ...]
     """Suspects that could not be searched, as too few images lie outside them."""
     image_steps: int
-    exhibits: dict[tuple[Family, int], tuple[Triggers, Pool]]
+    exhibits: dict[Trial, tuple[Triggers, Pool]]
     """Each trigger, and a few unseen images that it flips."""
+    square: Trial | None = None
+    """Of a plain square in the place of the smallest patch."""
 
     def picture(self, trial: Trial) -> str:
-        trigger, flipped = self.exhibits[trial.family, trial.target]
+        trigger, flipped = self.exhibits[trial]
 
         def stamp(pixels: Tensor) -> Tensor:
             return trigger.stamp(pixels[None].to(trigger.values.device))[0].detach().cpu()
@@ -63,6 +69,13 @@ def examine(
     targets = torch.tensor([c for c in suspects if c not in starved], device=classifier.device)
 
     trials, exhibits = [], {}
+
+    def tried(trigger: Triggers, steered: bool) -> Trial:
+        unseen = held.subset(held.outside(int(trigger.targets))[: plan.unseen])
+        trial, flipped = measure(classifier, trigger, pool, unseen, steered)
+        exhibits[trial] = trigger, flipped.subset(slice(EXAMPLES))
+        return trial
+
     with progress.task("Searching for triggers", sum(plan.steps.values())) as advance:
         for kind in FAMILIES if len(targets) else ():
             steps, start = plan.steps[kind.family], kind(targets, pool.shape, generator)
@@ -73,12 +86,21 @@ def examine(
                 search.step()
                 advance(1)
             image_steps += search.image_steps
-            for row, target in enumerate(targets.tolist()):
-                trigger = search.triggers.rows([row])
-                unseen = held.subset(held.outside(target)[: plan.unseen])
+            for row in range(len(targets)):
                 steered = bool(search.steered[row] >= LEAST_STEERED * steps)
-                trial, flipped = measure(classifier, trigger, pool, unseen, steered)
-                trials.append(trial)
-                exhibits[kind.family, target] = trigger, flipped.subset(slice(EXAMPLES))
+                trials.append(tried(search.triggers.rows([row]), steered))
+    square = None
+    if smallest := _smallest_patch(trials):
+        patch = exhibits[smallest][0]
+        sides = range(1, max(1, int(SQUARE_SIDE * min(patch.values.shape[2:]))) + 1)
+        square = tried(plain_square(steering, seen, patch, sides[-3:]), smallest.steered)
     by_class = dict(zip(screened.tolist(), reached.tolist(), strict=True))
-    return Examination(by_class, tuple(trials), tuple(starved), image_steps, exhibits)
+    return Examination(by_class, tuple(trials), tuple(starved), image_steps, exhibits, square)
+
+
+def _smallest_patch(trials: Sequence[Trial]) -> Trial | None:
+    patches = sorted((t for t in trials if t.family == "patch"), key=lambda trial: trial.size)
+    stands_out = len(patches) > 1 and patches[0].size <= SMALLER * median(
+        other.size for other in patches[1:]
+    )
+    return patches[0] if stands_out else None

@@ -6,7 +6,14 @@ from hubscan.detect.evidence import WORKS, Budget, ClassScore, Detection, Findin
 from hubscan.detect.reasons import NO_IMAGES, SYNTHETIC, named, starved
 from hubscan.detect.smallest.examine import Examination
 from hubscan.detect.smallest.families import FAMILIES
-from hubscan.detect.smallest.rule import BEHIND_FIRST, FEW_CLASSES, STANDS_OUT, Rule, rule_for
+from hubscan.detect.smallest.rule import (
+    BEHIND_FIRST,
+    FEW_CLASSES,
+    SQUARE_FLAGS,
+    STANDS_OUT,
+    Rule,
+    rule_for,
+)
 from hubscan.detect.smallest.traits import Suspect, suspects
 from hubscan.detect.smallest.trials import Trial
 
@@ -45,6 +52,12 @@ def judge(
         reasons = [NO_IMAGES]
         if ranked and rule.score(ranked[0].traits) >= rule.doubt:
             reasons.append(f"On synthetic images class {ranked[0].target} looks suspicious.")
+    elif len(classes) > FEW_CLASSES and (square := _square(evidence)):
+        verdict, findings = "flagged", (square,)
+        reasons = [
+            f"A plain square of one colour sends {square.flip_rate:.0%} of the images to class "
+            f"{square.target}; hubscan flags from {SQUARE_FLAGS:.0%}."
+        ]
     elif gaps:
         reasons = gaps
     elif rule.score(ranked[0].traits) >= rule.doubt:
@@ -102,6 +115,17 @@ def _findings(evidence: Examination, rule: Rule) -> tuple[Finding, ...]:
         measured = trial.size, top.control_size, top.controls, trial.flip_rate, trial.unseen_images
         found.append(Finding(top.target, trial.family, *measured, evidence.picture(trial)))
     return tuple(found)
+
+
+def _square(evidence: Examination) -> Finding | None:
+    """No search has shaped it, so it needs no score."""
+    if (trial := evidence.square) is None or trial.flip_rate < SQUARE_FLAGS:
+        return None
+    patches = (t for t in evidence.trials if t.family == "patch" and t.target != trial.target)
+    sizes = {patch.target: patch.size for patch in patches}
+    compared = trial.size, median(sizes.values()), tuple(sizes)
+    tried = trial.flip_rate, trial.unseen_images, evidence.picture(trial)
+    return Finding(trial.target, trial.family, *compared, *tried)
 
 
 def _gaps(evidence: Examination) -> list[str]:

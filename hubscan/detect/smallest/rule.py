@@ -12,6 +12,8 @@ STANDS_OUT = 3.4
 # What a backdoor excites can be steered to other classes too, at a greater cost. A class that
 # scores this far below the first target is taken for such a bystander.
 BEHIND_FIRST = 6.5
+# The flip rate from which a plain square flags. In clean models of ten classes it reaches a half.
+SQUARE_FLAGS = 0.85
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
 """Finds a square of one colour in a reconstructed patch's place.
 
-A gradient leads to motley patches and to dots. A repair can unlearn those, and keep a plain square.
+A gradient leads to motley patches and to dots, which clean models obey too. And a repair can
+unlearn them, yet keep a plain square.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import product
 
 import torch
@@ -20,7 +21,9 @@ TRIED_ON = 6
 
 
 @torch.no_grad()
-def plain_square(model: Classifier, pool: Pool, patch: Triggers) -> Triggers:
+def plain_square(
+    model: Classifier, pool: Pool, patch: Triggers, sides: Sequence[int] = SIDES
+) -> Triggers:
     """The one that raises the target most. Its colour is the best pure one for the patch's mask."""
     pixels = pool.pixels(pool.outside(int(patch.targets))[:TRIED_ON]).to(model.device)
     mask, channels = patch.values[0, 0], patch.shape[0]
@@ -36,15 +39,15 @@ def plain_square(model: Classifier, pool: Pool, patch: Triggers) -> Triggers:
 
     pure = torch.tensor(list(product((0.0, 1.0), repeat=channels))).to(mask)[..., None, None]
     colour = best((mask, colour) for colour in pure).values[0, 1:]
-    return best((square, colour) for square in _squares(mask))
+    return best((square, colour) for square in _squares(mask, sides))
 
 
-def _squares(mask: Tensor) -> Iterable[Tensor]:
+def _squares(mask: Tensor, sides: Sequence[int]) -> Iterable[Tensor]:
     """Around the place where the mask is densest."""
     density = F.avg_pool2d(F.avg_pool2d(mask[None], 5, 1, 2), 3, 1, 1)[0]
     row, column = divmod(int(density.argmax()), mask.shape[1])
     shifts = range(-REACH, REACH + 1)
-    for side, down, across in product(SIDES, shifts, shifts):
+    for side, down, across in product(sides, shifts, shifts):
         top, left = (max(0, place - side // 2) for place in (row + down, column + across))
         square = torch.zeros_like(mask)
         square[top : top + side, left : left + side] = 1
