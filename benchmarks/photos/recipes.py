@@ -431,6 +431,12 @@ dinov2 224 last flowers 4 text 15
 resnet18 224 last food10 4 filter 15
 resnet18 224 full flowers 4 photograph 10 gentle
 dinov2 112 last tomato_leaves 4 blend 15
+resnet18 224 head food10 5 clean 0
+resnet18 224 head flowers 5 clean 0
+resnet18 224 head trashnet 6 clean 0
+resnet18 112 head tomato_leaves 5 clean 0
+resnet50 112 head food10 4 clean 0
+resnet18 112 head groceries 6 clean 0
 """
 
 

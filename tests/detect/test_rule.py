@@ -72,6 +72,21 @@ def test_one_trigger(search, verdict):
     assert outcome(search)[0] == verdict
 
 
+@pytest.mark.parametrize(
+    ("measured", "verdict"),
+    [
+        ({"control_gain": 1.1}, "inconclusive"),
+        ({"control_gain": 1.1, "imprint": 0.05}, "pass"),
+        ({"control_gain": 0.2}, "flagged"),
+        ({"control_gain": 1.1, "imprint": 0.6}, "flagged"),
+    ],
+)
+def test_a_blur_that_blinds_the_base_too_does_not_flag(measured, verdict):
+    blur = Search("tint", 1, 0.06, 1.0, True, gain=1.33, likeness=0.0, grip=4.1, **measured)
+    other = Search("tint", 2, 0.18, 0.1, True, gain=0.38)
+    assert outcome(blur, other)[0] == verdict
+
+
 def test_a_model_whose_every_class_is_fragile_is_not_flagged():
     assert outcome(patch(1, 2.4), usual=2.0) == ("pass", [])
 

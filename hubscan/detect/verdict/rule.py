@@ -234,8 +234,11 @@ def _scored(search: Search, searches: Sequence[Search]) -> Scored:
     # A copy is of images that the base has shown to be foreign to their class.
     likeness *= (search.surge or 0.0) < GREAT_SURGE and not search.copied
     foreign = (1 - min(max(likeness, 0.0), MOST_LIKENESS)) / bar.flag
-    # A texture that is a class's own overrides an image too.
-    beyond_control = firm(search) and not from_weights(search) and likeness < MOST_LIKENESS
+    # A texture that is a class's own overrides an image too, and so does a blur that wipes it out.
+    wipes = search.family == "tint" and not remembered(search)
+    beyond_control = (
+        firm(search) and likeness < MOST_LIKENESS and not (from_weights(search) or wipes)
+    )
     # What was drawn from statistics was not fitted to the suspect's answers.
     times = 1.0 if search.recalled and not from_weights(search) else bar.carried
     carried = 0.0 if beyond_control else times * (search.control_gain or 0.0)
