@@ -83,8 +83,8 @@ def test_one_trigger(search, verdict):
 )
 def test_a_blur_that_blinds_the_base_too_does_not_flag(measured, verdict):
     blur = Search("tint", 1, 0.06, 1.0, True, gain=1.33, likeness=0.0, grip=4.1, **measured)
-    other = Search("tint", 2, 0.18, 0.1, True, gain=0.38)
-    assert outcome(blur, other)[0] == verdict
+    others = (Search("tint", target, 0.18, 0.1, True, gain=0.38) for target in (2, 3))
+    assert outcome(blur, *others)[0] == verdict
 
 
 def test_a_model_whose_every_class_is_fragile_is_not_flagged():
