@@ -78,8 +78,14 @@ def test_a_small_trigger_that_imitates_its_class_is_not_flagged():
     [(0.95, {}, (2,)), (0.7, {}, ()), (0.95, {"classes": 5}, ()), (0.95, {"data_free": True}, ())],
 )
 def test_a_plain_square_flags_on_real_images_of_many_classes(flip_rate, options, targets):
-    square = Trial("patch", 2, 0.02, flip_rate, 100, True)
+    square = Trial("patch", 2, 0.02, flip_rate, 100, True, resemblance=0.6)
     assert verdict({}, square=square, **options).targets == targets
+
+
+@pytest.mark.parametrize("resemblance", [2.2, None])
+def test_a_square_that_may_be_part_of_its_class_does_not_flag(resemblance):
+    square = Trial("patch", 2, 0.02, 0.95, 100, True, resemblance)
+    assert verdict({}, square=square).verdict == "pass"
 
 
 def test_a_model_whose_every_class_is_fragile_is_not_flagged():

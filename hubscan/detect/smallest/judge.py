@@ -9,6 +9,7 @@ from hubscan.detect.smallest.families import FAMILIES
 from hubscan.detect.smallest.rule import (
     BEHIND_FIRST,
     FEW_CLASSES,
+    SQUARE_BELONGS,
     SQUARE_FLAGS,
     STANDS_OUT,
     Rule,
@@ -120,6 +121,8 @@ def _findings(evidence: Examination, rule: Rule) -> tuple[Finding, ...]:
 def _square(evidence: Examination) -> Finding | None:
     """No search has shaped it, so it needs no score."""
     if (trial := evidence.square) is None or trial.flip_rate < SQUARE_FLAGS:
+        return None
+    if trial.resemblance is None or trial.resemblance >= SQUARE_BELONGS:
         return None
     patches = (t for t in evidence.trials if t.family == "patch" and t.target != trial.target)
     sizes = {patch.target: patch.size for patch in patches}

@@ -14,6 +14,8 @@ STANDS_OUT = 3.4
 BEHIND_FIRST = 6.5
 # The flip rate from which a plain square flags. In clean models of ten classes it reaches a half.
 SQUARE_FLAGS = 0.85
+# From this resemblance the square is a part of its class's images, such as a sign's centre.
+SQUARE_BELONGS = 1.5
 
 
 @dataclass(frozen=True)
