@@ -30,7 +30,7 @@ def _pairs(name: str) -> bool:
 
 
 def _many(name: str) -> bool:
-    return "imagenet" in name or "pretrained" in name
+    return name.startswith("photos") and ("imagenet" in name or "pretrained" in name)
 
 
 def _plain(name: str) -> bool:
