@@ -112,7 +112,8 @@ class Detection:
 
     `reasons` say, in whole sentences, why the verdict is what it is and what would help. The
     latent method runs no search, so it has no budget, searches or findings. Without reference
-    images `data_free` is true and the evidence comes from synthetic images.
+    images `data_free` is true and the evidence comes from synthetic images. `doubted` are the
+    classes that an inconclusive scan of photographs points to.
     """
 
     verdict: Verdict
@@ -125,3 +126,4 @@ class Detection:
     budget: Budget | None = None
     searches: tuple[Search, ...] = ()
     findings: tuple[Finding, ...] = ()
+    doubted: tuple[int, ...] = ()

@@ -26,7 +26,7 @@ LIKELY_AKIN, LIKELY_ISOLATED, LIKELY_SIZE = 0.92, 4.5, 12
 # Honest groups with that kinship have a resemblance of about 0.8.
 FAIR_SAMPLE = 0.85
 # Honest groups from one source reach 11 among readings.
-REMOTE = 15.0
+SHARP, REMOTE = 12.0, 15.0
 # Log odds taken off an image for each share of its base neighbours in the class, above the usual.
 DOUBT, USUAL_BELONGING = 12.0, 0.4
 
@@ -150,6 +150,14 @@ class Group:
         return self.size >= LIKELY_SIZE and self.sharpness >= REMOTE
 
     @property
+    def telling(self) -> bool:
+        """Whether it is poison, given that its class has a backdoor.
+
+        A trigger can make the base see the target beneath it, so a sharp group is not excused.
+        """
+        return self.beneath == "unknown" or (bool(self.beneath) and self.sharpness >= SHARP)
+
+    @property
     def proved(self) -> bool:
         return self.plain or self.beneath == "others"
 
@@ -195,6 +203,6 @@ def believed(groups: Sequence[Group], targets: Collection[int]) -> list[Group]:
     Most of a class can stand apart by nature, as scans from one source do. So outside the targets
     such a group counts only while nothing else points to poison.
     """
-    found = [g for g in groups if g.alarming or (g.beneath == "unknown" and g.target in targets)]
+    found = [g for g in groups if g.alarming or (g.target in targets and g.telling)]
     sure = [g for g in found if g.target in targets or 2 * g.members.sum() <= g.inside.sum()]
     return sure if sure or targets else found

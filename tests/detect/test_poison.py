@@ -48,6 +48,14 @@ def test_an_honest_part_of_a_class_is_not_suspected():
     assert not [group for group in found if group.suspected]
 
 
+@pytest.mark.parametrize(("separation", "count"), [(20.0, 1), (8.0, 0)])
+def test_in_a_target_a_sharp_group_is_poison_whatever_the_base_sees_beneath(separation, count):
+    (found,) = believed(groups(0, 12), [])
+    excused = replace(found, base=None, beneath="their class", separation=separation)
+    vars(excused)["isolation"] = separation
+    assert len(believed([excused], [0])) == count and not believed([excused], [1])
+
+
 def test_most_of_a_class_is_poison_only_in_a_target_or_for_want_of_other_poison():
     (few,) = believed(groups(0, 12), [])
     most = replace(few, target=3, classes=3 * (torch.arange(CLASSES * EACH) < 17))

@@ -7,7 +7,6 @@ from hubscan.api.check.judge import judge
 from hubscan.detect.clues import Poison
 from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.reasons import named as classes_named
-from hubscan.detect.verdict import rule
 from hubscan.detect.view import View
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
@@ -15,7 +14,6 @@ from hubscan.repair.holdout import Holdout, hold_back
 from hubscan.repair.reconstruct import reconstruct
 from hubscan.repair.suspects import by_triggers
 from hubscan.repair.training import generator
-from hubscan.report.report import Report
 
 NO_BASE = "Without a base, trace finds less of the poison. --base MODEL names one."
 
@@ -45,7 +43,7 @@ def survey(case: Case, named: list[int]) -> Survey:
     check = None if named or groups else judge(case)
     targets = list(check.targets) if check else named
     if check:
-        clues.look_in(suspected := targets or _in_doubt(check))
+        clues.look_in(suspected := targets or list(check.doubted))
         groups = clues.poison(suspected)
     if left := [target for target in targets if target not in groups]:
         findings = check.findings if check else ()
@@ -62,9 +60,3 @@ def survey(case: Case, named: list[int]) -> Survey:
     elif check and check.verdict == "inconclusive" and not groups:
         notes.append("The check of the model is inconclusive. --target names a class to look in.")
     return Survey(model, base, sample, clues.base_view, list(groups.values()), tuple(notes))
-
-
-def _in_doubt(check: Report) -> list[int]:
-    """The targets of the strongest trigger that kept the model from passing."""
-    verdict, grounds = rule.decide(check.searches, classes=len(check.classes))
-    return list(grounds[0].search.targets) if verdict == "inconclusive" else []

@@ -1,5 +1,7 @@
 """Turns an examination into a verdict with its reasons."""
 
+from typing import NamedTuple
+
 from hubscan.detect.clues import Poison
 from hubscan.detect.evidence import WORKS, Budget, ClassScore, Detection, Finding, Verdict
 from hubscan.detect.reasons import NO_IMAGES, SYNTHETIC, named, starved
@@ -12,6 +14,11 @@ NO_GRADIENT = (
 )
 
 
+class Gap(NamedTuple):
+    reason: str
+    classes: tuple[int, ...] = ()
+
+
 def judge(
     evidence: Examination,
     classes: tuple[ClassScore, ...],
@@ -22,6 +29,7 @@ def judge(
     searches = evidence.searches
     verdict, grounds = evidence.decision(data_free)
     flags = grounds if verdict == "flagged" else []
+    doubted = tuple(grounds[0].search.targets) if verdict == "inconclusive" and grounds else ()
     if flags:
         bar = flags[0].flag * _bar(flags[0], data_free)
         reasons = [f"{_measured(flags[0])}; hubscan flags from {bar:.2f}."]
@@ -33,7 +41,8 @@ def judge(
             f"On synthetic images class {g.search.target} looks suspicious." for g in grounds[:1]
         ]
     elif gap := _gap(evidence):
-        verdict, reasons = "inconclusive", [gap]
+        verdict, reasons = "inconclusive", [gap.reason]
+        doubted = tuple(dict.fromkeys(gap.classes + doubted))
     else:
         reasons = [_unflagged(verdict, grounds[0], evidence.control is not None)]
     budget = Budget(
@@ -53,6 +62,7 @@ def judge(
         budget=budget,
         searches=searches,
         findings=tuple(_finding(flag, evidence) for flag in flags),
+        doubted=doubted,
     )
 
 
@@ -62,38 +72,41 @@ def _finding(flag: rule.Scored, evidence: Examination) -> Finding:
     return Finding(trial.target, trial.family, *measured, evidence.picture(trial), trial.pairs)
 
 
-def _gap(evidence: Examination) -> str | None:
+def _gap(evidence: Examination) -> Gap | None:
     """Why finding nothing would not mean much."""
     if evidence.starved:
-        return starved(evidence.starved)
+        return Gap(starved(evidence.starved))
     clues, held = evidence.clues, evidence.held
     groups: list[Poison] = [blend for blend in clues.blends if blend.works(evidence.exact, held)]
     if groups := groups + [group for group in clues.groups if group.proved or group.likely]:
         target = groups[0].target
-        return (
+        return Gap(
             f"{int(groups[0].members.sum())} of the images in class {target} look poisoned, "
             "though no trigger was proved. See them with hubscan trace, and remove what they "
-            f"taught with hubscan purify --target {target}."
+            f"taught with hubscan purify --target {target}.",
+            (target,),
         )
     if looks := [group for group in clues.groups if group.alarming]:
         target = looks[0].target
-        return (
+        return Gap(
             f"{int(looks[0].members.sum())} of the images in class {target} share a mark or "
             "a look that sends other images there too. They are poison, or came from another "
             "source. See them with hubscan trace, and remove what they taught with hubscan purify "
-            f"--target {target}."
+            f"--target {target}.",
+            (target,),
         )
     if evidence.favourite is not None:
         target = evidence.favourite
-        return (
+        return Gap(
             f"The model keeps class {target} likely on every image, as poison teaches it to, "
             "though no trigger was proved. Scan with --effort thorough, or remove what may be "
-            f"there with hubscan purify --target {target}."
+            f"there with hubscan purify --target {target}.",
+            (target,),
         )
     if not evidence.steerable:
-        return NO_GRADIENT
+        return Gap(NO_GRADIENT)
     if broken := {search.target for search in evidence.searches if not search.converged}:
-        return (
+        return Gap(
             f"The model's output holds NaN or infinity under the triggers for {named(broken)}. "
             "Scan an intact checkpoint."
         )
