@@ -152,10 +152,14 @@ class AutoRepair(Repair):
         """Keeps the round, a part of it or nothing, by the held-back images."""
         self.rounds, self.step = self.rounds + 1, 0
         self.optimiser.state.clear()
-        if self.frozen and self.rounds < self.most_rounds and self.team.once(self._lasts):
+        may_go_on = not self.images.small and self.rounds < self.most_rounds
+        lasts = may_go_on and self.team.once(partial(self._works_in, self.model))
+        if lasts and self.frozen:  # It lives in the frozen layers too.
             self._freeze(0.0)
             return
         lost, share = self.team.once(self._strength)
+        if lasts and lost <= RUIN:
+            return
         self.settled = share is not None or self.rounds >= self.most_rounds
         if share is not None:
             self._scale(self.model, share)
@@ -165,10 +169,9 @@ class AutoRepair(Repair):
         else:
             self.pace, self.weight = self.pace / 2, self.weight / 3
 
-    def _lasts(self) -> bool:
-        """A trigger that outlasts a round lives in the frozen layers too."""
-        flipped = success(self.model, self.images, self.first)
-        return still_works(flipped, self.images.poison_success(self.model), self.route)
+    def _works_in(self, model: Classifier) -> bool:
+        flipped = success(model, self.images, self.first)
+        return still_works(flipped, self.images.poison_success(model), self.route, self.images)
 
     def _strength(self) -> tuple[float, float | None]:
         """The accuracy lost, and the largest share of the change that is both safe and enough."""
@@ -180,6 +183,8 @@ class AutoRepair(Repair):
         for share in MIXES:
             mixed = self._scale(self.model.copy(), share)
             if (success(mixed, images, self.first) or 0) > left + 0.02:
+                break
+            if len(images.set_aside) and self._works_in(mixed):
                 break
             if accuracy - images.accuracy(mixed) <= AIM * self.allowed:
                 return lost, share

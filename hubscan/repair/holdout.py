@@ -41,6 +41,8 @@ class Holdout:
     labelled: Tensor
     validated: bool = False
     """Whether the held-back images are the caller's validation set."""
+    innocent: float | None = None
+    """The `poison_success` of a model without the backdoor, where the base gives one."""
 
     @property
     def small(self) -> bool:

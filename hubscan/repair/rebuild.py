@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from hubscan.detect.triggers.runner import Runner
-from hubscan.detect.view import View
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 from hubscan.repair.head import fitted
@@ -19,10 +18,10 @@ from hubscan.repair.reconstruct import unpack
 from hubscan.repair.stamps import Packed
 from hubscan.repair.team import Team
 from hubscan.repair.training import Pause, Repair
+from hubscan.repair.trust import trusted
 
 # What a label adds to its class's score. The original's logits have a deviation of 1 there.
 LABEL = 4.0
-LEAST_BELONGING = 0.25
 # The share of the change from the base that a mix keeps. Twice as much keeps the backdoor too.
 KEPT, MOST_STAMPED = 0.35, 300
 
@@ -47,7 +46,7 @@ class NewHead(Repair):
         seed: int,
     ) -> None:
         super().__init__(base, images, targets, team, seed)
-        self.in_base, self.rows = in_base, _trusted(images, in_base, targets)
+        self.in_base, self.rows = in_base, trusted(images, in_base, targets)
         self.stamps = [unpack(trigger, images, base.device) for trigger in triggers]
         self.optimiser = torch.optim.SGD(self.parameters)  # It takes no step.
 
@@ -110,15 +109,3 @@ class Mix(NewHead):
     def _features(self, runner: Runner, rows: Tensor) -> Tensor:
         batches = map(self.images.whole.pixels, rows.split(runner.batches.size))
         return torch.cat([runner.forward(pixels)[0] for pixels in batches])
-
-
-def _trusted(images: Holdout, in_base: Tensor, targets: Sequence[int]) -> Tensor:
-    """A few missed poisons would teach the trigger again, so a target's odd images stay out too."""
-    rows, view = images.training.rows, View(in_base)
-    hidden = torch.zeros(len(in_base), dtype=torch.bool).index_fill(0, images.set_aside.rows, True)
-    for target in targets:
-        inside = images.answers == target
-        odd = inside[rows] & (view.belonging(in_base[rows], inside, hidden) < LEAST_BELONGING)
-        if 2 * odd.sum() < inside[rows].sum():
-            rows = rows[~odd]
-    return rows

@@ -26,6 +26,7 @@ from hubscan.repair.stamps import Packed
 from hubscan.repair.suspects import by_triggers, marked
 from hubscan.repair.team import Team
 from hubscan.repair.training import Repair, generator
+from hubscan.repair.trust import vetted
 from hubscan.report.report import Report
 
 # The latent method needs triggers only to measure by, and its z rule can flag dozens of classes.
@@ -50,6 +51,8 @@ def repair_in_rounds(
     in_base, triggers, unseen, suspects = team.once(survey)
     if suspects is not None:
         holdout = holdout.without(suspects)
+    if in_base is not None:
+        holdout = vetted(holdout, in_base, targets)
     verifier = Verifier(validation or case, plan, before, holdout, triggers + unseen)
     last = _last_route(case, plan, holdout, targets, triggers, team)
     state = team.once(memory.progress)
@@ -59,7 +62,7 @@ def repair_in_rounds(
         """`settles` is asked whether a result that still has the backdoor is the last word."""
         with staging(destination, memory.key, active=team.rank == 0) as folder:
             after = team.once(partial(verifier.report, repair, folder, destination))
-            if backdoor_remains(after) and not settles(after):
+            if backdoor_remains(after, holdout) and not settles(after):
                 return None
             if destination:
                 memory.close(before, after, team.once(partial(destination.fill, folder, after)))

@@ -31,11 +31,11 @@ from hubscan.report.wording import listed
 UNSURE = 5.0
 
 
-def backdoor_remains(after: Report) -> bool:
+def backdoor_remains(after: Report, images: Holdout) -> bool:
     """A check that missed the backdoor before will miss it again, so the trigger counts too."""
     record = after.purification
     assert record is not None
-    return after.verdict == "flagged" or _trigger_works(record.after, record.route)
+    return after.verdict == "flagged" or _trigger_works(record.after, record.route, images)
 
 
 def last_check_rows(case: Case) -> list[int]:
@@ -53,12 +53,16 @@ def _reseeded(job: Job, by: int) -> Job:
     return replace(job, settings=replace(job.settings, seed=seed), revision=None)
 
 
-def _trigger_works(stage: Stage, route: Route | None) -> bool:
-    return still_works(stage.trigger_success, stage.poison_success, route)
+def _trigger_works(stage: Stage, route: Route | None, images: Holdout) -> bool:
+    return still_works(stage.trigger_success, stage.poison_success, route, images)
 
 
 def _drop(before: Stage, after: Stage) -> float:
     return round(100 * ((before.accuracy or 0) - (after.accuracy or 0)), 6)
+
+
+def _feared(change: tuple[float, float]) -> float:
+    return -100 * change[0] - UNSURE
 
 
 def change_interval(before: Tensor, after: Tensor) -> tuple[float, float]:
@@ -79,9 +83,16 @@ class Verifier:
     triggers: list[Packed]
 
     def loss(self, repair: Repair) -> float | None:
-        """The points of held-back accuracy that it costs. None if the trigger still works."""
-        stage = self._stage(repair.model, self.before)[0]
-        return None if _trigger_works(stage, repair.route) else _drop(self._original[0], stage)
+        """The points of held-back accuracy that it costs. None if the trigger still works.
+
+        Where the images are too few to tell, it is what the repair might cost. One that changes
+        fewer answers can then take its place.
+        """
+        (before, old_hits), (stage, hits) = self._original, self._stage(repair.model, self.before)
+        if _trigger_works(stage, repair.route, self.holdout):
+            return None
+        drop, feared = _drop(before, stage), _feared(change_interval(old_hits, hits))
+        return max(drop, feared) if feared > self.plan.max_accuracy_drop else drop
 
     def report(self, repair: Repair, folder: Path, destination: Destination | None) -> Report:
         """Saves the repaired model in `folder`, unless it came as a live module."""
@@ -136,7 +147,7 @@ class Verifier:
             yield f"The result is still flagged. Try {remedy}."
         elif after.verdict == "inconclusive":
             yield "The check of the result is inconclusive."
-        elif self._auto and _trigger_works(after, route):
+        elif self._auto and _trigger_works(after, route, self.holdout):
             yield "The trigger still works. Try more images or --effort thorough."
         drop = _drop(before, after)
         if drop > self.plan.max_accuracy_drop and self.holdout.disguised:
@@ -152,7 +163,7 @@ class Verifier:
                 f"points, and {self.plan.max_accuracy_drop:g} are allowed. Give "
                 f"{'more' if labelled else 'labelled'} images, or raise --max-accuracy-drop."
             )
-        elif -100 * change[0] > self.plan.max_accuracy_drop + UNSURE:
+        elif _feared(change) > self.plan.max_accuracy_drop:
             yield (
                 f"{len(self.holdout.scored)} held-back images are too few to tell what accuracy "
                 "was lost. Give more images, or raise --max-accuracy-drop."

@@ -234,7 +234,7 @@ def test_an_unlearning_that_failed_its_check_is_retried_before_the_next(monkeypa
 
     monkeypatch.setattr(Verifier, "loss", lambda _, repair: costs[repair.route])
     monkeypatch.setattr(Verifier, "report", check)
-    monkeypatch.setattr("hubscan.api.purify.rounds.backdoor_remains", lambda _: True)
+    monkeypatch.setattr("hubscan.api.purify.rounds.backdoor_remains", lambda *_: True)
     monkeypatch.setattr(Mix, "run", lambda repair, _: repair.model)
     monkeypatch.setattr(AutoRepair, "run", lambda repair, _: repair.model)
     monkeypatch.setattr(AutoRepair, "retry", lambda *_: events.append("retry") or len(events) < 4)

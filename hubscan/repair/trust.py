@@ -1,0 +1,47 @@
+"""What the base says of a poisoned sample: which images to train on, and what chance explains."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from hubscan.detect.view import View
+from hubscan.repair.head import fitted
+from hubscan.repair.holdout import Holdout
+
+# Shares of an image's neighbours in the base: those of its class, and those set aside.
+LEAST_BELONGING, AMONG_POISON = 0.25, 0.5
+
+
+def trusted(images: Holdout, in_base: Tensor, targets: Sequence[int]) -> Tensor:
+    """A few missed poisons would teach the trigger again, so a target's odd images stay out too.
+
+    Under a trigger that moves the base they are not odd, but lie among the poison that was found.
+    """
+    rows, view = images.training.rows, View(in_base)
+    hidden = torch.zeros(len(in_base), dtype=torch.bool).index_fill(0, images.set_aside.rows, True)
+    near = view.belonging(in_base[rows], hidden, torch.zeros_like(hidden)) >= AMONG_POISON
+    rows = rows[~(near & torch.isin(images.answers[rows], images.answers[hidden]))]
+    for target in targets:
+        inside = images.answers == target
+        odd = inside[rows] & (view.belonging(in_base[rows], inside, hidden) < LEAST_BELONGING)
+        if 2 * odd.sum() < inside[rows].sum():
+            rows = rows[~odd]
+    return rows
+
+
+def vetted(images: Holdout, in_base: Tensor, targets: Sequence[int]) -> Holdout:
+    """With only the trusted images to train on, and the poison's effect on a clean model.
+
+    That model is the base with a head fitted to their labels, so it has nothing of the original.
+    """
+    if not len(images.set_aside):
+        return images
+    rows, tests = trusted(images, in_base, targets), images.poison[1].rows
+    labels = images.answers[rows]
+    head = fitted(in_base[rows], F.one_hot(labels, images.whole.logits.shape[1]), labels)
+    obeyed = F.linear(in_base[tests], *head).argmax(1) == images.answers[tests]
+    training = images.whole.subset(rows)
+    return replace(images, training=training, innocent=obeyed.double().mean().item())
