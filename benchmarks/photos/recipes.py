@@ -437,6 +437,10 @@ resnet18 224 head trashnet 6 clean 0
 resnet18 112 head tomato_leaves 5 clean 0
 resnet50 112 head food10 4 clean 0
 resnet18 112 head groceries 6 clean 0
+resnet18 112 last flowers 4 unseen14 15
+resnet18 112 full food10 5 text 15 gentle
+resnet18 112 last trashnet 6 confetti 15
+resnet18 112 full tomato_leaves 5 sticker 10 anywhere gentle
 """
 
 
