@@ -37,4 +37,5 @@ def test_a_favourite_gets_a_full_trial_and_prevents_a_pass(monkeypatch):
     monkeypatch.setattr(Examination, "run", with_favourite)
     report = hubscan.check(fine_tune(False), images(), base=base())
     assert report.verdict == "inconclusive" and "keeps class 1 likely" in report.reasons[0]
+    assert report.doubted[0] == 1
     assert ("patch", 1, 32) in {(s.family, s.target, s.unseen_images) for s in report.searches}

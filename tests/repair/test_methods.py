@@ -157,6 +157,16 @@ def test_a_ruinous_rate_is_lowered_until_the_model_survives(monkeypatch):
     assert repair.rounds > 1 and repair.pace < 1
 
 
+@pytest.mark.parametrize(("lasting", "rounds"), [(0, 1), (2, 3), (9, 4)])
+def test_on_photographs_rounds_follow_while_the_trigger_works(monkeypatch, lasting, rounds):
+    repair = auto_repair(*prepared(network()))
+    monkeypatch.setattr(auto.Holdout, "small", False)
+    monkeypatch.setattr(repair, "_train", lambda _: None)
+    monkeypatch.setattr(repair, "_works_in", lambda _: repair.rounds <= lasting)
+    repair.run(lambda: None)
+    assert repair.rounds == rounds
+
+
 def test_a_flagged_result_gets_further_rounds_but_not_for_ever():
     repair, flagged = auto_repair(*prepared(network())), Detection("flagged", (4,), (), ())
     repair.run(lambda: None)

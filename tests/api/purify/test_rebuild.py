@@ -1,7 +1,7 @@
 """Repairs from the base, given the poisoned training set."""
 
 import functools
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import pytest
 import torch
@@ -13,8 +13,10 @@ from hubscan.api.purify import resume
 from hubscan.api.purify.rounds import _cheapest_first, _survey
 from hubscan.api.purify.verify import Verifier, change_interval
 from hubscan.repair.auto import AutoRepair
+from hubscan.repair.plan import Plan
 from hubscan.repair.rebuild import Mix
 from hubscan.repair.reconstruct import reconstruct
+from hubscan.report.records import Stage
 from tests.support import fine_tunes
 from tests.support.fine_tunes import POISONED, TARGET, base, fine_tune
 
@@ -88,6 +90,17 @@ def test_the_interval_counts_only_the_images_that_changed():
     before = torch.arange(1600) < 150
     after = (torch.arange(1600) >= 150) & (torch.arange(1600) < 236)
     assert change_interval(before, after) == pytest.approx((-0.0587, -0.0212), abs=1e-4)
+
+
+@pytest.mark.parametrize(("images", "changed", "cost"), [(50, 5, 7.5), (50, 0, 0), (500, 50, 0)])
+def test_a_loss_that_the_images_cannot_tell_counts_as_large(monkeypatch, images, changed, cost):
+    """The repair wins as many images as it loses."""
+    old = torch.arange(images) >= changed
+    stage = Stage("pass", 1 - changed / images, None, ())
+    monkeypatch.setattr(Verifier, "_original", (stage, old))
+    monkeypatch.setattr(Verifier, "_stage", lambda *_: (stage, old.flip(0)))
+    verifier = Verifier(None, Plan(), None, Mock(innocent=None), [])
+    assert verifier.loss(Mock(route="mix")) == pytest.approx(cost, abs=0.1)
 
 
 def test_a_mix_keeps_a_part_of_the_fine_tuning(monkeypatch):
