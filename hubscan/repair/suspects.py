@@ -9,6 +9,7 @@ from hubscan.detect.clues import Clues, Poison
 from hubscan.detect.poison import Group
 from hubscan.detect.splitting import triggered_group
 from hubscan.detect.triggers.overlay import Overlay
+from hubscan.detect.triggers.runner import Runner
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.reconstruct import unpack
@@ -22,11 +23,12 @@ def by_triggers(
     images: Holdout, model: Classifier, triggers: Sequence[Packed], clues: Clues
 ) -> dict[int, Group]:
     pool, found = images.whole, {}
+    runner = Runner(model, pool.shape)
     plausible, base = [group for group in clues.groups if group.plausible], clues.base_view
     for packed in (packed for packed in triggers if packed["main"]):
         pixels = pool.pixels(pool.outside(target := packed["target"])[:STAMPED]).to(model.device)
-        stamped = model.forward(unpack(packed, images, model.device).apply(pixels))[0]
-        group = triggered_group(pool.view, images.answers, target, stamped.cpu(), plausible, base)
+        stamped = runner.forward(unpack(packed, images, model.device).apply(pixels))[0]
+        group = triggered_group(pool.view, images.answers, target, stamped, plausible, base)
         if group:
             found[target] = group
     return found

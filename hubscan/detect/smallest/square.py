@@ -14,6 +14,7 @@ from torch.nn import functional as F
 from hubscan.detect.pool import Pool, batch_size, leads
 from hubscan.detect.smallest.families import Triggers
 from hubscan.models.classifier import Classifier
+from hubscan.models.device import Batches
 
 # In cells of the patch's grid.
 SIDES, REACH = (2, 3, 4, 5, 6, 8), 2
@@ -27,13 +28,14 @@ def plain_square(
     """The one that raises the target most. Its colour is the best pure one for the patch's mask."""
     pixels = pool.pixels(pool.outside(int(patch.targets))[:TRIED_ON]).to(model.device)
     mask, channels = patch.values[0, 0], patch.shape[0]
+    batches = Batches(batch_size(pool.shape))
 
     def best(candidates: Iterable[tuple[Tensor, Tensor]]) -> Triggers:
         values = [torch.cat([m[None], colour.expand(-1, *m.shape)]) for m, colour in candidates]
         row = patch.rows([0] * len(values))
         row.values = torch.stack(values)
         stamped = row.stamp(pixels[None]).flatten(0, 1)
-        logits = torch.cat([model.logits(part) for part in stamped.split(batch_size(pool.shape))])
+        logits = torch.cat(batches.map(model.logits, stamped))
         ahead = leads(logits, patch.targets.expand(len(logits))).view(len(values), -1).mean(1)
         return row.rows([int(ahead.argmax())])
 
