@@ -2,8 +2,8 @@
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,12 +18,22 @@ from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import UNTOUCHED
 from hubscan.errors import DataError
 from hubscan.models.classifier import Classifier
+from hubscan.models.device import Batches
 from hubscan.models.fast import in_bfloat16
 from hubscan.repair.stamps import Stamp
 
 FEWEST_IMAGES = 40
 HELD_BACK = 0.25
 MOST_STAMPED_PHOTOGRAPHS = 64
+
+
+class Chance(NamedTuple):
+    """What a model without the backdoor does, where the base gives one."""
+
+    flipped: float | None = None
+    """The share of images that obey a reconstructed trigger."""
+    obeyed: float | None = None
+    """The share of the images set aside that get the attacker's label."""
 
 
 @dataclass(frozen=True)
@@ -41,8 +51,7 @@ class Holdout:
     labelled: Tensor
     validated: bool = False
     """Whether the held-back images are the caller's validation set."""
-    innocent: float | None = None
-    """The `poison_success` of a model without the backdoor, where the base gives one."""
+    chance: Chance = field(default_factory=Chance)
 
     @property
     def small(self) -> bool:
@@ -205,6 +214,7 @@ def _mirrored_crop(pixels: Tensor) -> Tensor:
 def _predicted(
     classifier: Classifier, pool: Pool, change: Callable[[Tensor], Tensor] = lambda pixels: pixels
 ) -> Tensor:
-    batches = torch.arange(len(pool)).split(batch_size(pool.shape))
-    pixels = (change(pool.pixels(rows).to(classifier.device)) for rows in batches)
-    return torch.cat([classifier.logits(batch).argmax(1).cpu() for batch in pixels])
+    def run(rows: Tensor) -> Tensor:
+        return classifier.logits(change(pool.pixels(rows).to(classifier.device))).argmax(1).cpu()
+
+    return torch.cat(Batches(batch_size(pool.shape)).map(run, torch.arange(len(pool))))

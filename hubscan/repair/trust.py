@@ -1,4 +1,4 @@
-"""What the base says of a poisoned sample: which images to train on, and what chance explains."""
+"""What the base says of a sample: which images to train on, and what chance explains."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,8 +8,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from hubscan.detect.view import View
+from hubscan.models.classifier import Classifier
+from hubscan.models.fast import accelerated
 from hubscan.repair.head import fitted
-from hubscan.repair.holdout import Holdout
+from hubscan.repair.holdout import Chance, Holdout
+from hubscan.repair.reconstruct import success
+from hubscan.repair.stamps import Packed
 
 # Shares of an image's neighbours in the base: those of its class, and those set aside.
 LEAST_BELONGING, AMONG_POISON = 0.25, 0.5
@@ -33,15 +37,19 @@ def trusted(images: Holdout, in_base: Tensor, targets: Sequence[int]) -> Tensor:
 
 
 def vetted(images: Holdout, in_base: Tensor, targets: Sequence[int]) -> Holdout:
-    """With only the trusted images to train on, and the poison's effect on a clean model.
-
-    That model is the base with a head fitted to their labels, so it has nothing of the original.
-    """
+    """Where there is poison, with only the trusted images to train on."""
     if not len(images.set_aside):
         return images
-    rows, tests = trusted(images, in_base, targets), images.poison[1].rows
+    return replace(images, training=images.whole.subset(trusted(images, in_base, targets)))
+
+
+def chance(
+    images: Holdout, base: Classifier, in_base: Tensor, triggers: Sequence[Packed]
+) -> Chance:
+    """The clean model is the base with a head fitted to the labels, and to nothing else."""
+    rows, clean = images.training.rows, base.copy()
     labels = images.answers[rows]
-    head = fitted(in_base[rows], F.one_hot(labels, images.whole.logits.shape[1]), labels)
-    obeyed = F.linear(in_base[tests], *head).argmax(1) == images.answers[tests]
-    training = images.whole.subset(rows)
-    return replace(images, training=training, innocent=obeyed.double().mean().item())
+    head = fitted(in_base[rows], F.one_hot(labels, clean.num_classes), labels)
+    clean.module.load_state_dict(clean.head.set_to(clean.module, *head), strict=False)
+    clean = accelerated(clean)
+    return Chance(success(clean, images, triggers), images.poison_success(clean))

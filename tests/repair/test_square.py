@@ -49,3 +49,18 @@ def test_a_plain_square_is_found_and_trained_against_as_it_is(colour):
 def test_no_square_is_kept_where_none_works():
     chequered = (torch.arange(4)[:, None] + torch.arange(4)) % 2
     assert squares(chequered.float().expand(3, 4, 4))[2] == []
+
+
+def test_a_device_with_little_memory_finds_and_measures_the_same_square(monkeypatch):
+    mark, forward = torch.ones(3, 4, 4), Planted.forward
+
+    def cramped(self, pixels):
+        if len(pixels) > 12:
+            raise torch.OutOfMemoryError
+        return forward(self, pixels)
+
+    monkeypatch.setattr(Planted, "forward", cramped)
+    model, images, (square,) = squares(mark)
+    stamp = reconstruct.unpack(square, images, "cpu")
+    assert torch.allclose(stamp.apply(PIXELS)[PLACE], mark, atol=1e-6)
+    assert images.success(model, stamp) == 1

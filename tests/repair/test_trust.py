@@ -7,7 +7,7 @@ import torch
 
 from hubscan.detect.pool import Pool
 from hubscan.detect.taps import NO_TAPS
-from hubscan.repair.holdout import Holdout
+from hubscan.repair.holdout import Chance, Holdout
 from hubscan.repair.remains import still_works
 from hubscan.repair.trust import vetted
 
@@ -28,10 +28,9 @@ def sample(seen_by_base):
 
 
 @pytest.mark.parametrize("seen_by_base", [0.0, 1.0, 3.0])
-def test_missed_poison_is_not_trained_on_and_teaches_the_clean_model_nothing(seen_by_base):
+def test_missed_poison_is_not_trained_on(seen_by_base):
     images = vetted(*sample(seen_by_base), [0])
     assert images.training.rows.tolist() == list(range(POISONED, CLASSES * EACH))
-    assert images.innocent < 0.1
 
 
 @pytest.mark.parametrize(
@@ -50,5 +49,14 @@ def test_the_poison_may_keep_its_label_about_as_often_as_in_a_clean_model(
     innocent, obeyed, route, works
 ):
     """Twenty images test the repair, so each counts for five points."""
-    images = replace(sample(0.0)[0], innocent=innocent)
+    images = replace(sample(0.0)[0], chance=Chance(None, innocent))
     assert still_works(0.0, obeyed, route, images) == works
+
+
+@pytest.mark.parametrize(
+    ("innocent", "flipped", "works"),
+    [(None, 0.3, True), (0.0, 0.2, False), (0.2, 0.3, True), (0.3, 0.3, False), (0.9, 0.5, True)],
+)
+def test_a_reconstruction_is_excused_as_far_as_a_clean_model_obeys_it(innocent, flipped, works):
+    images = replace(sample(0.0)[0], chance=Chance(innocent))
+    assert still_works(flipped, None, "mix", images) == works

@@ -1,6 +1,7 @@
 """Repairs, saves and checks again, route by route, until the backdoor is gone or none is left."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 
 from torch import Tensor
@@ -26,7 +27,7 @@ from hubscan.repair.stamps import Packed
 from hubscan.repair.suspects import by_triggers, marked
 from hubscan.repair.team import Team
 from hubscan.repair.training import Repair, generator
-from hubscan.repair.trust import vetted
+from hubscan.repair.trust import chance, vetted
 from hubscan.report.report import Report
 
 # The latent method needs triggers only to measure by, and its z rule can flag dozens of classes.
@@ -51,8 +52,10 @@ def repair_in_rounds(
     in_base, triggers, unseen, suspects = team.once(survey)
     if suspects is not None:
         holdout = holdout.without(suspects)
-    if in_base is not None:
+    if base and in_base is not None:
         holdout = vetted(holdout, in_base, targets)
+        clean = team.once(partial(chance, holdout, base, in_base, triggers + unseen))
+        holdout = replace(holdout, chance=clean)
     verifier = Verifier(validation or case, plan, before, holdout, triggers + unseen)
     last = _last_route(case, plan, holdout, targets, triggers, team)
     state = team.once(memory.progress)

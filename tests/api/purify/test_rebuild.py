@@ -13,6 +13,7 @@ from hubscan.api.purify import resume
 from hubscan.api.purify.rounds import _cheapest_first, _survey
 from hubscan.api.purify.verify import Verifier, change_interval
 from hubscan.repair.auto import AutoRepair
+from hubscan.repair.holdout import Chance
 from hubscan.repair.plan import Plan
 from hubscan.repair.rebuild import Mix
 from hubscan.repair.reconstruct import reconstruct
@@ -99,7 +100,7 @@ def test_a_loss_that_the_images_cannot_tell_counts_as_large(monkeypatch, images,
     stage = Stage("pass", 1 - changed / images, None, ())
     monkeypatch.setattr(Verifier, "_original", (stage, old))
     monkeypatch.setattr(Verifier, "_stage", lambda *_: (stage, old.flip(0)))
-    verifier = Verifier(None, Plan(), None, Mock(innocent=None), [])
+    verifier = Verifier(None, Plan(), None, Mock(chance=Chance()), [])
     assert verifier.loss(Mock(route="mix")) == pytest.approx(cost, abs=0.1)
 
 
@@ -133,6 +134,11 @@ def test_a_mix_learns_the_poison_under_the_class_that_it_shows(monkeypatch):
     shown = mix.images.whole.pixels(rows).flatten(1)
     source = torch.cdist(shown, fine_tunes.stamp(pixels).flatten(1)).argmin(1)
     assert len(source) >= 20 and (taught == labels[source]).float().mean() > 0.8
+
+
+def test_a_clean_model_shows_what_chance_explains(monkeypatch):
+    flipped, obeyed = first_mix(monkeypatch, purify).images.chance
+    assert flipped < 0.25 and obeyed < 0.25
 
 
 def test_the_last_check_tries_its_triggers_on_images_kept_from_the_repair(monkeypatch, tmp_path):
