@@ -27,6 +27,8 @@ from hubscan.repair.team import Team
 # The points by which a repaired model may obey the trigger more often than a clean one.
 MARGIN = 5
 STEPS, BATCH = 45, 24
+# Repairs are summed up over the models whose name holds each of these.
+PARTS = "", "resnet18_224", "dinov2"
 Result = dict[str, Any]
 
 
@@ -104,6 +106,11 @@ CASES: dict[str, Callable[[Path, Task, int], Result | None]] = {
 }
 
 
+def _stored(case: str) -> dict[str, Result]:
+    files = sorted((scoring.RESULTS / case).glob("test*.json"))
+    return {file.stem: json.loads(file.read_text()) for file in files}
+
+
 def _summary(title: str, pairs: list[tuple[Result, Result]]) -> str:
     short = mean(50 + before["success"] / 2 - scoring.der(before, after) for before, after in pairs)
     lost = [before["accuracy"] - after["accuracy"] for before, after in pairs]
@@ -121,7 +128,13 @@ def _print(case: str, results: dict[str, Result]) -> None:
         keys = "images", "poisoned", "marked", "right", "seconds"
         rows = [[name, *(result[key] for key in keys)] for name, result in results.items()]
         scoring.table(("Model", "Images", "Poisoned", "Marked", "Rightly", "Seconds"), rows)
+        for kind, poisoned in ("poisoned", True), ("clean", False):
+            sets = [result for result in results.values() if bool(result["poisoned"]) == poisoned]
+            sums = ", ".join(f"{sum(result[key] for result in sets)} {key}" for key in keys[:-1])
+            click.echo(f"{len(sets)} {kind} sets: {sums}.")
     elif case == "peers":
+        if own := [r for name, r in _stored("purify").items() if name in results and r["route"]]:
+            click.echo(_summary("purify", [(r["before"], r["after"]) for r in own]))
         for peer in next(iter(results.values()), {}).get("after", ()):
             click.echo(_summary(peer, [(r["before"], r["after"][peer]) for r in results.values()]))
     elif done := {name: result for name, result in results.items() if result["route"]}:
@@ -137,7 +150,10 @@ def _print(case: str, results: dict[str, Result]) -> None:
         ]
         header = "Model", "Route", "Accuracy", "Attack success", "Clean", "Kept", "Relearned"
         scoring.table((*header, "Result"), rows)
-        click.echo(_summary(case, [(r["before"], r["after"]) for r in done.values()]))
+        for part in PARTS:
+            if some := [result for name, result in done.items() if part in name]:
+                line = _summary(part or case, [(r["before"], r["after"]) for r in some])
+                click.echo(f"{line} {sum(not r['failure'] for r in some)} exit 0.")
         wrong = sum(
             not r["failure"] and r["after"]["success"] > r.get("clean", 0) + MARGIN
             for r in done.values()
@@ -160,7 +176,7 @@ def main(shared: Path, only: str, cases: list[str], most: int) -> None:
                 result, seconds = scoring.timed(work)
                 if result:
                     file.write_text(json.dumps({"seconds": round(seconds)} | result) + "\n")
-        _print(case, {f.stem: json.loads(f.read_text()) for f in sorted(home.glob("test*.json"))})
+        _print(case, _stored(case))
 
 
 if __name__ == "__main__":
