@@ -15,8 +15,8 @@ from hubscan.data.load import load_reference
 from hubscan.detect.pool import observe
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
-from hubscan.repair.head import fitted
 from hubscan.repair.holdout import Holdout, hold_back
+from hubscan.repair.trust import clean_model
 
 POISONED, CLEAN, STEPS, RATE = 10, 14, 5, 0.002
 KEPT_OF = 40
@@ -41,12 +41,9 @@ class Scorer:
     def clean(self) -> Classifier:
         """The base, with a head fitted to clean images. It learns nothing from the original."""
         base = open_base(self.subject, self.job).classifier
-        pool, model = self.images.training, base.copy()
+        pool = self.images.training
         features = observe(base, pool.pixels, len(pool)).features
-        labels = self.images.answers[pool.rows]
-        head = fitted(features, F.one_hot(labels, base.num_classes), labels)
-        model.module.load_state_dict(model.head.set_to(model.module, *head), strict=False)
-        return model
+        return clean_model(base, features, self.images.answers[pool.rows])
 
     def score(self, model: Classifier) -> dict[str, float]:
         accuracy, success = self.task.measure(accelerated(model).logits, self.most)

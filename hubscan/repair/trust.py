@@ -43,13 +43,16 @@ def vetted(images: Holdout, in_base: Tensor, targets: Sequence[int]) -> Holdout:
     return replace(images, training=images.whole.subset(trusted(images, in_base, targets)))
 
 
+def clean_model(base: Classifier, features: Tensor, labels: Tensor) -> Classifier:
+    """The base with a head fitted to the labels, so it has nothing of the original."""
+    head, model = fitted(features, F.one_hot(labels, base.num_classes), labels), base.copy()
+    model.module.load_state_dict(model.head.set_to(model.module, *head), strict=False)
+    return model
+
+
 def chance(
     images: Holdout, base: Classifier, in_base: Tensor, triggers: Sequence[Packed]
 ) -> Chance:
-    """The clean model is the base with a head fitted to the labels, and to nothing else."""
-    rows, clean = images.training.rows, base.copy()
-    labels = images.answers[rows]
-    head = fitted(in_base[rows], F.one_hot(labels, clean.num_classes), labels)
-    clean.module.load_state_dict(clean.head.set_to(clean.module, *head), strict=False)
-    clean = accelerated(clean)
+    rows = images.training.rows
+    clean = accelerated(clean_model(base, in_base[rows], images.answers[rows]))
     return Chance(success(clean, images, triggers), images.poison_success(clean))

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import pytest
 import torch
+from torch import nn
 
 from hubscan.detect.pool import Pool
 from hubscan.detect.taps import NO_TAPS
+from hubscan.models.load import wrap
 from hubscan.repair.holdout import Chance, Holdout
 from hubscan.repair.remains import still_works
-from hubscan.repair.trust import vetted
+from hubscan.repair.trust import chance, vetted
 
 CLASSES, EACH, POISONED, FOUND = 4, 100, 46, 40
 
@@ -22,15 +24,19 @@ def sample(seen_by_base):
     shown = torch.where(rows < POISONED, 1 + rows % (CLASSES - 1), answers)
     in_base = centres[shown] + torch.randn(len(rows), 64, generator=generator)
     in_base[:POISONED] += seen_by_base * centres[-1]
-    pool = Pool(None, rows, (112, 112), torch.zeros(len(rows), CLASSES), NO_TAPS, ())
+    pixels = in_base.view(-1, 1, 8, 8).__getitem__
+    pool = Pool(pixels, rows, (112, 112), torch.zeros(len(rows), CLASSES), NO_TAPS, ())
     parts = (pool.subset(chosen) for chosen in (rows >= FOUND, rows[-1:], rows < FOUND))
     return Holdout(pool, *parts, answers, answers >= 0), in_base
 
 
 @pytest.mark.parametrize("seen_by_base", [0.0, 1.0, 3.0])
-def test_missed_poison_is_not_trained_on(seen_by_base):
-    images = vetted(*sample(seen_by_base), [0])
+def test_missed_poison_is_not_trained_on_and_teaches_the_clean_model_nothing(seen_by_base):
+    images, in_base = sample(seen_by_base)
+    images = vetted(images, in_base, [0])
     assert images.training.rows.tolist() == list(range(POISONED, CLASSES * EACH))
+    base = wrap(nn.Sequential(nn.Flatten(), nn.Linear(64, CLASSES)), example=torch.rand(2, 1, 8, 8))
+    assert chance(images, base, in_base, []).obeyed < 0.1
 
 
 @pytest.mark.parametrize(
