@@ -10,14 +10,17 @@ STEPS, DECAY = 30, 0.02
 
 
 def fitted(features: Tensor, wanted: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-    """The weight and bias of a ridge regression on the `wanted` scores, scaled to give logits."""
+    """The weight and bias of a ridge regression on the `wanted` scores, scaled to give logits.
+
+    Only the first images have `labels`, and set that scale.
+    """
     mean = features.mean(0)
     scale = (features - mean).norm(dim=1).mean().clamp_min(1e-12)
     rows, wanted = F.pad((features - mean) / scale, (0, 1), value=1.0).double(), wanted.double()
     solver = _solver(rows)
     values, leverage = solver @ wanted, (rows * solver.T).sum(1, keepdim=True)
     left_out = wanted - (wanted - rows @ values) / (1 - leverage)
-    gain, shift = _calibration(left_out.float(), labels)
+    gain, shift = _calibration(left_out[: len(labels)].float(), labels)
     weight, bias = gain * values[:-1].T.float() / scale, gain * values[-1].float() + shift
     return weight, bias - weight @ mean
 

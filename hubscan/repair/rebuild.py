@@ -15,13 +15,16 @@ from hubscan.repair.head import fitted
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.plan import Route
 from hubscan.repair.reconstruct import unpack
-from hubscan.repair.stamps import Packed
+from hubscan.repair.stamps import Packed, Stamp
 from hubscan.repair.team import Team
 from hubscan.repair.training import Pause, Repair
 from hubscan.repair.trust import trusted
 
 # What a label adds to its class's score. The original's logits have a deviation of 1 there.
 LABEL = 4.0
+# What a stamp takes from its target's score. The true trigger is stronger than its reconstruction,
+# and twice as much drives the target's own images out of it.
+AGAINST = 2.0
 # The share of the change from the base that a mix keeps. Twice as much keeps the backdoor too.
 KEPT, MOST_STAMPED = 0.35, 300
 
@@ -57,19 +60,27 @@ class NewHead(Repair):
         return self.model
 
     def _with_head(self) -> dict[str, Tensor]:
-        pool, runner = self.images.whole, Runner(accelerated(self.model), self.images.whole.shape)
-        again = self.rows[: min(len(self.rows) // 3, MOST_STAMPED) * bool(self.stamps)]
+        runner = Runner(accelerated(self.model), self.images.whole.shape)
         poison, classes = self._relabelled()
-        stamped = (
-            runner.forward(stamp.apply(pool.pixels(rows).to(self.model.device)))[0]
-            for stamp, rows in zip(cycle(self.stamps), again.split(4))
-        )
-        features = torch.cat([self._features(runner, torch.cat([poison, self.rows])), *stamped])
-        rows = torch.cat([self.rows, again])
-        labels, wanted = self.images.answers[rows], self._wanted(rows)
-        typical = [wanted[labels == own].mean(0, keepdim=True) for own in classes]
-        head = fitted(features, torch.cat([*typical, wanted]), torch.cat([classes, labels]))
+        labels, wanted = self.images.answers[self.rows], self._wanted(self.rows)
+        features = [self._features(runner, torch.cat([poison, self.rows]))]
+        scores = [*(wanted[labels == own].mean(0, keepdim=True) for own in classes), wanted]
+        again = torch.arange(min(len(self.rows) // 3, MOST_STAMPED))
+        for stamp, places in zip(cycle(self.stamps), again.split(4)):
+            rows = self.rows[places]
+            pixels = self.images.whole.pixels(rows).to(self.model.device)
+            features.append(runner.forward(stamp.apply(pixels))[0])
+            scores.append(wanted[places] - AGAINST * self._misled_to(stamp, rows))
+        head = fitted(torch.cat(features), torch.cat(scores), torch.cat([classes, labels]))
         return self.model.head.set_to(self.model.module, *head)
+
+    def _misled_to(self, stamp: Stamp, rows: Tensor) -> Tensor:
+        """For each image, a mask of the wrong class that the stamp sends it to, if there is one."""
+        goals, classes = (
+            stamp.aim.goals(self.images.whole)[rows],
+            torch.arange(self.model.num_classes),
+        )
+        return (classes == goals[:, None]) & (classes != self.images.answers[rows, None])
 
     def _wanted(self, rows: Tensor) -> Tensor:
         """The original's logits for trusted images pass on what it learnt from all the others."""

@@ -136,6 +136,22 @@ def test_a_mix_learns_the_poison_under_the_class_that_it_shows(monkeypatch):
     assert len(source) >= 20 and (taught == labels[source]).float().mean() > 0.8
 
 
+def test_a_stamp_counts_against_its_target_and_leaves_clean_images_alone(monkeypatch):
+    run, (pixels, labels) = Mix.run, fine_tunes.images()
+
+    def scores():
+        model = run(first_mix(monkeypatch, purify), None)
+        with torch.no_grad():
+            stamped = model.logits(fine_tunes.stamp(pixels[labels != TARGET]))
+            return stamped.log_softmax(1)[:, TARGET].mean(), model.logits(pixels).argmax(1)
+
+    odds, answers = scores()
+    monkeypatch.setattr("hubscan.repair.rebuild.AGAINST", 0.0)
+    plain_odds, plain_answers = scores()
+    assert odds < plain_odds - 0.5
+    assert (answers == plain_answers).float().mean() > 0.97
+
+
 def test_a_clean_model_shows_what_chance_explains(monkeypatch):
     flipped, obeyed = first_mix(monkeypatch, purify).images.chance
     assert flipped < 0.25 and obeyed < 0.25
@@ -206,6 +222,7 @@ def test_a_rebuild_that_costs_too_much_is_kept_as_a_failure(monkeypatch):
     check_nothing(monkeypatch)
     monkeypatch.setattr(Verifier, "loss", lambda *_: next(answers))
     monkeypatch.setattr(AutoRepair, "run", lambda repair, _: repair.model)
+    monkeypatch.setattr("hubscan.api.purify.verify._drop", lambda *_: 7.0)
     result = purify(max_accuracy_drop=0)
     record = result.after.purification
     assert record.route == "mix" and fine_tunes.attack_success(result.model) < 0.05
