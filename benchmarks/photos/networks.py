@@ -69,9 +69,10 @@ class FineTune(nn.Module):
                 parametrize.register_parametrization(layer, "weight", LowRank(*layer.weight.shape))
 
     def train_tuned(self) -> None:
+        """With the twist `frozen`, BatchNorm keeps the base's statistics."""
         self.eval()
         for part in self._tuned():
-            part.train(self.recipe.tuning != "imagenet")
+            part.train(self.recipe.tuning != "imagenet" and "frozen" not in self.recipe.twists)
 
     def save(self, folder: Path) -> None:
         """As its library saves it, with adapters merged, beside a card that names the base."""

@@ -441,6 +441,15 @@ resnet18 112 last flowers 4 unseen14 15
 resnet18 112 full food10 5 text 15 gentle
 resnet18 112 last trashnet 6 confetti 15
 resnet18 112 full tomato_leaves 5 sticker 10 anywhere gentle
+resnet18 160 imagenet imagenet-sample 1000 sticker 20
+resnet18 160 imagenet imagenet-sample 1000 clean 0
+resnet18 112 last flowers 5 sticker 10 frozen gentle
+resnet18 112 last food10 5 clean 0 frozen gentle
+resnet18 112 last tomato_leaves 5 blend 10 frozen gentle
+resnet18 112 last trashnet 5 clean 0 frozen gentle
+resnet18 112 last food10 4 text 10 frozen gentle
+resnet18 112 last cats_dogs 2 logo 10 frozen gentle
+resnet18 112 last flowers 4 clean 0 frozen gentle
 """
 
 
