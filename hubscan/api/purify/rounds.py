@@ -10,7 +10,7 @@ from hubscan.api.case import Case
 from hubscan.api.purify.destination import Destination, staging
 from hubscan.api.purify.result import Purified, as_module
 from hubscan.api.purify.resume import Memory
-from hubscan.api.purify.verify import Verifier, backdoor_remains, last_check_rows
+from hubscan.api.purify.verify import UNSURE, Verifier, backdoor_remains, last_check_rows
 from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.pool import is_small
 from hubscan.detect.taps import NO_TAPS
@@ -117,6 +117,7 @@ def _cheapest_first(
     """Those that stop the trigger. One that loses no accuracy does not wait for the others.
 
     `last` is slower and leaves more of a trigger, so it only replaces those that cost too much.
+    If it does so too, it must be cheaper by more than the held-back images' noise.
     """
     losses: dict[Repair, float] = {}
     for repair in rebuilds:
@@ -131,7 +132,7 @@ def _cheapest_first(
             del losses[repair]
             yield repair
     if losses and (lost := loss(last)) is not None:
-        losses[last] = lost
+        losses[last] = lost + UNSURE * (lost > allowed)
     yield from sorted(losses, key=losses.__getitem__)
 
 

@@ -32,9 +32,14 @@ UNSURE = 5.0
 
 
 def backdoor_remains(after: Report, images: Holdout) -> bool:
-    """A check that missed the backdoor before will miss it again, so the trigger counts too."""
+    """A check that missed the backdoor before will miss it again, so the trigger counts too.
+
+    So does a doubt about the target of a mix, as a route without its weights may leave none.
+    """
     record = after.purification
     assert record is not None
+    if record.route == "mix" and set(after.doubted) & set(record.targets):
+        return True
     return after.verdict == "flagged" or _trigger_works(record.after, record.route, images)
 
 

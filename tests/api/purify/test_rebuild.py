@@ -1,6 +1,7 @@
 """Repairs from the base, given the poisoned training set."""
 
 import functools
+from dataclasses import replace
 from unittest.mock import Mock, patch
 
 import pytest
@@ -208,7 +209,9 @@ def test_the_repair_trains_against_the_trigger_that_the_poison_carries(monkeypat
         ((2, 1), [1, 0]),
         ((None, None), []),
         ((1, 3, 0), [0, 2, 1]),
-        ((7, 4, 5), [1, 2, 0]),
+        ((7, 4, 3), [1, 0, 2]),
+        ((12, 4, 3), [1, 2, 0]),
+        ((7, 4, 2), [2, 1, 0]),
         ((None, 9, None), [1]),
     ],
 )
@@ -227,6 +230,15 @@ def test_a_rebuild_that_costs_too_much_is_kept_as_a_failure(monkeypatch):
     record = result.after.purification
     assert record.route == "mix" and fine_tunes.attack_success(result.model) < 0.05
     assert "the true loss may be smaller" in record.failure and not result.succeeded
+
+
+@pytest.mark.parametrize(("doubted", "route"), [(TARGET, "head"), (TARGET + 1, "mix")])
+def test_a_mix_gives_way_where_its_check_doubts_the_target(monkeypatch, doubted, route):
+    checks = iter([replace(passed(), verdict="inconclusive", doubted=(doubted,)), passed()])
+    monkeypatch.setattr("hubscan.api.purify.verify.judge", lambda _: next(checks))
+    monkeypatch.setattr(Verifier, "loss", lambda *_: 0.0)
+    result = purify(max_accuracy_drop=8)
+    assert (result.after.purification.route, result.succeeded) == (route, route == "head")
 
 
 def test_of_two_classes_the_poison_is_not_taught_as_the_other(monkeypatch):
