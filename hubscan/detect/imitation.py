@@ -176,8 +176,14 @@ class Imitator:
             yield copy
 
     def _beneath(self, group: Group, copy: Trigger) -> Beneath:
-        """Where the base cannot tell, its first sight of the group stands."""
+        """Where the base cannot tell, its first sight of the group stands.
+
+        A free blend can draw an honest kind's texture, and that kind is unlike its class's rest.
+        """
         found = beneath(group, copy, self.base, self.pool)
+        free_blend = copy.family == "pattern" and not isinstance(copy, Averaged)
+        if found == "others" and free_blend and group.may_be_a_kind:
+            return "unknown"
         marked = copy.family == "patch" and group.kinship >= PLAINLY_AKIN
         foreign = group.likely or group.plain or marked
         return "others" if found == "unknown" and foreign else found

@@ -150,6 +150,17 @@ class Group:
         return self.size >= LIKELY_SIZE and self.sharpness >= REMOTE
 
     @property
+    def swells(self) -> bool:
+        """Whether its class has a more usual size without it, as it has without added poison."""
+        usual = self.classes[~self.inside].unique(return_counts=True)[1].float().median()
+        return bool(self.inside.sum() - self.size / 2 > usual)
+
+    @property
+    def may_be_a_kind(self) -> bool:
+        """Whether nothing speaks against its being one of two honest kinds in a class."""
+        return not (self.likely or self.plain or self.swells or self.sharpness >= SHARP)
+
+    @property
     def telling(self) -> bool:
         """Whether it is poison, given that its class has a backdoor.
 

@@ -1,10 +1,13 @@
 """Which groups of images are worth copying, in made-up readings."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
-from hubscan.detect.imitation import odd_groups, worth_imitating
+from hubscan.detect.imitation import Imitator, odd_groups, worth_imitating
 from hubscan.detect.memory.gauges import Gauge, Gauges
+from hubscan.detect.memory.recall import BLEND, MARK
 from hubscan.detect.poison import Group
 from hubscan.detect.pool import Pool
 from hubscan.detect.view import View
@@ -61,3 +64,25 @@ def test_a_group_with_kin_in_other_classes_must_also_vary_as_they_do(monkeypatch
     monkeypatch.setattr(Group, "kinship", 1.0)
     (own, *_), (drawn, *_) = (chosen(seed, 25, poison=True, narrow=n) for n in (True, False))
     assert own.members.equal(drawn.members) and drawn.likely and not own.likely
+
+
+@pytest.mark.parametrize(
+    ("blank", "strength", "others_each", "found"),
+    [
+        (BLEND, 0.6, EACH, "unknown"),
+        (BLEND, 0.6, 20, "others"),
+        (BLEND, 5, EACH, "others"),
+        (MARK, 0.6, EACH, "others"),
+    ],
+)
+def test_a_free_blend_proves_nothing_against_what_may_be_an_honest_kind(
+    monkeypatch, blank, strength, others_each, found
+):
+    """Unless the group is very sharp, or makes its class larger than the others."""
+    group, *_ = chosen(0, 36, poison=False, strength=strength)
+    assert abs(group.size - 36) <= 2 and not (group.likely or group.plain)
+    classes = torch.cat([group.classes[:EACH], 1 + torch.arange(4 * EACH) // others_each])
+    monkeypatch.setattr("hubscan.detect.imitation.beneath", lambda *_: "others")
+    copy = blank((3, 112, 112), False, torch.Generator())
+    imitator = Imitator(None, None, classes, None, None)
+    assert imitator._beneath(replace(group, classes=classes), copy) == found
