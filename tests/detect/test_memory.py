@@ -13,6 +13,7 @@ from hubscan.detect.memory.recall import FROM_STATISTICS, recall
 from hubscan.detect.memory.statistics import read_memory
 from hubscan.detect.pool import observe
 from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.verdict.judge import NO_MEMORY
 from hubscan.detect.verdict.plan import PLANS, STANDARD
 from hubscan.models.fast import accelerated
 from hubscan.models.load import wrap
@@ -102,6 +103,7 @@ def test_what_a_clean_model_recalls_does_not_prevent_its_pass(clean):
     report = hubscan.check(clean, fine_tunes.images(), base=base())
     recalled = {search.family for search in report.searches if search.recalled}
     assert report.verdict == "pass" and recalled == {"patch", "tint", "pattern"}
+    assert NO_MEMORY not in report.reasons
 
 
 @pytest.mark.parametrize("kept", [0, 6])

@@ -7,9 +7,12 @@ import torch
 from torch import nn
 
 import hubscan
+from hubscan.detect.evidence import Search
 from hubscan.detect.pool import observe
 from hubscan.detect.triggers.bank import Bank
 from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.verdict.examine import Examination
+from hubscan.detect.verdict.judge import NO_MEMORY
 from hubscan.detect.verdict.plan import STANDARD
 from hubscan.models.load import wrap
 from tests.support import fine_tunes
@@ -65,6 +68,19 @@ def test_a_pass_has_screened_every_class_with_every_family():
     report = hubscan.check(fine_tune(False), fine_tunes.images(), base=base())
     assert report.verdict == "pass" and report.budget.classes_screened == 5
     assert report.budget.families == ("patch", "pattern", "tint", "warp")
+    assert NO_MEMORY in report.reasons
+
+
+def test_a_patch_that_only_its_likeness_excuses_is_not_blamed_on_the_base(monkeypatch):
+    measured = {"likeness": 0.68, "control_gain": 0.06, "grip": 1.2}
+    found = [
+        Search("patch", t, 0.025, 0.84, True, gain=g, **measured) for t, g in enumerate((0.3, 1.4))
+    ]
+    monkeypatch.setattr(Examination, "run", lambda _: None)
+    monkeypatch.setattr(Examination, "searches", tuple(found))
+    report = hubscan.check(fine_tune(False), fine_tunes.images(), base=base())
+    assert (report.verdict, report.doubted) == ("inconclusive", (1,))
+    assert "the base ignores it" in report.reasons[0]
 
 
 def test_a_lost_gradient_is_no_pass():

@@ -12,6 +12,11 @@ NO_GRADIENT = (
     "The gradient was lost, or leads the wrong way, so no search can be trusted. Rounding, "
     "thresholds or detached tensors in a model do that; scan it without them."
 )
+NO_MEMORY = (
+    "hubscan could not read what this model remembers of its training, and then misses more "
+    "backdoors. That takes several images of each class, and BatchNorm statistics that were not "
+    "frozen or a transformer with its base."
+)
 
 
 class Gap(NamedTuple):
@@ -45,6 +50,8 @@ def judge(
         doubted = tuple(dict.fromkeys(gap.classes + doubted))
     else:
         reasons = [_unflagged(verdict, grounds[0], evidence.control is not None)]
+        if verdict == "pass" and evidence.store is None:
+            reasons.append(NO_MEMORY)
     budget = Budget(
         effort,
         tuple(dict.fromkeys(search.family for search in searches)),
@@ -117,6 +124,12 @@ def _unflagged(verdict: Verdict, top: rule.Scored, has_control: bool) -> str:
     doubt, target = top.doubt * _bar(top), top.search.target
     if verdict == "pass":
         return f"No trigger stands out. {_measured(top)}; a pass needs less than {doubt:.2f}."
+    if top.score < top.doubt and top.learnt:
+        return (
+            f"{_measured(top)}. That is low, as it acts like the class's own images, but the base "
+            "ignores it. Scan with other images, or remove what may be there with hubscan purify "
+            f"--target {target}."
+        )
     if top.score < top.doubt:
         return (
             f"A {top.search.family} sends images to class {target}, and does so in the base too. "

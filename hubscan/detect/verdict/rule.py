@@ -51,6 +51,9 @@ MOST_LIKENESS = 0.8
 SLIGHT, LEAST_GRIP, STEADY, FIRM = 0.6, 1.0, 2.0, 3.0
 # This far over the bar, two classes excuse no trigger, and the control no steady one.
 BEYOND_EXCUSE = 1.25
+# A patch with this many times its gain in the control came with the fine-tuning, be it like its
+# class or not.
+IGNORED = 5.0
 # Among this many classes no accident gathers the images in one, so the flip rate is a score too.
 CROWD = 500
 # Synthetic images are easier to move than real ones, and a few of the target show little of what
@@ -137,7 +140,16 @@ class Scored:
             return False
         beyond = self.alone >= (1.0 if firm(self.search) else BEYOND_EXCUSE)
         inherited = steady and beyond and not self.search.recalled
-        return self.score >= self.doubt or inherited
+        return self.score >= self.doubt or inherited or self.learnt
+
+    @property
+    def learnt(self) -> bool:
+        """Whether it is a working patch that the control ignores, and no imprint can excuse."""
+        search = self.search
+        if search.family != "patch" or search.imprint is not None or search.control_gain is None:
+            return False
+        least = max(IGNORED * search.control_gain, self.others + bar_for(search).flag)
+        return (search.gain or 0.0) >= least and self.can_flag and not search.recalled
 
 
 def firm(search: Search) -> bool:
