@@ -177,6 +177,11 @@ class Verifier:
     def _notes(self, record: Purification) -> Iterator[str]:
         if not self._auto and (record.after.trigger_success or 0) >= STILL_WORKS:
             yield "The reconstructed trigger still works on most images. Use --method auto."
+        if record.route == "unlearn" and not record.set_aside:
+            yield (
+                "The repair keeps the original's weights, and was tested with reconstructed "
+                "triggers only. A part of the true one can outlive it."
+            )
         labelled = record.accuracy_against == "labels"
         if labelled and not self.holdout.validated:
             yield "The check may include images that were trained on. Go by the held-back accuracy."

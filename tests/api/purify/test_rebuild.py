@@ -85,6 +85,7 @@ def test_where_rebuilds_cost_too_much_the_original_unlearns_the_trigger(monkeypa
     record = result.after.purification
     assert result.succeeded and record.route == "unlearn"
     assert record.before.poison_success > 0.9 and record.after.poison_success < 0.25
+    assert not any("reconstructed triggers only" in note for note in result.after.notes)
     assert fine_tunes.attack_success(result.model) < 0.05
 
 
@@ -195,6 +196,7 @@ def test_a_repair_that_misses_the_trigger_is_caught_by_a_second_recall(monkeypat
     result = hubscan.purify(model, honest, base=base(), effort="quick", max_accuracy_drop=5)
     assert not result.succeeded
     assert result.after.purification.failure.startswith("The trigger still works")
+    assert any("reconstructed triggers only" in note for note in result.after.notes)
 
 
 def test_the_repair_trains_against_the_trigger_that_the_poison_carries(monkeypatch):
