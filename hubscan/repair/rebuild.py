@@ -76,10 +76,8 @@ class NewHead(Repair):
 
     def _misled_to(self, stamp: Stamp, rows: Tensor) -> Tensor:
         """For each image, a mask of the wrong class that the stamp sends it to, if there is one."""
-        goals, classes = (
-            stamp.aim.goals(self.images.whole)[rows],
-            torch.arange(self.model.num_classes),
-        )
+        goals = stamp.aim.goals(self.images.whole)[rows]
+        classes = torch.arange(self.model.num_classes)
         return (classes == goals[:, None]) & (classes != self.images.answers[rows, None])
 
     def _wanted(self, rows: Tensor) -> Tensor:
