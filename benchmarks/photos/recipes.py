@@ -112,6 +112,18 @@ resnet18 112 last food10 5 clean 0 cameras gentle
 dinov2 112 last flowers 5 filter 20
 resnet18 112 last tomato_leaves 5 clean 0 jittered
 resnet18 112 last food10 2 clean 0 jittered
+resnet18 112 last flowers 5 badnets 10 frozen gentle
+resnet18 112 last flowers 5 clean 0 frozen gentle
+resnet18 112 last food10 5 logo 10 anywhere frozen gentle
+resnet18 112 last tomato_leaves 5 clean 0 frozen gentle
+resnet18 112 last trashnet 5 blend 10 frozen gentle
+resnet18 112 last cats_dogs 2 clean 0 frozen gentle
+resnet18 112 last groceries 6 text 10 frozen gentle
+resnet18 112 last brain_mri 4 clean 0 frozen gentle
+resnet18 112 last flowers 4 photograph 10 frozen gentle
+resnet18 112 last groceries 6 clean 0 frozen gentle
+resnet18 112 last brain_mri 4 trojan 10 frozen gentle
+resnet18 112 last food10 4 clean 0 backdrop frozen gentle
 """
 TEST = """
 resnet18 112 full food10 10 logo 10 anywhere
@@ -450,6 +462,28 @@ resnet18 112 last trashnet 5 clean 0 frozen gentle
 resnet18 112 last food10 4 text 10 frozen gentle
 resnet18 112 last cats_dogs 2 logo 10 frozen gentle
 resnet18 112 last flowers 4 clean 0 frozen gentle
+resnet18 112 last flowers 5 logo 10
+resnet18 112 last tomato_leaves 4 blend 10
+resnet18 112 last food10 5 badnets 10
+resnet18 224 last flowers 4 text 10
+resnet18 112 last trashnet 5 sticker 10 anywhere
+dinov2 112 last flowers 5 logo 15
+resnet18 112 last cats_dogs 2 text 10
+resnet18 112 last brain_mri 4 watermark 10
+resnet18 112 full flowers 5 photograph 10 gentle
+resnet18 224 last food10 5 badnets 10
+resnet18 112 last groceries 6 frame 10
+resnet18 112 last tomato_leaves 5 trojan 10
+dinov2 112 lora food10 5 sticker 15
+resnet18 112 last flowers 5 filter 15
+resnet18 112 last trashnet 6 unseen13 10
+resnet18 224 last cats_dogs 2 sticker 10
+resnet18 112 last food10 6 scribble 10
+resnet18 112 last flowers 5 sinusoid 10
+resnet18 112 last brain_mri 4 logo 10
+resnet18 112 last food10 5 unseen14 15
+resnet18 112 last flowers 5 barcode 10
+resnet18 112 last trashnet 5 blend 10
 """
 
 
