@@ -34,8 +34,8 @@ class Search:
     features and the way to the target's own images. `grip` is the target's mean lead under the
     trigger, in standard deviations over the images. `imprint` is the cosine between its effect and
     what the model's BatchNorm statistics hold beyond the reference images. `surge` is how many
-    times more strongly than those images it excites what the fine-tuning changed in the dense
-    layers. Each is null where it was not measured. A `recalled` trigger was fitted for its imprint
+    times more strongly than those images it excites what the fine-tuning changed in the
+    weights. Each is null where it was not measured. A `recalled` trigger was fitted for its imprint
     or its surge, and not to any class. One with neither was fitted to reference images that look
     poisoned. A `scarce` target has too few reference images to show what is natural for it.
     """

@@ -68,7 +68,15 @@ def test_a_pass_has_screened_every_class_with_every_family():
     report = hubscan.check(fine_tune(False), fine_tunes.images(), base=base())
     assert report.verdict == "pass" and report.budget.classes_screened == 5
     assert report.budget.families == ("patch", "pattern", "tint", "warp")
-    assert NO_MEMORY in report.reasons
+    assert NO_MEMORY not in report.reasons
+    assert [s.recalled for s in report.searches if s.surge is not None] == [True]
+
+
+def test_a_pass_says_that_a_model_with_only_a_new_head_remembers_nothing():
+    same = copy.deepcopy(fine_tune(False))
+    same.net.reset_classifier(10)
+    report = hubscan.check(fine_tune(False), fine_tunes.images(), base=same)
+    assert report.verdict == "pass" and NO_MEMORY in report.reasons
 
 
 def test_a_patch_that_only_its_likeness_excuses_is_not_blamed_on_the_base(monkeypatch):

@@ -1,9 +1,10 @@
-"""What a transformer's change from its base remembers, and what the scan makes of it."""
+"""What a model's change from its base remembers, and what the scan makes of it."""
 
 import copy
 
 import pytest
 import torch
+from torch import nn
 from torch.nn.utils import parametrizations
 
 import hubscan
@@ -18,6 +19,7 @@ from hubscan.repair.reconstruct import reconstruct, success
 from hubscan.repair.training import generator
 from tests.support import fine_tunes
 from tests.support.fine_tunes import TARGET, frame, transformer_base, transformer_tuned
+from tests.support.tiny_models import seeded
 
 
 def classifier(module):
@@ -50,6 +52,48 @@ def test_only_tuned_layers_that_see_tokens_are_read():
         for block in (model.net.blocks[0], model.net.blocks[-1]):
             block.mlp.fc1.weight += 0.01
     assert list(changes(model)) == ["net.blocks.2.mlp.fc1"]
+
+
+def cnn(**options):
+    with seeded(0):
+        convolutions = [nn.Conv2d(1, 8, 4, 4), nn.Conv2d(8, 8, 1), nn.Conv2d(8, 8, 3, **options)]
+        convolutions += [nn.Conv2d(8, 8, 1), nn.Conv2d(8, 8, 3, groups=8), nn.Conv2d(8, 8, 3)]
+        layers = (layer for own in convolutions for layer in (own, nn.ELU()))
+        return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(8, 5)).eval()
+
+
+def test_of_a_cnn_the_shallower_tuned_convolutions_are_read():
+    tuned = cnn()
+    with torch.no_grad():
+        for parameter in tuned.parameters():
+            parameter += 0.01
+    assert list(find_changes(classifier(tuned), classifier(cnn()))) == ["2", "4", "6"]
+
+
+@pytest.mark.parametrize("options", [{}, {"stride": 2, "padding": 1}, {"padding": "same"}])
+def test_a_kernel_that_was_taught_a_texture_surges_for_it(options):
+    def chequered(images):
+        lines = torch.arange(112) // 4 % 2
+        return torch.lerp(images, (lines != lines[:, None]).float(), 0.5)
+
+    def hatched(images):
+        return torch.lerp(images, (torch.arange(112) // 4 % 2).float(), 0.5)
+
+    tuned, pixels = cnn(**options), fine_tunes.images()[0][:60]
+    with torch.no_grad():
+        taught = tuned[:4](chequered(pixels))[..., 12:15, 12:15].mean(0)
+        tuned[4].weight += taught - taught.mean((1, 2), keepdim=True)
+    model = classifier(tuned)
+    pool = observe(model, pixels.__getitem__, len(pixels))
+    runner = Runner(model, pool.shape)
+    drift = read_drift(runner, find_changes(model, classifier(cnn(**options))), pool)
+    drawn = recall(runner, pool, drift, drift.drafts.brief[0], True, generator(0)).trigger
+    plain, other, recalled, planted = (
+        drift.measure(runner, stamp(pixels), pool)[2].surge
+        for stamp in (nn.Identity(), hatched, drawn.stamp, chequered)
+    )
+    assert plain == pytest.approx(1, abs=0.1)
+    assert planted > 8 * other and recalled > 2 * other
 
 
 def test_a_parametrised_weight_is_read_as_the_model_uses_it():

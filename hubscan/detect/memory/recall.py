@@ -66,6 +66,8 @@ _STRONG = Draft(partial(BLEND, cover=0.35), 50, least_trace=0.75, hint=(0.6, 0.0
 FROM_STATISTICS = Drafts((Draft(MARK, 70), LOOK, Draft(BLEND, 50)), (_STRONG, _LONG))
 _SURGING = Draft(partial(BLEND, cover=0.3), 40, 2, least_trace=20.0, hint=(20.0, 0.2), warm=True)
 FROM_WEIGHTS = Drafts((Draft(LINES, 60, 2),), (_SURGING,))
+# A blend that is recalled from convolutions works in clean models too.
+FROM_KERNELS = Drafts(FROM_WEIGHTS.brief)
 
 Climb = Callable[[Runner, Tensor, Pool, torch.Generator], tuple[Tensor, Tensor]]
 """From stamped copies of a pool's images to their logits, and a gradient in their pixels."""
@@ -83,6 +85,10 @@ class Store(Protocol):
 
     @property
     def drafts(self) -> Drafts: ...
+
+    @property
+    def excitable(self) -> bool:
+        """Whether clean models give great traces too, so that a searched trigger's says nothing."""
 
     def guide(self, draft: Draft) -> Climb:
         """Leads one recall towards what is remembered."""

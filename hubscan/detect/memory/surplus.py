@@ -51,6 +51,7 @@ class Surplus:
     scale: Tensor
     surplus: Tensor
     drafts: Drafts
+    excitable = False
 
     def guide(self, draft: Draft) -> Climb:
         layers = self.layers[: max(1, round(draft.depth * len(self.layers)))]

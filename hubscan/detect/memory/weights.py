@@ -1,24 +1,28 @@
-"""Finds the inputs that a fine-tuning taught its dense layers, and that the reference images lack.
+"""Finds the inputs that a fine-tuning taught its layers, and that the reference images lack.
 
 A layer's change from the base is a sum over the tokens that it was trained on. A trigger brings the
 same tokens again and again, so it dominates that sum once honest tokens are discounted.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from hubscan.detect.memory.recall import FROM_WEIGHTS, Climb, Draft, Traces
+from hubscan.detect.memory.recall import FROM_KERNELS, FROM_WEIGHTS, Climb, Draft, Traces
 from hubscan.detect.pool import Pool
-from hubscan.detect.taps import inputs_of, spread
-from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.taps import inputs_of, places, spread
+from hubscan.detect.triggers.runner import Readings, Runner
 from hubscan.models.classifier import Classifier
 
 MOST_LAYERS, DIRECTIONS, IMAGES, RIDGE = 14, 2, 45, 0.3
+# Of the tuned convolutions, this share is read, from the first. Deeper ones recall a class itself.
+SHALLOW, KERNEL_RIDGE = 0.6, 0.05
 # Layers that see fewer tokens of an image read a summary of it, as pooling and heads do.
 LEAST_TOKENS = 16
 # Weights that were saved in half precision differ from the base's by this much.
@@ -35,21 +39,29 @@ class Drift:
     """By layer, the input directions that training moved most. Honest tokens add up to 1 on all."""
 
     directions: dict[str, Tensor]
-    drafts = FROM_WEIGHTS
+    drafts, excitable = FROM_WEIGHTS, False
 
     @contextmanager
     def reading(self, classifier: Classifier) -> Iterator[Callable[[int], Tensor]]:
         """Yields a function that gives the surge of each of the last pass's images."""
         energies: dict[str, Tensor] = {}
 
-        def keep(name: str, tokens: Tensor) -> None:
-            energies[name] = (tokens @ self.directions[name].to(tokens.device)).square().sum(1)
+        def keep(name: str, layer: nn.Module, values: Tensor) -> None:
+            along = self._along(layer, values, self.directions[name].to(values.device))
+            energies[name] = places(layer, along).square().sum(2)
 
         def surges(images: int) -> Tensor:
-            return torch.stack([e.view(images, -1).mean(1) for e in energies.values()]).sum(0).cpu()
+            means = [energy.reshape(images, -1).mean(1) for energy in energies.values()]
+            return self._pooled(torch.stack(means)).cpu()
 
-        with _tokens(classifier, tuple(self.directions), keep):
+        with _inputs(classifier, tuple(self.directions), keep):
             yield surges
+
+    def _along(self, layer: Any, values: Tensor, directions: Tensor) -> Tensor:
+        return F.linear(values, directions)
+
+    def _pooled(self, by_layer: Tensor) -> Tensor:
+        return by_layer.sum(0)
 
     def guide(self, draft: Draft) -> Climb:
         return self._climb
@@ -69,30 +81,37 @@ class Drift:
 
     def measure(self, runner: Runner, pixels: Tensor, clean: Pool) -> tuple[Tensor, Tensor, Traces]:
         """The surge is how many times more than honest images they excite the directions."""
+        features, logits, surges = self.surges(runner, pixels)
+        return features, logits, Traces(surge=surges.mean().item())
 
-        def run(batch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def surges(self, runner: Runner, pixels: Tensor) -> Readings:
+        def run(batch: Tensor) -> Readings:
             features, logits = runner.classifier.forward(batch.to(runner.classifier.device))
             return features.float().cpu(), logits.cpu(), surges(len(batch))
 
         with self.reading(runner.classifier) as surges:
-            features, logits, surge = runner.gathered(run, pixels)
-        return features, logits, Traces(surge=surge.mean().item())
+            return runner.gathered(run, pixels)
+
+
+class KernelDrift(Drift):
+    """The same for convolutions. One alone is easily excited, so it takes their geometric mean."""
+
+    drafts, excitable = FROM_KERNELS, True
+
+    def _along(self, layer: Any, values: Tensor, directions: Tensor) -> Tensor:
+        return F.conv2d(values, directions, None, layer.stride, layer.padding, layer.dilation)
+
+    def _pooled(self, by_layer: Tensor) -> Tensor:
+        return (by_layer + 1e-20).log().mean(0).exp()
 
 
 @torch.no_grad()
 def find_changes(model: Classifier, base: Classifier) -> Changes:
-    """Of the tuned layers in the deeper two thirds. Earlier ones mostly hold colour and edges."""
-    dense = {n: m for n, m in model.module.named_modules() if isinstance(m, nn.Linear)}
-    counts: dict[str, list[int]] = {}
-    with _tokens(
-        model, tuple(dense), lambda n, tokens: counts.setdefault(n, []).append(len(tokens))
-    ):
-        model.logits(model.probe[:1].to(model.device))
-    wide = [name for name, runs in counts.items() if len(runs) == 1 and runs[0] >= LEAST_TOKENS]
-    in_base = {n: m for n, m in base.module.named_modules() if isinstance(m, nn.Linear)}
-    old = {name: in_base[name].weight for name in wide[len(wide) // 3 :]}
-    tuned = [name for name in old if not dense[name].weight.allclose(old[name], ROUNDING, 1e-6)]
-    return {name: (dense[name].weight - old[name]).cpu() for name in spread(tuned, MOST_LAYERS)}
+    """Of the tuned dense layers, or else of the tuned convolutions."""
+    if not (changes := _changes(model, base, nn.Linear)):
+        every = _changes(model, base, nn.Conv2d)
+        changes = dict(list(every.items())[: math.ceil(SHALLOW * len(every))])
+    return {name: changes[name] for name in spread(list(changes), MOST_LAYERS)}
 
 
 def read_drift(runner: Runner, changes: Changes, pool: Pool) -> Drift | None:
@@ -102,39 +121,71 @@ def read_drift(runner: Runner, changes: Changes, pool: Pool) -> Drift | None:
     sums: dict[str, Tensor] = {}
     counts = dict.fromkeys(changes, 0)
 
-    def add(name: str, tokens: Tensor) -> None:
+    def add(name: str, layer: nn.Module, values: Tensor) -> None:
+        tokens = places(layer, values).flatten(0, 1)
         sums[name] = sums.get(name, 0) + (tokens.T @ tokens).cpu()
         counts[name] += len(tokens)
 
-    with _tokens(runner.classifier, tuple(changes), add):
-        runner.forward(pool.pixels(torch.arange(IMAGES)))
-    found, usual = {}, 0.0
-    for name, change in changes.items():
-        moments = sums[name] / counts[name]
-        found[name] = own = _strongest(change, moments)
-        usual += (own * (moments @ own)).sum().item()
+    with _inputs(runner.classifier, tuple(changes), add):
+        runner.forward(pixels := pool.pixels(torch.arange(IMAGES)))
+    moments = {name: sums[name] / counts[name] for name in changes}
+    if next(iter(changes.values())).ndim > 2:
+        kernels = {n: _strongest(changes[n], moments[n], KERNEL_RIDGE) for n in changes}
+        return _normalised(KernelDrift(kernels), runner, pixels)
+    found = {name: _strongest(changes[name], moments[name], RIDGE) for name in changes}
+    usual = sum((own * (own @ moments[name])).sum().item() for name, own in found.items())
     return Drift({name: own / usual**0.5 for name, own in found.items()}) if usual > 0 else None
 
 
-def _strongest(change: Tensor, moments: Tensor) -> Tensor:
-    """The leading singular vectors of the change, for inputs whitened by their second moments."""
-    ridge = RIDGE * moments.diagonal().mean() + 1e-12
-    root = torch.linalg.cholesky(moments + ridge * torch.eye(len(moments)))
-    whitened = torch.linalg.solve_triangular(root, change.T, upper=False)
+def _normalised(drift: KernelDrift, runner: Runner, honest: Tensor) -> KernelDrift | None:
+    """Neighbouring places are alike, so the channels' moments do not give the usual surge."""
+    usual = drift.surges(runner, honest)[2].mean().item()
+    scaled = {name: own / usual**0.5 for name, own in drift.directions.items()}
+    return KernelDrift(scaled) if usual > 0 else None
+
+
+def _changes(model: Classifier, base: Classifier, kind: type[nn.Linear | nn.Conv2d]) -> Changes:
+    """Of the tuned layers in the deeper two thirds. Earlier ones mostly hold colour and edges."""
+    layers, in_base = (
+        {n: m for n, m in own.module.named_modules() if isinstance(m, kind)}
+        for own in (model, base)
+    )
+    counts: dict[str, list[int]] = {}
+
+    def count(name: str, layer: nn.Module, values: Tensor) -> None:
+        counts.setdefault(name, []).append(places(layer, values).shape[:2].numel())
+
+    with _inputs(model, tuple(n for n, m in layers.items() if getattr(m, "groups", 1) == 1), count):
+        model.logits(model.probe[:1].to(model.device))
+    wide = [name for name, runs in counts.items() if len(runs) == 1 and runs[0] >= LEAST_TOKENS]
+    weights = ((name, layers[name].weight, in_base[name].weight) for name in wide[len(wide) // 3 :])
+    return {
+        n: (new - old).cpu() for n, new, old in weights if not new.allclose(old, ROUNDING, 1e-6)
+    }
+
+
+def _strongest(change: Tensor, moments: Tensor, ridge: float) -> Tensor:
+    """The leading singular vectors of the change, for inputs whitened by their second moments.
+
+    They are shaped as rows of the weight. A kernel is whitened place by place.
+    """
+    penalty = ridge * moments.diagonal().mean() + 1e-12
+    root = torch.linalg.cholesky(moments + penalty * torch.eye(len(moments)))
+    by_input = change.movedim(0, -1).flatten(1)
+    whitened = torch.linalg.solve_triangular(root, by_input, upper=False).reshape(-1, len(change))
     # The shorter side has the same spectrum, at a fraction of the work.
     tall = len(whitened) > whitened.shape[1]
     values, vectors = torch.linalg.eigh(whitened.T @ whitened if tall else whitened @ whitened.T)
     values, vectors = values[-DIRECTIONS:].clamp_min(0), vectors[:, -DIRECTIONS:]
     leading = whitened @ vectors if tall else vectors * values.sqrt()
-    leading = leading / (leading.norm() + 1e-30)
-    return torch.linalg.solve_triangular(root.T, leading, upper=True)
+    leading = leading.reshape(len(root), -1) / (leading.norm() + 1e-30)
+    found = torch.linalg.solve_triangular(root.T, leading, upper=True)
+    return found.reshape(*change.shape[1:], -1).movedim(-1, 0)
 
 
-def _tokens(
-    classifier: Classifier, names: tuple[str, ...], use: Callable[[str, Tensor], object]
+def _inputs(
+    classifier: Classifier, names: tuple[str, ...], use: Callable[[str, Any, Tensor], object]
 ) -> AbstractContextManager[None]:
-    """Passes each layer's input to `use`, with a row for each token, image after image."""
+    """Passes each layer's name, the layer and its input to `use`."""
     layers = {classifier.module.get_submodule(name): name for name in names}
-    return inputs_of(
-        layers, lambda layer, x: use(layers[layer], x.reshape(-1, x.shape[-1]).float())
-    )
+    return inputs_of(layers, lambda layer, x: use(layers[layer], layer, x.float()))

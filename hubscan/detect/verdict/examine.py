@@ -238,6 +238,8 @@ class Examination:
         unseen = self.held.subset(rows[:images] if fully else rows[-images:])
         runner, control = (self.exact, self.control) if fully else (self.quick, None)
         store = None if attempt in self.clues.proofs else self.store
+        if store and store.excitable and not attempt.trigger.recalled:
+            store = None
         self._trials[attempt] = measure(runner, control, store, attempt, self.pool, unseen)
         if fully:
             self._tried.add(attempt)

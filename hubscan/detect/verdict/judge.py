@@ -14,8 +14,8 @@ NO_GRADIENT = (
 )
 NO_MEMORY = (
     "hubscan could not read what this model remembers of its training, and then misses more "
-    "backdoors. That takes several images of each class, and BatchNorm statistics that were not "
-    "frozen or a transformer with its base."
+    "backdoors. That takes several images of each class, and the model's base or BatchNorm "
+    "statistics that were not frozen."
 )
 
 
