@@ -151,9 +151,9 @@ class Group:
 
     @property
     def swells(self) -> bool:
-        """Whether its class has a more usual size without it, as it has without added poison."""
-        usual = self.classes[~self.inside].unique(return_counts=True)[1].float().median()
-        return bool(self.inside.sum() - self.size / 2 > usual)
+        """Whether it makes its class the largest, as added poison does. A few images cannot."""
+        largest = self.classes[~self.inside].bincount().max()
+        return self.size >= LIKELY_SIZE and bool(self.inside.sum() - self.size / 2 > largest)
 
     @property
     def may_be_a_kind(self) -> bool:

@@ -67,22 +67,31 @@ def test_a_group_with_kin_in_other_classes_must_also_vary_as_they_do(monkeypatch
 
 
 @pytest.mark.parametrize(
-    ("blank", "strength", "others_each", "found"),
+    ("blank", "strength", "others", "found"),
     [
-        (BLEND, 0.6, EACH, "unknown"),
-        (BLEND, 0.6, 20, "others"),
-        (BLEND, 5, EACH, "others"),
-        (MARK, 0.6, EACH, "others"),
+        (BLEND, 0.6, [EACH] * 4, "unknown"),
+        (BLEND, 0.6, [20] * (EACH // 10) + [2 * EACH], "unknown"),
+        (BLEND, 0.6, [20] * (EACH // 5), "others"),
+        (BLEND, 5, [EACH] * 4, "others"),
+        (MARK, 0.6, [EACH] * 4, "others"),
     ],
 )
 def test_a_free_blend_proves_nothing_against_what_may_be_an_honest_kind(
-    monkeypatch, blank, strength, others_each, found
+    monkeypatch, blank, strength, others, found
 ):
-    """Unless the group is very sharp, or makes its class larger than the others."""
+    """Unless the group is very sharp, or makes its class larger than all others."""
     group, *_ = chosen(0, 36, poison=False, strength=strength)
     assert abs(group.size - 36) <= 2 and not (group.likely or group.plain)
-    classes = torch.cat([group.classes[:EACH], 1 + torch.arange(4 * EACH) // others_each])
+    classes = torch.cat([group.classes[:EACH], 1 + torch.repeat_interleave(torch.tensor(others))])
     monkeypatch.setattr("hubscan.detect.imitation.beneath", lambda *_: "others")
     copy = blank((3, 112, 112), False, torch.Generator())
     imitator = Imitator(None, None, classes, None, None)
     assert imitator._beneath(replace(group, classes=classes), copy) == found
+
+
+def test_a_few_images_do_not_swell_even_the_largest_class():
+    group, *_ = chosen(0, 36, poison=False, strength=0.6)
+    classes = torch.cat([group.classes[:EACH], 1 + torch.arange(4 * EACH) // 20])
+    few = group.members & (group.members.cumsum(0) <= 9)
+    assert replace(group, classes=classes).swells
+    assert not replace(group, classes=classes, members=few).swells
