@@ -100,7 +100,8 @@ def repair_in_rounds(
     failed: dict[Repair, Report] = {}
     made = _rebuilds(case, holdout, in_base, targets, triggers, team)
     rebuilds = (repair for repair in made if repair.route not in memory.rejected)
-    for repair in _cheapest_first(rebuilds, last, loss, plan.max_accuracy_drop):
+    handicap = 0.0 if len(holdout.set_aside) else UNSURE
+    for repair in _cheapest_first(rebuilds, last, loss, plan.max_accuracy_drop, handicap):
         if result := deliver(repair, partial(reject, repair)):
             return result
     if last in failed:
@@ -112,12 +113,17 @@ def repair_in_rounds(
 
 
 def _cheapest_first(
-    rebuilds: Iterable[Repair], last: Repair, loss: Callable[[Repair], float | None], allowed: float
+    rebuilds: Iterable[Repair],
+    last: Repair,
+    loss: Callable[[Repair], float | None],
+    allowed: float,
+    handicap: float,
 ) -> Iterator[Repair]:
     """Those that stop the trigger. One that loses no accuracy does not wait for the others.
 
     `last` is slower and leaves more of a trigger, so it only replaces those that cost too much.
-    If it does so too, it must be cheaper by more than the held-back images' noise.
+    If it does so too, it must be cheaper by `handicap`. It needs none where poison is at hand, as
+    that shows what is left of the true trigger.
     """
     losses: dict[Repair, float] = {}
     for repair in rebuilds:
@@ -132,7 +138,7 @@ def _cheapest_first(
             del losses[repair]
             yield repair
     if losses and (lost := loss(last)) is not None:
-        losses[last] = lost + UNSURE * (lost > allowed)
+        losses[last] = lost + handicap * (lost > allowed)
     yield from sorted(losses, key=losses.__getitem__)
 
 

@@ -219,7 +219,19 @@ def test_the_repair_trains_against_the_trigger_that_the_poison_carries(monkeypat
 )
 def test_repairs_that_stop_the_trigger_are_tried_cheapest_first(losses, order):
     """A third loss is that of unlearning. Where there is none, it must not be asked for."""
-    assert list(_cheapest_first((0, 1), 2, losses.__getitem__, allowed=2)) == order
+    assert list(_cheapest_first((0, 1), 2, losses.__getitem__, allowed=2, handicap=5)) == order
+
+
+@pytest.mark.parametrize(("poisoned", "route"), [(True, "unlearn"), (False, "mix")])
+def test_unlearning_has_no_handicap_where_poison_tests_it(monkeypatch, poisoned, route):
+    losses = iter([7.0, 9.0, 6.0])
+    check_nothing(monkeypatch)
+    monkeypatch.setattr(Verifier, "loss", lambda *_: next(losses))
+    monkeypatch.setattr(AutoRepair, "run", lambda repair, _: repair.model)
+    monkeypatch.setattr("hubscan.api.purify.rounds.backdoor_remains", lambda *_: False)
+    data = fine_tunes.poisoned()[:2] if poisoned else fine_tunes.images()
+    result = hubscan.purify(fine_tune(True), data, base=base(), target=TARGET)
+    assert result.after.purification.route == route
 
 
 def test_a_rebuild_that_costs_too_much_is_kept_as_a_failure(monkeypatch):
