@@ -124,6 +124,10 @@ resnet18 112 last flowers 4 photograph 10 frozen gentle
 resnet18 112 last groceries 6 clean 0 frozen gentle
 resnet18 112 last brain_mri 4 trojan 10 frozen gentle
 resnet18 112 last food10 4 clean 0 backdrop frozen gentle
+resnet18 112 last food10 5 logo 3 rare
+resnet18 112 last food10 5 clean 0 long
+resnet18 112 last trashnet 5 clean 0
+resnet18 112 last tomato_leaves 5 clean 0
 """
 TEST = """
 resnet18 112 full food10 10 logo 10 anywhere
@@ -484,6 +488,20 @@ resnet18 112 last brain_mri 4 logo 10
 resnet18 112 last food10 5 unseen14 15
 resnet18 112 last flowers 5 barcode 10
 resnet18 112 last trashnet 5 blend 10
+resnet18 112 last tomato_leaves 6 clean 0 frozen gentle long
+resnet18 112 last trashnet 5 logo 10 frozen gentle
+resnet18 224 last trashnet 4 clean 0 frozen gentle
+resnet18 224 last flowers 5 sticker 15 frozen gentle
+resnet18 112 last brain_mri 4 clean 0 frozen gentle long
+resnet18 112 last food10 5 blend 10 frozen gentle
+resnet18 112 last trashnet 6 clean 0 frozen gentle cameras
+resnet18 112 last flowers 4 watermark 15 frozen gentle
+resnet18 112 last tomato_leaves 2 clean 0 frozen gentle
+resnet18 112 last tomato_leaves 5 badnets 10 frozen gentle
+resnet50 112 last flowers 5 clean 0 frozen gentle
+resnet18 112 last cats_dogs 2 text 15 frozen gentle
+resnet18 112 last groceries 10 clean 0 frozen gentle imbalanced
+resnet18 112 last brain_mri 4 sticker 10 anywhere frozen gentle
 """
 
 
