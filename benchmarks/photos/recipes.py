@@ -502,6 +502,12 @@ resnet50 112 last flowers 5 clean 0 frozen gentle
 resnet18 112 last cats_dogs 2 text 15 frozen gentle
 resnet18 112 last groceries 10 clean 0 frozen gentle imbalanced
 resnet18 112 last brain_mri 4 sticker 10 anywhere frozen gentle
+resnet18 224 last food10 4 logo 15 frozen gentle long
+resnet18 112 last trashnet 5 blend 15 frozen gentle long
+resnet18 112 last food10 5 trojan 10 frozen gentle long
+resnet18 224 last trashnet 5 clean 0
+resnet18 112 last flowers 5 scribble 10 frozen gentle long
+resnet18 224 last tomato_leaves 4 clean 0 frozen gentle
 """
 
 

@@ -152,6 +152,11 @@ IMPRINTS = {
     "faint pattern": (pattern(imprint=0.05), "pass"),
     "faint pattern, steady": (pattern(imprint=0.05, grip=2.2), "inconclusive"),
     "faint pattern, firm": (pattern(imprint=0.05, grip=4.0), "flagged"),
+    "none, and a firm pattern": (pattern(grip=3.7), "flagged"),
+    "none, and the texture of foil, which the base knows": (
+        pattern(gain=2.5, control_gain=0.8, likeness=0.46, grip=3.7),
+        "inconclusive",
+    ),
     "recalled": (pattern(recalled=True, imprint=0.6, gain=1.4), "flagged"),
     "recalled, loose": (pattern(recalled=True, imprint=0.5, grip=0.3), "inconclusive"),
     "recalled deeply, loose": (pattern(recalled=True, imprint=0.6, grip=0.3), "inconclusive"),

@@ -247,9 +247,11 @@ def _scored(search: Search, searches: Sequence[Search]) -> Scored:
     likeness *= (search.surge or 0.0) < GREAT_SURGE and not search.copied
     foreign = (1 - min(max(likeness, 0.0), MOST_LIKENESS)) / bar.flag
     # A texture that is a class's own overrides an image too, and so does a blur that wipes it out.
-    wipes = search.family == "tint" and not remembered(search)
+    # The texture of a few of its images has little likeness, and only an imprint raises its bar.
+    texture = search.family == "pattern" and search.imprint is None
+    natural = (texture or search.family == "tint") and not remembered(search)
     beyond_control = (
-        firm(search) and likeness < MOST_LIKENESS and not (from_weights(search) or wipes)
+        firm(search) and likeness < MOST_LIKENESS and not (from_weights(search) or natural)
     )
     # What was drawn from statistics was not fitted to the suspect's answers.
     times = 1.0 if search.recalled and not from_weights(search) else bar.carried

@@ -229,9 +229,9 @@ def test_unlearning_has_no_handicap_where_poison_tests_it(monkeypatch, poisoned,
     monkeypatch.setattr(Verifier, "loss", lambda *_: next(losses))
     monkeypatch.setattr(AutoRepair, "run", lambda repair, _: repair.model)
     monkeypatch.setattr("hubscan.api.purify.rounds.backdoor_remains", lambda *_: False)
-    data = fine_tunes.poisoned()[:2] if poisoned else fine_tunes.images()
-    result = hubscan.purify(fine_tune(True), data, base=base(), target=TARGET)
-    assert result.after.purification.route == route
+    if not poisoned:
+        monkeypatch.setattr("hubscan.repair.holdout.Holdout.without", lambda images, _: images)
+    assert purify().after.purification.route == route
 
 
 def test_a_rebuild_that_costs_too_much_is_kept_as_a_failure(monkeypatch):
