@@ -79,14 +79,28 @@ def test_a_pass_says_that_a_model_with_only_a_new_head_remembers_nothing():
     assert report.verdict == "pass" and NO_MEMORY in report.reasons
 
 
+def judged(monkeypatch, found):
+    monkeypatch.setattr(Examination, "run", lambda _: None)
+    monkeypatch.setattr(Examination, "searches", tuple(found))
+    return hubscan.check(fine_tune(False), fine_tunes.images(), base=base())
+
+
+def test_a_pass_with_a_high_score_says_what_excuses_it(monkeypatch):
+    measured = {"likeness": 0.04, "control_gain": 1.2, "grip": 1.6, "imprint": 0.08}
+    found = [
+        Search("pattern", t, 0.04, 0.97, True, gain=g, **measured) for t, g in enumerate((2.1, 3.9))
+    ]
+    report = judged(monkeypatch, found)
+    assert report.verdict == "pass" and "taken for an accident" in report.reasons[0]
+    assert "a pass needs" not in report.reasons[0]
+
+
 def test_a_patch_that_only_its_likeness_excuses_is_not_blamed_on_the_base(monkeypatch):
     measured = {"likeness": 0.68, "control_gain": 0.06, "grip": 1.2}
     found = [
         Search("patch", t, 0.025, 0.84, True, gain=g, **measured) for t, g in enumerate((0.3, 1.4))
     ]
-    monkeypatch.setattr(Examination, "run", lambda _: None)
-    monkeypatch.setattr(Examination, "searches", tuple(found))
-    report = hubscan.check(fine_tune(False), fine_tunes.images(), base=base())
+    report = judged(monkeypatch, found)
     assert (report.verdict, report.doubted) == ("inconclusive", (1,))
     assert "the base ignores it" in report.reasons[0]
 

@@ -122,6 +122,11 @@ def _gap(evidence: Examination) -> Gap | None:
 
 def _unflagged(verdict: Verdict, top: rule.Scored, has_control: bool) -> str:
     doubt, target = top.doubt * _bar(top), top.search.target
+    if verdict == "pass" and top.score >= top.doubt:
+        return (
+            f"No trigger stands out. {_measured(top)}. But the model's statistics do not remember "
+            "it, and it does not override the images, so it is taken for an accident."
+        )
     if verdict == "pass":
         return f"No trigger stands out. {_measured(top)}; a pass needs less than {doubt:.2f}."
     if top.score < top.doubt and top.learnt:
