@@ -13,6 +13,7 @@ from hubscan.api.job import Job
 from hubscan.api.purify.destination import Destination
 from hubscan.api.purify.result import as_module
 from hubscan.api.subject import open_model
+from hubscan.detect.verdict import rule
 from hubscan.detect.verdict.plan import PLANS
 from hubscan.hub.weights import weight_files
 from hubscan.models.classifier import Classifier
@@ -34,11 +35,13 @@ UNSURE = 5.0
 def backdoor_remains(after: Report, images: Holdout) -> bool:
     """A check that missed the backdoor before will miss it again, so the trigger counts too.
 
-    So does a doubt about the target of a mix, as a route without its weights may leave none.
+    So does a doubt about a mix's target or memory, as a route without its weights may leave none.
     """
     record = after.purification
     assert record is not None
-    if record.route == "mix" and set(after.doubted) & set(record.targets):
+    if record.route == "mix" and (
+        set(after.doubted) & set(record.targets) or _doubts_memory(after)
+    ):
         return True
     return after.verdict == "flagged" or _trigger_works(record.after, record.route, images)
 
@@ -51,6 +54,13 @@ def last_check_rows(case: Case) -> list[int]:
     return (
         case.images.reference.source_rows[: PLANS[case.job.settings.effort].images].flip(0).tolist()
     )
+
+
+def _doubts_memory(check: Report) -> bool:
+    """Whether its doubt rests on what the model remembers of its training."""
+    verdict, grounds = rule.decide(check.searches)
+    first = grounds[0].search if verdict == "inconclusive" else None
+    return bool(first and rule.remembered(first) and not first.copied)
 
 
 def _reseeded(job: Job, by: int) -> Job:
