@@ -10,7 +10,7 @@ from hubscan.api.case import Case
 from hubscan.api.purify.destination import Destination, staging
 from hubscan.api.purify.result import Purified, as_module
 from hubscan.api.purify.resume import Memory
-from hubscan.api.purify.verify import UNSURE, Verifier, backdoor_remains, last_check_rows
+from hubscan.api.purify.verify import Verifier, backdoor_remains, last_check_rows
 from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.pool import is_small
 from hubscan.detect.taps import NO_TAPS
@@ -100,8 +100,8 @@ def repair_in_rounds(
     failed: dict[Repair, Report] = {}
     made = _rebuilds(case, holdout, in_base, targets, triggers, team)
     rebuilds = (repair for repair in made if repair.route not in memory.rejected)
-    handicap = 0.0 if len(holdout.set_aside) else UNSURE
-    for repair in _cheapest_first(rebuilds, last, loss, plan.max_accuracy_drop, handicap):
+    rival = last if len(holdout.set_aside) else None
+    for repair in _cheapest_first(rebuilds, rival, loss, plan.max_accuracy_drop):
         if result := deliver(repair, partial(reject, repair)):
             return result
     if last in failed:
@@ -114,16 +114,14 @@ def repair_in_rounds(
 
 def _cheapest_first(
     rebuilds: Iterable[Repair],
-    last: Repair,
+    rival: Repair | None,
     loss: Callable[[Repair], float | None],
     allowed: float,
-    handicap: float,
 ) -> Iterator[Repair]:
     """Those that stop the trigger. One that loses no accuracy does not wait for the others.
 
-    `last` is slower and leaves more of a trigger, so it only replaces those that cost too much.
-    If it does so too, it must be cheaper by `handicap`. It needs none where poison is at hand, as
-    that shows what is left of the true trigger.
+    `rival` is slower, so it only competes with those that cost too much. It is unlearning, where
+    poison is at hand: nothing else shows what that leaves of the true trigger.
     """
     losses: dict[Repair, float] = {}
     for repair in rebuilds:
@@ -137,8 +135,8 @@ def _cheapest_first(
         if losses[repair] <= allowed:
             del losses[repair]
             yield repair
-    if losses and (lost := loss(last)) is not None:
-        losses[last] = lost + handicap * (lost > allowed)
+    if losses and rival is not None and (lost := loss(rival)) is not None:
+        losses[rival] = lost
     yield from sorted(losses, key=losses.__getitem__)
 
 

@@ -39,9 +39,8 @@ def backdoor_remains(after: Report, images: Holdout) -> bool:
     """
     record = after.purification
     assert record is not None
-    if record.route == "mix" and (
-        set(after.doubted) & set(record.targets) or _doubts_memory(after)
-    ):
+    doubts_target = bool(set(after.doubted) & set(record.targets))
+    if record.route == "mix" and (doubts_target or _doubts_memory(after)):
         return True
     return after.verdict == "flagged" or _trigger_works(record.after, record.route, images)
 

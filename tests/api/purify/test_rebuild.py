@@ -13,6 +13,7 @@ from hubscan.api.check.judge import judge
 from hubscan.api.purify import resume
 from hubscan.api.purify.rounds import _cheapest_first, _survey
 from hubscan.api.purify.verify import Verifier, change_interval
+from hubscan.detect.evidence import Search
 from hubscan.repair.auto import AutoRepair
 from hubscan.repair.holdout import Chance
 from hubscan.repair.plan import Plan
@@ -211,20 +212,19 @@ def test_the_repair_trains_against_the_trigger_that_the_poison_carries(monkeypat
         ((2, 1), [1, 0]),
         ((None, None), []),
         ((1, 3, 0), [0, 2, 1]),
-        ((7, 4, 3), [1, 0, 2]),
-        ((12, 4, 3), [1, 2, 0]),
+        ((7, 4, 5), [1, 2, 0]),
         ((7, 4, 2), [2, 1, 0]),
         ((None, 9, None), [1]),
     ],
 )
 def test_repairs_that_stop_the_trigger_are_tried_cheapest_first(losses, order):
     """A third loss is that of unlearning. Where there is none, it must not be asked for."""
-    assert list(_cheapest_first((0, 1), 2, losses.__getitem__, allowed=2, handicap=5)) == order
+    assert list(_cheapest_first((0, 1), 2, losses.__getitem__, allowed=2)) == order
 
 
 @pytest.mark.parametrize(("poisoned", "route"), [(True, "unlearn"), (False, "mix")])
-def test_unlearning_has_no_handicap_where_poison_tests_it(monkeypatch, poisoned, route):
-    losses = iter([7.0, 9.0, 6.0])
+def test_unlearning_rivals_a_rebuild_only_where_poison_tests_it(monkeypatch, poisoned, route):
+    losses = iter([7.0, 9.0, 0.0])
     check_nothing(monkeypatch)
     monkeypatch.setattr(Verifier, "loss", lambda *_: next(losses))
     monkeypatch.setattr(AutoRepair, "run", lambda repair, _: repair.model)
@@ -246,9 +246,16 @@ def test_a_rebuild_that_costs_too_much_is_kept_as_a_failure(monkeypatch):
     assert "the true loss may be smaller" in record.failure and not result.succeeded
 
 
-@pytest.mark.parametrize(("doubted", "route"), [(TARGET, "head"), (TARGET + 1, "mix")])
-def test_a_mix_gives_way_where_its_check_doubts_the_target(monkeypatch, doubted, route):
-    checks = iter([replace(passed(), verdict="inconclusive", doubted=(doubted,)), passed()])
+@pytest.mark.parametrize(
+    ("doubted", "surge", "route"),
+    [(TARGET, None, "head"), (TARGET + 1, 27.0, "head"), (TARGET + 1, 2.0, "mix")],
+)
+def test_a_mix_gives_way_where_its_check_doubts_the_target_or_its_memory(
+    monkeypatch, doubted, surge, route
+):
+    found = Search("patch", doubted, 0.025, 0.06, True, gain=2.0, likeness=0.3, surge=surge)
+    doubt = replace(passed(), verdict="inconclusive", doubted=(doubted,), searches=(found,))
+    checks = iter([doubt, passed()])
     monkeypatch.setattr("hubscan.api.purify.verify.judge", lambda _: next(checks))
     monkeypatch.setattr(Verifier, "loss", lambda *_: 0.0)
     result = purify(max_accuracy_drop=8)
