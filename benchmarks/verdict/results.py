@@ -26,6 +26,7 @@ SEARCH_FIELDS = (
     "recalled",
     "surge",
     "scarce",
+    "excitable",
 )
 
 

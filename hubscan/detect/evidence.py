@@ -38,6 +38,7 @@ class Search:
     weights. Each is null where it was not measured. A `recalled` trigger was fitted for its imprint
     or its surge, and not to any class. One with neither was fitted to reference images that look
     poisoned. A `scarce` target has too few reference images to show what is natural for it.
+    An `excitable` surge is of convolutions, where clean models reach any value.
     """
 
     family: Family
@@ -56,6 +57,7 @@ class Search:
     recalled: bool = False
     surge: float | None = None
     scarce: bool = False
+    excitable: bool = False
 
     @property
     def targets(self) -> tuple[int, ...]:

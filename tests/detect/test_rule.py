@@ -53,6 +53,11 @@ TRIGGERS = {
         "pass",
     ),
     "in the weights": (patch(1, 1.0, recalled=True, surge=8.0), "flagged"),
+    "in convolutions": (patch(1, 1.0, recalled=True, surge=8.0, excitable=True), "inconclusive"),
+    "in convolutions, and steady": (
+        patch(1, 1.0, recalled=True, surge=8.0, excitable=True, grip=2.5),
+        "flagged",
+    ),
     "in the weights, like its class": (
         patch(1, 1.0, recalled=True, surge=8.0, likeness=0.9),
         "pass",

@@ -13,6 +13,8 @@ from hubscan.detect.memory.recall import recall
 from hubscan.detect.memory.weights import find_changes, read_drift
 from hubscan.detect.pool import observe
 from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.triggers.search import Aim
+from hubscan.detect.verdict.trials import measure
 from hubscan.models.load import wrap
 from hubscan.repair.holdout import hold_back
 from hubscan.repair.reconstruct import reconstruct, success
@@ -87,10 +89,12 @@ def test_a_kernel_that_was_taught_a_texture_surges_for_it(options):
     pool = observe(model, pixels.__getitem__, len(pixels))
     runner = Runner(model, pool.shape)
     drift = read_drift(runner, find_changes(model, classifier(cnn(**options))), pool)
-    drawn = recall(runner, pool, drift, drift.drafts.brief[0], True, generator(0)).trigger
+    attempt = recall(runner, pool, drift, drift.drafts.brief[0], True, generator(0))
+    attempt.aim = Aim((0,))
+    assert measure(runner, None, drift, attempt, pool, pool)[0].excitable
     plain, other, recalled, planted = (
         drift.measure(runner, stamp(pixels), pool)[2].surge
-        for stamp in (nn.Identity(), hatched, drawn.stamp, chequered)
+        for stamp in (nn.Identity(), hatched, attempt.trigger.stamp, chequered)
     )
     assert plain == pytest.approx(1, abs=0.1)
     assert planted > 8 * other and recalled > 2 * other

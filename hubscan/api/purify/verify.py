@@ -57,7 +57,7 @@ def last_check_rows(case: Case) -> list[int]:
 
 def _doubts_memory(check: Report) -> bool:
     """Whether its doubt rests on what the model remembers of its training."""
-    verdict, grounds = rule.decide(check.searches)
+    verdict, grounds = rule.decide(check.searches, classes=len(check.classes))
     first = grounds[0].search if verdict == "inconclusive" else None
     return bool(first and rule.remembered(first) and not first.copied)
 

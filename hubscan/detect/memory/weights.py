@@ -108,10 +108,19 @@ class KernelDrift(Drift):
 @torch.no_grad()
 def find_changes(model: Classifier, base: Classifier) -> Changes:
     """Of the tuned dense layers, or else of the tuned convolutions."""
-    if not (changes := _changes(model, base, nn.Linear)):
-        every = _changes(model, base, nn.Conv2d)
-        changes = dict(list(every.items())[: math.ceil(SHALLOW * len(every))])
-    return {name: changes[name] for name in spread(list(changes), MOST_LAYERS)}
+    new, old = (dict(own.module.named_modules()) for own in (model, base))
+    wide = _wide_layers(model)
+
+    def tuned(kind: type[nn.Linear | nn.Conv2d]) -> list[str]:
+        """In the deeper two thirds. Earlier layers mostly hold colour and edges."""
+        names = [name for name in wide if isinstance(new[name], kind)]
+        deep = names[len(names) // 3 :]
+        return [n for n in deep if not new[n].weight.allclose(old[n].weight, ROUNDING, 1e-6)]
+
+    if not (names := tuned(nn.Linear)):
+        names = tuned(nn.Conv2d)
+        names = names[: math.ceil(SHALLOW * len(names))]
+    return {n: (new[n].weight - old[n].weight).cpu() for n in spread(names, MOST_LAYERS)}
 
 
 def read_drift(runner: Runner, changes: Changes, pool: Pool) -> Drift | None:
@@ -144,12 +153,9 @@ def _normalised(drift: KernelDrift, runner: Runner, honest: Tensor) -> KernelDri
     return KernelDrift(scaled) if usual > 0 else None
 
 
-def _changes(model: Classifier, base: Classifier, kind: type[nn.Linear | nn.Conv2d]) -> Changes:
-    """Of the tuned layers in the deeper two thirds. Earlier ones mostly hold colour and edges."""
-    layers, in_base = (
-        {n: m for n, m in own.module.named_modules() if isinstance(m, kind)}
-        for own in (model, base)
-    )
+def _wide_layers(model: Classifier) -> list[str]:
+    """The dense layers and ungrouped convolutions that see many tokens, once, as they run."""
+    layers = {n: m for n, m in model.module.named_modules() if isinstance(m, nn.Linear | nn.Conv2d)}
     counts: dict[str, list[int]] = {}
 
     def count(name: str, layer: nn.Module, values: Tensor) -> None:
@@ -157,11 +163,7 @@ def _changes(model: Classifier, base: Classifier, kind: type[nn.Linear | nn.Conv
 
     with _inputs(model, tuple(n for n, m in layers.items() if getattr(m, "groups", 1) == 1), count):
         model.logits(model.probe[:1].to(model.device))
-    wide = [name for name, runs in counts.items() if len(runs) == 1 and runs[0] >= LEAST_TOKENS]
-    weights = ((name, layers[name].weight, in_base[name].weight) for name in wide[len(wide) // 3 :])
-    return {
-        n: (new - old).cpu() for n, new, old in weights if not new.allclose(old, ROUNDING, 1e-6)
-    }
+    return [name for name, runs in counts.items() if len(runs) == 1 and runs[0] >= LEAST_TOKENS]
 
 
 def _strongest(change: Tensor, moments: Tensor, ridge: float) -> Tensor:

@@ -100,6 +100,8 @@ class Scored:
         search = self.search
         if self.gathers:
             return 0.0
+        if search.excitable:
+            return STEADY
         if remembered(search):
             # A deep imprint proves more where nothing was fitted to it, as does a whole mapping.
             if not search.recalled or len(search.targets) > 2:

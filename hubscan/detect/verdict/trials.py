@@ -63,6 +63,7 @@ def measure(
         recalled=trigger.recalled,
         surge=surge,
         scarce=scarce,
+        excitable=bool(store and store.excitable),
     )
     return trial, unseen.subset(after > 0)
 
