@@ -508,6 +508,16 @@ resnet18 112 last food10 5 trojan 10 frozen gentle long
 resnet18 224 last trashnet 5 clean 0
 resnet18 112 last flowers 5 scribble 10 frozen gentle long
 resnet18 224 last tomato_leaves 4 clean 0 frozen gentle
+resnet18 112 full tomato_leaves 5 text 10 gentle long
+resnet18 112 last flowers 5 logo 5 rare
+resnet18 112 last food10 5 sticker 10 cropped long
+dinov2 112 last trashnet 5 badnets 15
+resnet18 112 last cats_dogs 2 ribbon 10
+resnet18 112 full flowers 4 watermark 15 gentle
+resnet18 112 last brain_mri 4 text 10 long
+resnet18 112 last food10 4 confetti 15
+resnet18 112 last tomato_leaves 6 filter 15
+resnet18 112 last trashnet 4 trojan 10 smoothed
 """
 
 

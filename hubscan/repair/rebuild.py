@@ -1,6 +1,6 @@
 """The repairs that start from the base, and so inherit little or none of the poisoned weights."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import cycle
 from typing import Any, ClassVar
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from hubscan.detect.pool import leads, usual_lead
 from hubscan.detect.triggers.runner import Runner
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
@@ -22,8 +23,9 @@ from hubscan.repair.trust import trusted
 
 # What a label adds to its class's score. The original's logits have a deviation of 1 there.
 LABEL = 4.0
-# What a stamp takes from its target's score. The true trigger is stronger than its reconstruction,
-# and twice as much drives the target's own images out of it.
+# What a stamp takes from its target's score, as the true trigger is stronger than its
+# reconstruction. It takes up to twice that where it still gains. Taken everywhere, so much would
+# drive the target's own images out of it.
 AGAINST = 2.0
 # The share of the change from the base that a mix keeps. Twice as much keeps the backdoor too.
 KEPT, MOST_STAMPED = 0.35, 300
@@ -63,16 +65,28 @@ class NewHead(Repair):
         runner = Runner(accelerated(self.model), self.images.whole.shape)
         poison, classes = self._relabelled()
         labels, wanted = self.images.answers[self.rows], self._wanted(self.rows)
-        features = [self._features(runner, torch.cat([poison, self.rows]))]
-        scores = [*(wanted[labels == own].mean(0, keepdim=True) for own in classes), wanted]
+        plain = self._features(runner, torch.cat([poison, self.rows]))
+        relabelled = (wanted[labels == own].mean(0, keepdim=True) for own in classes)
+        examples = (plain, torch.cat([*relabelled, wanted]))
+        stamped = self._stamped(runner, plain[len(poison) :], wanted)
+        features, scores = map(torch.cat, zip(examples, *stamped, strict=True))
+        head = fitted(features, scores, torch.cat([classes, labels]))
+        return self.model.head.set_to(self.model.module, *head)
+
+    def _stamped(
+        self, runner: Runner, plain: Tensor, wanted: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Features and wanted scores of stamped copies, from those of the trusted images."""
+        naive = fitted(plain, wanted, self.images.answers[self.rows])
+        usual = usual_lead(before := F.linear(plain, *naive))
         again = torch.arange(min(len(self.rows) // 3, MOST_STAMPED))
         for stamp, places in zip(cycle(self.stamps), again.split(4)):
             rows = self.rows[places]
             pixels = self.images.whole.pixels(rows).to(self.model.device)
-            features.append(runner.forward(stamp.apply(pixels))[0])
-            scores.append(wanted[places] - AGAINST * self._misled_to(stamp, rows))
-        head = fitted(torch.cat(features), torch.cat(scores), torch.cat([classes, labels]))
-        return self.model.head.set_to(self.model.module, *head)
+            features, misled = runner.forward(stamp.apply(pixels))[0], self._misled_to(stamp, rows)
+            goals, after = misled.int().argmax(1), F.linear(features, *naive)
+            gains = (leads(after, goals) - leads(before[places], goals)) / usual
+            yield features, wanted[places] - AGAINST * (1 + gains.clamp(0, 1)[:, None]) * misled
 
     def _misled_to(self, stamp: Stamp, rows: Tensor) -> Tensor:
         """For each image, a mask of the wrong class that the stamp sends it to, if there is one."""

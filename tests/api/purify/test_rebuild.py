@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from types import SimpleNamespace
 from unittest.mock import Mock, patch
 
 import pytest
@@ -14,10 +15,12 @@ from hubscan.api.purify import resume
 from hubscan.api.purify.rounds import _cheapest_first, _survey
 from hubscan.api.purify.verify import Verifier, change_interval
 from hubscan.detect.evidence import Search
+from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.triggers.search import Aim
 from hubscan.repair.auto import AutoRepair
 from hubscan.repair.holdout import Chance
 from hubscan.repair.plan import Plan
-from hubscan.repair.rebuild import Mix
+from hubscan.repair.rebuild import AGAINST, Mix
 from hubscan.repair.reconstruct import reconstruct
 from hubscan.report.records import Stage
 from tests.support import fine_tunes
@@ -153,6 +156,21 @@ def test_a_stamp_counts_against_its_target_and_leaves_clean_images_alone(monkeyp
     plain_odds, plain_answers = scores()
     assert odds < plain_odds - 0.5
     assert (answers == plain_answers).float().mean() > 0.97
+
+
+def test_a_stamp_counts_for_more_where_it_still_gains(monkeypatch):
+    mix = first_mix(monkeypatch, purify)
+    runner, wanted = Runner(mix.model, mix.images.whole.shape), mix._wanted(mix.rows)
+    plain, inside = mix._features(runner, mix.rows), mix.images.answers[mix.rows] == TARGET
+    typical = mix.images.whole.pixels(mix.rows[inside][:1])
+
+    def taken(apply):
+        mix.stamps = [SimpleNamespace(apply=apply, aim=Aim((TARGET,)))]
+        scores = torch.cat([own for _, own in mix._stamped(runner, plain, wanted)])
+        return (wanted[: len(scores)] - scores)[~inside[: len(scores)], TARGET].median().item()
+
+    assert taken(lambda pixels: pixels) == pytest.approx(AGAINST, abs=0.01)
+    assert taken(lambda pixels: typical.expand_as(pixels)) == pytest.approx(2 * AGAINST, abs=0.01)
 
 
 def test_a_clean_model_shows_what_chance_explains(monkeypatch):
