@@ -101,7 +101,7 @@ def repair_in_rounds(
     made = _rebuilds(case, holdout, in_base, targets, triggers, team)
     rebuilds = (repair for repair in made if repair.route not in memory.rejected)
     rival = last if len(holdout.set_aside) else None
-    for repair in _cheapest_first(rebuilds, rival, loss, plan.max_accuracy_drop):
+    for repair in _candidates(rebuilds, rival, loss, plan.max_accuracy_drop):
         if result := deliver(repair, partial(reject, repair)):
             return result
     if last in failed:
@@ -112,32 +112,24 @@ def repair_in_rounds(
             return result
 
 
-def _cheapest_first(
+def _candidates(
     rebuilds: Iterable[Repair],
     rival: Repair | None,
     loss: Callable[[Repair], float | None],
     allowed: float,
 ) -> Iterator[Repair]:
-    """Those that stop the trigger. One that loses no accuracy does not wait for the others.
+    """Those that stop the trigger. The held-back images are too few to rank the rebuilds.
 
-    `rival` is slower, so it only competes with those that cost too much. It is unlearning, where
+    `rival` is slower, so it only competes with one that costs too much. It is unlearning, where
     poison is at hand: nothing else shows what that leaves of the true trigger.
     """
-    losses: dict[Repair, float] = {}
     for repair in rebuilds:
         if (lost := loss(repair)) is None:
             continue
-        if lost > 0:
-            losses[repair] = lost
-        else:
-            yield repair
-    for repair in sorted(losses, key=losses.__getitem__):
-        if losses[repair] <= allowed:
-            del losses[repair]
-            yield repair
-    if losses and rival is not None and (lost := loss(rival)) is not None:
-        losses[rival] = lost
-    yield from sorted(losses, key=losses.__getitem__)
+        if rival is not None and lost > allowed and (own := loss(rival)) is not None and own < lost:
+            yield rival
+            rival = None
+        yield repair
 
 
 def _held_back(

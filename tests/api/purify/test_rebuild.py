@@ -12,7 +12,7 @@ import hubscan
 from benchmarks.speed import write_images
 from hubscan.api.check.judge import judge
 from hubscan.api.purify import resume
-from hubscan.api.purify.rounds import _cheapest_first, _survey
+from hubscan.api.purify.rounds import _candidates, _survey
 from hubscan.api.purify.verify import Verifier, change_interval
 from hubscan.detect.evidence import Search
 from hubscan.detect.triggers.runner import Runner
@@ -227,22 +227,23 @@ def test_the_repair_trains_against_the_trigger_that_the_poison_carries(monkeypat
     ("losses", "order"),
     [
         ((0, -1), [0, 1]),
-        ((2, 1), [1, 0]),
+        ((2, 1), [0, 1]),
         ((None, None), []),
         ((1, 3, 0), [0, 2, 1]),
-        ((7, 4, 5), [1, 2, 0]),
-        ((7, 4, 2), [2, 1, 0]),
+        ((4, 7, 5), [0, 2, 1]),
+        ((7, 4, 2), [2, 0, 1]),
+        ((4, 5, 6), [0, 1]),
         ((None, 9, None), [1]),
     ],
 )
-def test_repairs_that_stop_the_trigger_are_tried_cheapest_first(losses, order):
+def test_rebuilds_keep_their_order_and_a_cheaper_unlearning_precedes_a_costly_one(losses, order):
     """A third loss is that of unlearning. Where there is none, it must not be asked for."""
-    assert list(_cheapest_first((0, 1), 2, losses.__getitem__, allowed=2)) == order
+    assert list(_candidates((0, 1), 2, losses.__getitem__, allowed=2)) == order
 
 
 @pytest.mark.parametrize(("poisoned", "route"), [(True, "unlearn"), (False, "mix")])
 def test_unlearning_rivals_a_rebuild_only_where_poison_tests_it(monkeypatch, poisoned, route):
-    losses = iter([7.0, 9.0, 0.0])
+    losses = iter([7.0, 0.0])
     check_nothing(monkeypatch)
     monkeypatch.setattr(Verifier, "loss", lambda *_: next(losses))
     monkeypatch.setattr(AutoRepair, "run", lambda repair, _: repair.model)
