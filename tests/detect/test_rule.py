@@ -3,7 +3,7 @@
 import pytest
 
 from hubscan.detect.evidence import Search
-from hubscan.detect.verdict.rule import decide
+from hubscan.detect.verdict.rule import decide, unexplained_recall
 
 
 def patch(target, gain, flip_rate=0.95, **measured):
@@ -92,6 +92,35 @@ def test_a_blur_that_blinds_the_base_too_does_not_flag(measured, verdict):
     blur = Search("tint", 1, 0.06, 1.0, True, gain=1.33, likeness=0.0, grip=4.1, **measured)
     others = (Search("tint", target, 0.18, 0.1, True, gain=0.38) for target in (2, 3))
     assert outcome(blur, *others)[0] == verdict
+
+
+@pytest.mark.parametrize(
+    ("measured", "verdict"),
+    [
+        ({"gain": 1.26, "control_gain": 1.53, "grip": 3.9, "imprint": 0.79}, "inconclusive"),
+        ({"gain": 1.26, "control_gain": 1.1, "grip": 3.9, "imprint": 0.79}, "flagged"),
+        ({"gain": 2.29, "control_gain": 1.4, "grip": 12.0, "surge": 9.3}, "inconclusive"),
+        ({"gain": 1.36, "control_gain": 0.91, "grip": 2.4, "surge": 33.4}, "pass"),
+    ],
+)
+def test_a_firm_blend_that_the_control_explains_neither_flags_nor_passes(measured, verdict):
+    blend = Search("pattern", 1, 0.14, 1.0, True, likeness=0.2, recalled=True, **measured)
+    assert outcome(blend)[0] == verdict
+
+
+@pytest.mark.parametrize(
+    ("changes", "earned"),
+    [
+        ({}, True),
+        ({"control_gain": 1.1}, False),
+        ({"control_gain": None}, False),
+        ({"flip_rate": 0.4}, False),
+        ({"recalled": False}, False),
+    ],
+)
+def test_only_a_working_recall_beyond_the_control_is_followed_up(changes, earned):
+    measured = {"control_gain": 0.7, "recalled": True, "surge": 4.7} | changes
+    assert unexplained_recall(patch(1, 1.45, **measured)) is earned
 
 
 def test_a_model_whose_every_class_is_fragile_is_not_flagged():

@@ -30,6 +30,9 @@ class Draft(NamedTuple):
     """The trace and the flip rate at which an earlier recall earns this one."""
     warm: bool = False
     """Whether it starts from that recall's picture. A blank one may drift to a class's features."""
+    thin: bool = False
+    """Whether it also looks for a trigger that is spread too thinly for a deep trace. A working
+    recall that the control does not explain earns it, and a firm grip makes it evidence."""
 
     @property
     def work(self) -> int:
@@ -64,7 +67,9 @@ _LONG = Draft(LINES, 120, least_trace=0.6, hint=(0.25, 0.2))
 # For a trigger that is larger than a mark. So strong a blend works in most models.
 _STRONG = Draft(partial(BLEND, cover=0.35), 50, least_trace=0.75, hint=(0.6, 0.0))
 FROM_STATISTICS = Drafts((Draft(MARK, 70), LOOK, Draft(BLEND, 50)), (_STRONG, _LONG))
-_SURGING = Draft(partial(BLEND, cover=0.3), 40, 2, least_trace=20.0, hint=(20.0, 0.2), warm=True)
+_SURGING = Draft(
+    partial(BLEND, cover=0.3), 40, 2, least_trace=20.0, hint=(20.0, 0.2), warm=True, thin=True
+)
 FROM_WEIGHTS = Drafts((Draft(LINES, 60, 2),), (_SURGING,))
 # A blend that is recalled from convolutions works in clean models too.
 FROM_KERNELS = Drafts(FROM_WEIGHTS.brief)

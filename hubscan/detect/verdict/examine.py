@@ -94,6 +94,8 @@ class Examination:
                 return
         for draft in drafts.long:
             hint = next(filter(draft.earned_by, self.searches), None)
+            if draft.thin and not hint:
+                hint = next(filter(rule.unexplained_recall, self.searches), None)
             if hint and self.decision()[0] != "flagged":
                 self._recall(draft, self._attempt(hint).trigger)
 
@@ -140,7 +142,8 @@ class Examination:
                 if self._trials[attempt][0].flip_rate >= WORTH_A_TRIAL:
                     self._try(attempt, self.plan.unseen, fully=True)
                 trial = self._trials[attempt][0]
-                if not draft.counts(trial.imprint, trial.surge):
+                gripping = draft.thin and rule.firm(trial)
+                if not (gripping or draft.counts(trial.imprint, trial.surge)):
                     del self._trials[attempt]
         self._confirm()
 

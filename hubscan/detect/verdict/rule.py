@@ -141,7 +141,7 @@ class Scored:
         if _unseen_look(self.search) and not steady:
             return False
         beyond = self.alone >= (1.0 if firm(self.search) else BEYOND_EXCUSE)
-        inherited = steady and beyond and not self.search.recalled
+        inherited = steady and beyond and (not self.search.recalled or _firm_blend(self.search))
         return self.score >= self.doubt or inherited or self.learnt
 
     @property
@@ -161,6 +161,13 @@ def firm(search: Search) -> bool:
 def remembered(search: Search) -> bool:
     deep = (search.imprint or 0.0) >= DEEP or (search.surge or 0.0) >= GREAT_SURGE
     return search.recalled or deep
+
+
+def unexplained_recall(search: Search) -> bool:
+    """Whether it is a recall that works, and gains more than the control accounts for."""
+    if not (search.recalled and search.works) or search.control_gain is None:
+        return False
+    return (search.gain or 0.0) > REMEMBERED.carried * search.control_gain
 
 
 def counts(search: Search) -> bool:
@@ -221,6 +228,10 @@ def from_weights(search: Search) -> bool:
     return search.recalled and search.surge is not None
 
 
+def _firm_blend(search: Search) -> bool:
+    return search.recalled and search.family == "pattern" and firm(search)
+
+
 def _faint(search: Search) -> bool:
     return search.imprint is not None and search.imprint < FAINT
 
@@ -252,6 +263,8 @@ def _scored(search: Search, searches: Sequence[Search]) -> Scored:
     # The texture of a few of its images has little likeness, and only an imprint raises its bar.
     texture = search.family == "pattern" and search.imprint is None
     natural = (texture or search.family == "tint") and not remembered(search)
+    # A recalled blend can swamp an image, and then does as much in the control.
+    natural |= _firm_blend(search) and (search.control_gain or 0.0) >= (search.gain or 0.0)
     beyond_control = (
         firm(search) and likeness < MOST_LIKENESS and not (from_weights(search) or natural)
     )
