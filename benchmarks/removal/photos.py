@@ -106,9 +106,10 @@ CASES: dict[str, Callable[[Path, Task, int], Result | None]] = {
 }
 
 
-def _stored(case: str) -> dict[str, Result]:
+def _stored(case: str, since: int = 0) -> dict[str, Result]:
     files = sorted((scoring.RESULTS / case).glob("test*.json"))
-    return {file.stem: json.loads(file.read_text()) for file in files}
+    kept = (file for file in files if int(file.stem.split("_")[1]) >= since)
+    return {file.stem: json.loads(file.read_text()) for file in kept}
 
 
 def _summary(title: str, pairs: list[tuple[Result, Result]]) -> str:
@@ -167,7 +168,8 @@ def _print(case: str, results: dict[str, Result]) -> None:
 @click.option("--only", default="^test", help="Take the models whose name matches this expression.")
 @click.option("--case", "cases", type=click.Choice(CASES), multiple=True, default=list(CASES))
 @click.option("--most", default=500, help="Images to trace, or to score a repair on.")
-def main(shared: Path, only: str, cases: list[str], most: int) -> None:
+@click.option("--since", default=0, help="Sum up only the models from this seed on.")
+def main(shared: Path, only: str, cases: list[str], most: int, since: int) -> None:
     for case in cases:
         (home := scoring.RESULTS / case).mkdir(parents=True, exist_ok=True)
         for recipe in photos.trained(only):
@@ -176,7 +178,7 @@ def main(shared: Path, only: str, cases: list[str], most: int) -> None:
                 result, seconds = scoring.timed(work)
                 if result:
                     file.write_text(json.dumps({"seconds": round(seconds)} | result) + "\n")
-        _print(case, _stored(case))
+        _print(case, _stored(case, since))
 
 
 if __name__ == "__main__":
