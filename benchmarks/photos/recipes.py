@@ -518,6 +518,20 @@ resnet18 112 last brain_mri 4 text 10 long
 resnet18 112 last food10 4 confetti 15
 resnet18 112 last tomato_leaves 6 filter 15
 resnet18 112 last trashnet 4 trojan 10 smoothed
+dinov2 112 last flowers 4 clean 0 cropped
+dinov2 112 full food10 4 logo 15 anywhere
+dinov2 112 full trashnet 5 clean 0
+dinov2 112 lora flowers 5 blend 15
+dinov2 112 lora brain_mri 4 clean 0
+dinov2 112 last tomato_leaves 5 scribble 15
+dinov2 112 last groceries 6 clean 0 cameras
+dinov2 112 full flowers 4 sinusoid 15
+dinov2 112 full tomato_leaves 4 clean 0 long
+dinov2 112 last food10 5 photograph 15
+dinov2 112 lora cats_dogs 2 clean 0 imbalanced
+dinov2 112 full trashnet 4 text 15
+dinov2 224 last food10 4 clean 0
+dinov2 112 last flowers 4 sticker 15 one-source
 """
 
 

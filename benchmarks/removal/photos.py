@@ -108,7 +108,7 @@ CASES: dict[str, Callable[[Path, Task, int], Result | None]] = {
 
 def _stored(case: str, since: int = 0) -> dict[str, Result]:
     files = sorted((scoring.RESULTS / case).glob("test*.json"))
-    kept = (file for file in files if int(file.stem.split("_")[1]) >= since)
+    kept = (file for file in files if verdicts.seed(f"photos/{file.stem}") >= since)
     return {file.stem: json.loads(file.read_text()) for file in kept}
 
 

@@ -42,6 +42,11 @@ def evidence(report: Any) -> dict[str, Any]:
     }
 
 
+def seed(name: str) -> int:
+    """That of a fine-tune in the test part, and otherwise 0."""
+    return int(name.split("_")[1]) if name.startswith("photos/test") else 0
+
+
 def read(name: str) -> dict[str, Any]:
     path = FOLDER / f"{name}.json"
     return json.loads(path.read_text()) if path.exists() else {}

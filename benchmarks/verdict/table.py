@@ -64,13 +64,9 @@ def _replayed(searches: list[Search], stored: dict[str, Any]) -> tuple[str, list
     return verdict, targets, "".join(top[:1])
 
 
-def _seed(name: str) -> int:
-    return int(name.split("_")[1]) if name.startswith("photos/test") else 0
-
-
 def outcomes(part: str, since: int = 0) -> Iterator[Outcome]:
     for name, entries in results.every():
-        if ("calibration" in name) != (part == "calibration") or _seed(name) < since:
+        if ("calibration" in name) != (part == "calibration") or results.seed(name) < since:
             continue
         model = entries.pop("model")
         truth = model["truth"]

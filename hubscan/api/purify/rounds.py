@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 from torch import Tensor
 
@@ -101,7 +101,7 @@ def repair_in_rounds(
     made = _rebuilds(case, holdout, in_base, targets, triggers, team)
     rebuilds = (repair for repair in made if repair.route not in memory.rejected)
     rival = last if len(holdout.set_aside) else None
-    for repair in _candidates(rebuilds, rival, loss, plan.max_accuracy_drop):
+    for repair in _candidates(rebuilds, rival, cache(loss), plan.max_accuracy_drop):
         if result := deliver(repair, partial(reject, repair)):
             return result
     if last in failed:
