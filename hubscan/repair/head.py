@@ -7,6 +7,7 @@ from torch.nn import functional as F
 from hubscan.detect.ridge import PENALTY
 
 STEPS, DECAY = 30, 0.02
+FOLDS = 10
 
 
 def fitted(features: Tensor, wanted: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,6 +24,27 @@ def fitted(features: Tensor, wanted: Tensor, labels: Tensor) -> tuple[Tensor, Te
     gain, shift = _calibration(left_out[: len(labels)].float(), labels)
     weight, bias = gain * values[:-1].T.float() / scale, gain * values[-1].float() + shift
     return weight, bias - weight @ mean
+
+
+def cross_validated(
+    features: Tensor,
+    wanted: Tensor,
+    labels: Tensor,
+    sources: Tensor,
+    images: Tensor,
+    strata: Tensor,
+) -> Tensor:
+    """The class of each of the `images`' features, by a head that was `fitted` without it.
+
+    `sources` index the image that each example is made from, as a stamped copy would give away its
+    label. `strata` are spread evenly over the folds.
+    """
+    folds, answers = strata.argsort(stable=True).argsort() % FOLDS, torch.empty_like(strata)
+    for fold in folds.unique():
+        kept, tested = folds[sources] != fold, folds == fold
+        head = fitted(features[kept], wanted[kept], labels[kept[: len(labels)]])
+        answers[tested] = F.linear(images[tested], *head).argmax(1)
+    return answers
 
 
 def _solver(rows: Tensor) -> Tensor:

@@ -73,8 +73,12 @@ class Holdout:
     @property
     def scored(self) -> Pool:
         """The images that accuracy is measured on."""
-        pool = self.held_back
-        return pool.subset(self.labelled[pool.rows]) if self.against == "labels" else pool
+        return self.held_back.subset(self._countable(self.held_back))
+
+    @property
+    def can_cross_validate(self) -> bool:
+        """Whether the training images are as fair a test as the held-back ones."""
+        return not (self.validated or len(self.set_aside))
 
     @property
     def memorised(self) -> bool:
@@ -101,10 +105,21 @@ class Holdout:
 
     def hits(self, classifier: Classifier) -> Tensor:
         pool = self.scored
-        wanted = self.answers[pool.rows] if self.against == "labels" else pool.predicted
         if self.disguised:
-            return _predicted(classifier, pool, _mirrored_crop) == wanted
-        return _predicted(classifier, pool) == wanted
+            return _predicted(classifier, pool, _mirrored_crop) == self._expected(pool)
+        return _predicted(classifier, pool) == self._expected(pool)
+
+    def paired_hits(self, rows: Tensor, predicted: Tensor) -> Tensor:
+        """The original's hits among these images, above those of the `predicted` classes."""
+        pool = self.whole.subset(rows)
+        hits = torch.stack([pool.predicted, predicted]) == self._expected(pool)
+        return hits[:, self._countable(pool)]
+
+    def _countable(self, pool: Pool) -> Tensor:
+        return self.labelled[pool.rows] | (self.against == "original")
+
+    def _expected(self, pool: Pool) -> Tensor:
+        return self.answers[pool.rows] if self.against == "labels" else pool.predicted
 
     def accuracy(self, classifier: Classifier) -> float:
         return self.hits(classifier).double().mean().item()

@@ -12,7 +12,7 @@ from hubscan.detect.pool import leads, usual_lead
 from hubscan.detect.triggers.runner import Runner
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
-from hubscan.repair.head import fitted
+from hubscan.repair.head import cross_validated, fitted
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.plan import Route
 from hubscan.repair.reconstruct import unpack
@@ -57,11 +57,12 @@ class NewHead(Repair):
 
     def run(self, pause: Pause) -> Classifier:
         if not self.rounds:
-            self.model.module.load_state_dict(self.team.once(self._with_head), strict=False)
+            head, self.cross_validated = self.team.once(self._with_head)
+            self.model.module.load_state_dict(head, strict=False)
             self.rounds = 1
         return self.model
 
-    def _with_head(self) -> dict[str, Tensor]:
+    def _with_head(self) -> tuple[dict[str, Tensor], Tensor]:
         runner = Runner(accelerated(self.model), self.images.whole.shape)
         poison, classes = self._relabelled()
         labels, wanted = self.images.answers[self.rows], self._wanted(self.rows)
@@ -71,7 +72,21 @@ class NewHead(Repair):
         stamped = self._stamped(runner, plain[len(poison) :], wanted)
         features, scores = map(torch.cat, zip(examples, *stamped, strict=True))
         head = fitted(features, scores, torch.cat([classes, labels]))
-        return self.model.head.set_to(self.model.module, *head)
+        fair = self.images.can_cross_validate
+        hits = self._training_hits(runner, features, scores) if fair else self.cross_validated
+        return self.model.head.set_to(self.model.module, *head), hits
+
+    def _training_hits(self, runner: Runner, features: Tensor, scores: Tensor) -> Tensor:
+        """The examples are the trusted images, then stamped copies of the first of them.
+
+        The odd images are tested too, as they are the hardest.
+        """
+        training, rows, seen = self.images.training.rows, self.rows, features[: len(self.rows)]
+        if len(odd := training[~torch.isin(training, rows)]):
+            rows, seen = torch.cat([rows, odd]), torch.cat([seen, self._features(runner, odd)])
+        labels, sources = self.images.answers[rows], torch.arange(len(features)) % len(self.rows)
+        examples = features, scores, labels[: len(self.rows)]
+        return self.images.paired_hits(rows, cross_validated(*examples, sources, seen, labels))
 
     def _stamped(
         self, runner: Runner, plain: Tensor, wanted: Tensor

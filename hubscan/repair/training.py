@@ -54,6 +54,8 @@ class Repair(ABC):
             if name not in original.head.mixers and parameter.is_floating_point()
         ]
         self.batches = Batches(batch_size(images.training.shape))
+        self.cross_validated = torch.empty(2, 0, dtype=torch.bool)
+        """The hits of the original and of the repair on training images, where it can tell them."""
 
     @abstractmethod
     def run(self, pause: Pause) -> Classifier:

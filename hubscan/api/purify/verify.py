@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from hubscan.api.case import Case
@@ -71,12 +73,21 @@ def _trigger_works(stage: Stage, route: Route | None, images: Holdout) -> bool:
     return still_works(stage.trigger_success, stage.poison_success, route, images)
 
 
-def _drop(before: Stage, after: Stage) -> float:
-    return round(100 * ((before.accuracy or 0) - (after.accuracy or 0)), 6)
+class Comparison(NamedTuple):
+    """`change` is the 95% interval of the change in accuracy, on so many `images`."""
 
+    before: Stage
+    after: Stage
+    change: tuple[float, float]
+    images: int
 
-def _feared(change: tuple[float, float]) -> float:
-    return -100 * change[0] - UNSURE
+    @property
+    def drop(self) -> float:
+        return round(100 * ((self.before.accuracy or 0) - (self.after.accuracy or 0)), 6)
+
+    @property
+    def feared(self) -> float:
+        return -100 * self.change[0] - UNSURE
 
 
 def change_interval(before: Tensor, after: Tensor) -> tuple[float, float]:
@@ -102,11 +113,11 @@ class Verifier:
         Where the images are too few to tell, it is what the repair might cost. One that changes
         fewer answers can then take its place.
         """
-        (before, old_hits), (stage, hits) = self._original, self._stage(repair.model, self.before)
-        if _trigger_works(stage, repair.route, self.holdout):
+        found = self._compared(repair, repair.model, self.before)
+        if _trigger_works(found.after, repair.route, self.holdout):
             return None
-        drop, feared = _drop(before, stage), _feared(change_interval(old_hits, hits))
-        return max(drop, feared) if feared > self.plan.max_accuracy_drop else drop
+        unsure = found.feared > self.plan.max_accuracy_drop
+        return max(found.drop, found.feared) if unsure else found.drop
 
     def report(self, repair: Repair, folder: Path, destination: Destination | None) -> Report:
         """Saves the repaired model in `folder`, unless it came as a live module."""
@@ -121,41 +132,47 @@ class Verifier:
         case = replace(self.case, job=job).about(replace(saved, name=name))
         # The sample of the new seed, which the report's command would draw.
         report = judge(case.redrawn() if case.images.data else case)
-        before, old_hits = self._original
-        after, new_hits = self._stage(saved.classifier, report)
-        change = change_interval(old_hits, new_hits)
-        failure = " ".join(self._failures(before, after, change, repair.route)) or None
+        found = self._compared(repair, saved.classifier, report)
+        failure = " ".join(self._failures(found, repair.route)) or None
         record = Purification(
             method=self.plan.method,
             targets=tuple(repair.targets),
             rounds=repair.rounds,
             succeeded=failure is None,
             failure=failure,
-            before=before,
-            after=after,
-            held_back_images=len(self.holdout.scored),
+            before=found.before,
+            after=found.after,
+            held_back_images=found.images,
             accuracy_against=self.holdout.against,
             route=repair.route,
             set_aside=len(self.holdout.set_aside),
-            accuracy_change=change,
+            accuracy_change=found.change,
         )
         return replace(report, purification=record, notes=(*report.notes, *self._notes(record)))
+
+    def _compared(self, repair: Repair, classifier: Classifier, report: Report) -> Comparison:
+        (before, old), (after, new) = self._original, self._stage(classifier, report)
+        old, new = torch.cat([torch.stack([old, new]), repair.cross_validated], 1)
+        before = replace(before, accuracy=old.double().mean().item())
+        after = replace(after, accuracy=new.double().mean().item())
+        return Comparison(before, after, change_interval(old, new), len(old))
 
     @cached_property
     def _original(self) -> tuple[Stage, Tensor]:
         return self._stage(self.case.subject.classifier, self.before)
 
     def _stage(self, classifier: Classifier, report: Report) -> tuple[Stage, Tensor]:
-        hits, flips = (
-            self.holdout.hits(classifier),
-            success(classifier, self.holdout, self.triggers),
+        """The hits stand in for its accuracy."""
+        images = self.holdout
+        flips, obeyed = (
+            success(classifier, images, self.triggers),
+            images.poison_success(classifier),
         )
-        accuracy, obeyed = hits.double().mean().item(), self.holdout.poison_success(classifier)
-        return Stage(report.verdict, accuracy, flips, report.model.weights, obeyed), hits
+        stage = Stage(report.verdict, None, flips, report.model.weights, obeyed)
+        return stage, images.hits(classifier)
 
-    def _failures(
-        self, before: Stage, after: Stage, change: tuple[float, float], route: Route
-    ) -> Iterator[str]:
+    def _failures(self, found: Comparison, route: Route) -> Iterator[str]:
+        after, drop = found.after, found.drop
         if after.verdict == "flagged":
             remedy = "more images or --effort thorough" if self._auto else "--method auto"
             yield f"The result is still flagged. Try {remedy}."
@@ -163,7 +180,6 @@ class Verifier:
             yield "The check of the result is inconclusive."
         elif self._auto and _trigger_works(after, route, self.holdout):
             yield "The trigger still works. Try more images or --effort thorough."
-        drop = _drop(before, after)
         if drop > self.plan.max_accuracy_drop and self.holdout.disguised:
             yield (
                 f"Accuracy fell by {drop:.1f} points, and {self.plan.max_accuracy_drop:g} are "
@@ -177,10 +193,10 @@ class Verifier:
                 f"points, and {self.plan.max_accuracy_drop:g} are allowed. Give "
                 f"{'more' if labelled else 'labelled'} images, or raise --max-accuracy-drop."
             )
-        elif _feared(change) > self.plan.max_accuracy_drop:
+        elif found.feared > self.plan.max_accuracy_drop:
             yield (
-                f"{len(self.holdout.scored)} held-back images are too few to tell what accuracy "
-                "was lost. Give more images, or raise --max-accuracy-drop."
+                f"{found.images} held-back images are too few to tell what accuracy was lost. "
+                "Give more images, or raise --max-accuracy-drop."
             )
 
     def _notes(self, record: Purification) -> Iterator[str]:
@@ -190,6 +206,11 @@ class Verifier:
             yield (
                 "The repair keeps the original's weights, and was tested with reconstructed "
                 "triggers only. A part of the true one can outlive it."
+            )
+        if crossed := record.held_back_images - len(self.holdout.scored):
+            yield (
+                f"Accuracy is cross-validated on {crossed:,} of the images: each was held back "
+                "from the head that it tested."
             )
         labelled = record.accuracy_against == "labels"
         if labelled and not self.holdout.validated:

@@ -13,7 +13,7 @@ from benchmarks.speed import write_images
 from hubscan.api.check.judge import judge
 from hubscan.api.purify import resume
 from hubscan.api.purify.rounds import _candidates, _survey
-from hubscan.api.purify.verify import Verifier, change_interval
+from hubscan.api.purify.verify import Comparison, Verifier, change_interval
 from hubscan.detect.evidence import Search
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import Aim
@@ -77,6 +77,7 @@ def test_the_poison_is_set_aside_and_the_base_gets_a_new_head(monkeypatch):
     assert low < record.after.accuracy - record.before.accuracy < high
     assert "base with a new head" in " ".join(str(result.after).split())
     assert any("measured on mirrored crops" in note for note in result.after.notes)
+    assert not any("cross-validated" in note for note in result.after.notes)
     assert hubscan.Report.from_dict(result.after.to_dict()) == result.after
 
 
@@ -107,7 +108,27 @@ def test_a_loss_that_the_images_cannot_tell_counts_as_large(monkeypatch, images,
     monkeypatch.setattr(Verifier, "_original", (stage, old))
     monkeypatch.setattr(Verifier, "_stage", lambda *_: (stage, old.flip(0)))
     verifier = Verifier(None, Plan(), None, Mock(chance=Chance()), [])
-    assert verifier.loss(Mock(route="mix")) == pytest.approx(cost, abs=0.1)
+    repair = Mock(route="mix", cross_validated=old.new_empty(2, 0))
+    assert verifier.loss(repair) == pytest.approx(cost, abs=0.1)
+
+
+@pytest.mark.parametrize("labelled", [0.75, 0])
+def test_with_clean_images_a_rebuild_is_measured_on_all_of_them(monkeypatch, labelled):
+    pixels, labels = (part[:200] for part in fine_tunes.images())
+    known = torch.arange(200) < 200 * labelled
+    check_nothing(monkeypatch)
+    monkeypatch.setattr("hubscan.api.purify.pipeline.judge", lambda _: passed())
+    data, options = (pixels, labels.where(known, -1)), {"effort": "quick", "max_accuracy_drop": 8}
+    result = hubscan.purify(fine_tune(True), data, base=base(), target=TARGET, **options)
+    record = result.after.purification
+    with torch.no_grad():
+        old, new = (model(pixels).argmax(1) for model in (fine_tune(True), result.model))
+    expected, counted = (labels, known) if labelled else (old, ~known)
+    assert record.route in ("mix", "head") and record.held_back_images == counted.sum()
+    before, after = ((own == expected)[counted].double().mean().item() for own in (old, new))
+    assert record.before.accuracy == pytest.approx(before)
+    assert after - 0.08 < record.after.accuracy <= after + 0.01
+    assert any("cross-validated" in note for note in result.after.notes)
 
 
 def test_a_mix_keeps_a_part_of_the_fine_tuning(monkeypatch):
@@ -258,7 +279,7 @@ def test_a_rebuild_that_costs_too_much_is_kept_as_a_failure(monkeypatch):
     check_nothing(monkeypatch)
     monkeypatch.setattr(Verifier, "loss", lambda *_: next(answers))
     monkeypatch.setattr(AutoRepair, "run", lambda repair, _: repair.model)
-    monkeypatch.setattr("hubscan.api.purify.verify._drop", lambda *_: 7.0)
+    monkeypatch.setattr(Comparison, "drop", 7.0)
     result = purify(max_accuracy_drop=0)
     record = result.after.purification
     assert record.route == "mix" and fine_tunes.attack_success(result.model) < 0.05
