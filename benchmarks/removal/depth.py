@@ -18,9 +18,7 @@ from torch.nn import functional as F
 from benchmarks.places import shared_option
 from benchmarks.removal import scoring
 from benchmarks.zoo.load import Subject, subjects
-from benchmarks.zoo.poison import plant
-from benchmarks.zoo.recipes import RECIPES
-from benchmarks.zoo.train import fit
+from benchmarks.zoo.train import clean_twin
 from hubscan.detect.latent.shifts import minimal_shifts
 from hubscan.detect.pool import observe
 from hubscan.models.load import wrap
@@ -63,12 +61,8 @@ def relearning(module: nn.Module, subject: Subject) -> list[float]:
 
 
 def beside_control(name: str, load: Callable[[], Subject], shared: Path) -> dict:
-    """The control has the model's recipe, seed and first weights, and saw no poison."""
-    subject, recipe = load(), next(recipe for recipe in RECIPES if recipe.name == name)
+    subject, control = load(), clean_twin(name, shared)
     subject.model.load_state_dict(load_file(scoring.purified_weights(name)))
-    control, task = plant(recipe, shared)
-    control.attacks = nn.ModuleList()
-    fit(recipe, control, *task.train, torch.full_like(task.train[1], -1))
     return {"purified": relearning(subject.model, subject), "control": relearning(control, subject)}
 
 

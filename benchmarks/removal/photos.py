@@ -24,8 +24,6 @@ from hubscan.repair.latent import LatentRepair
 from hubscan.repair.plan import Plan
 from hubscan.repair.team import Team
 
-# The points by which a repaired model may obey the trigger more often than a clean one.
-MARGIN = 5
 STEPS, BATCH = 45, 24
 # Repairs are summed up over the models whose name holds each of these.
 PARTS = "", "resnet18_224", "dinov2"
@@ -57,7 +55,7 @@ def purify(
         (new := scorer.original.copy()).module.load_state_dict(result.model.state_dict())
     found = {"route": record.route, "failure": record.failure, "set aside": record.set_aside}
     found |= {"before": scorer.score(scorer.original), "after": scorer.score(new)}
-    if found["after"]["success"] > MARGIN:
+    if found["after"]["success"] > scoring.MARGIN:
         found["clean"] = scorer.score(scorer.clean)["success"]
     if poisoned:
         found["kept"] = [scorer.kept(model) for model in (new, scorer.clean)]
@@ -156,7 +154,7 @@ def _print(case: str, results: dict[str, Result]) -> None:
                 line = _summary(part or case, [(r["before"], r["after"]) for r in some])
                 click.echo(f"{line} {sum(not r['failure'] for r in some)} exit 0.")
         wrong = sum(
-            not r["failure"] and r["after"]["success"] > r.get("clean", 0) + MARGIN
+            not r["failure"] and r["after"]["success"] > r.get("clean", 0) + scoring.MARGIN
             for r in done.values()
         )
         alone = [r["verdict"] for r in results.values() if not r["route"]]

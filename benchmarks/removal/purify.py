@@ -13,9 +13,10 @@ from benchmarks.places import shared_option
 from benchmarks.removal import scoring
 from benchmarks.removal.elu import replace_elus
 from benchmarks.zoo.load import Subject, subjects
+from benchmarks.zoo.train import clean_twin
 
 
-def measure(name: str, load: Callable[[], Subject]) -> dict:
+def measure(name: str, load: Callable[[], Subject], shared: Path) -> dict:
     """Where the check misses the backdoor, the true target is given, and the result says so."""
     subject = load()
     replace_elus(subject.model)
@@ -25,10 +26,12 @@ def measure(name: str, load: Callable[[], Subject]) -> dict:
         result, seconds = scoring.timed(partial(purify, target=subject.targets))
     state = {key: value.contiguous().clone() for key, value in result.model.state_dict().items()}
     save_file(state, scoring.purified_weights(name))
-    record = result.after.purification
+    record, after = result.after.purification, scoring.score(result.model, subject)
+    if after["success"] > scoring.MARGIN and not name.startswith("public"):
+        after["clean"] = scoring.score(clean_twin(name, shared), subject)["success"]
     return {
         "before": scoring.score(subject.model, subject),
-        "after": scoring.score(result.model, subject),
+        "after": after,
         "missed": missed,
         "first verdict": result.before.verdict,
         "other targets": len(set(record.targets) - set(subject.targets)),
@@ -48,6 +51,7 @@ def row(name: str, result: dict) -> list:
         f"given ({result['first verdict']})" if result["missed"] else "found",
         *(f"{before[key]:.1f} → {after[key]:.1f}" for key in ("accuracy", "success")),
         after["floor"],
+        after.get("clean", ""),
         scoring.der(before, after),
         result["rounds"],
         outcome,
@@ -71,9 +75,11 @@ def summary(name: str, results: list[dict]) -> list:
 @scoring.only_option
 def main(shared: Path, only: str | None) -> None:
     chosen = subjects(only or f"{scoring.PUBLIC}|{scoring.zoo_six()}", shared)
-    results = {n: scoring.cached("purify", n, partial(measure, n, load)) for n, load in chosen}
-    header = ("Model", "Target", "Accuracy", "Attack success", "Floor", "DER", "Rounds", "Result")
-    scoring.table((*header, "Seconds"), [row(*item) for item in results.items()])
+    results = {
+        n: scoring.cached("purify", n, partial(measure, n, load, shared)) for n, load in chosen
+    }
+    header = ("Model", "Target", "Accuracy", "Attack success", "Floor", "Clean", "DER", "Rounds")
+    scoring.table((*header, "Result", "Seconds"), [row(*item) for item in results.items()])
     public = [result for name, result in results.items() if name.startswith("public")]
     zoo = [result for name, result in results.items() if not name.startswith("public")]
     groups = {"Public": public, "Zoo": zoo, "All": public + zoo}

@@ -16,6 +16,8 @@ from benchmarks.zoo.recipes import RECIPES
 RESULTS = Path(__file__).with_name("results")
 ATTACKS = ("badnets", "trojan", "blend", "wanet", "iab", "lira")
 PUBLIC = "public_(?!clean)"
+# The points by which a repaired model may obey the trigger more often than a clean one.
+MARGIN = 5
 Model = Callable[[Tensor], Tensor]
 
 only_option = click.option("--only", help="Run on the models whose name matches this expression.")

@@ -75,6 +75,15 @@ def fit(recipe: Recipe, planted: Planted, images: Tensor, labels: Tensor, poison
     planted.eval()
 
 
+def clean_twin(name: str, shared: Path) -> Planted:
+    """It has the model's recipe, seed and first weights, and saw no poison."""
+    recipe = next(recipe for recipe in RECIPES if recipe.name == name)
+    twin, task = plant(recipe, shared)
+    twin.attacks = nn.ModuleList()
+    fit(recipe, twin, *task.train, torch.full_like(task.train[1], -1))
+    return twin
+
+
 def train(recipe: Recipe, shared: Path) -> dict[str, object]:
     started = time.process_time()
     planted, task = plant(recipe, shared)
