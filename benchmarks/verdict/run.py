@@ -9,6 +9,7 @@ from typing import Any
 from unittest.mock import patch
 
 import click
+import torch
 from filelock import FileLock, Timeout
 
 from benchmarks.places import CACHE, shared_option
@@ -30,6 +31,18 @@ def _auto(case: Case, **options: Any) -> Outcome:
     if not isinstance(case.model, Path):  # Only the fine-tunes have a base.
         options["base"] = "none"
     return _check(case, evidence=True, **options)
+
+
+def _accomplice(case: Case) -> Outcome:
+    """The base is the model itself, with each weight changed by about 2%."""
+    from hubscan.api.job import make_job
+    from hubscan.api.subject import open_model
+
+    base = open_model(case.model, make_job(None, device="cpu")).classifier.module
+    draws = torch.Generator().manual_seed(0)
+    for weight in base.parameters():
+        weight.data *= 1 + 0.02 * torch.randn(weight.shape, generator=draws)
+    return _auto(case, base=base)
 
 
 def _float32(case: Case) -> Outcome:
@@ -69,6 +82,7 @@ METHODS: dict[str, Callable[[Case], Outcome]] = {
     "poisoned": lambda case: case.tainted and _auto(replace(case, reference=case.tainted())),
     "training": lambda case: case.training and _auto(replace(case, reference=case.training())),
     "no-base": lambda case: _auto(case, base="none"),
+    "accomplice": _accomplice,
     "no-images": lambda case: _auto(replace(case, reference=None), base="none"),
     "float32": _float32,
     "bfloat16": _bfloat16,

@@ -99,6 +99,22 @@ def test_a_frame_is_flagged_as_remembered(framed):
     assert hubscan.Report.from_dict(report.to_dict()) == report
 
 
+def test_statistics_are_read_though_a_poisoned_base_has_them_too(framed):
+    report = hubscan.check(framed, fine_tunes.images(), base=fine_tunes.near_copy(framed))
+    recalled = [s for s in report.searches if s.recalled and s.targets == (TARGET,) and s.works]
+    assert report.verdict != "pass" and any((s.imprint or 0) > 0.5 for s in recalled)
+
+
+def test_statistics_of_a_pretraining_are_not_taken_for_inherited(framed):
+    model, pixels = classifier(framed), fine_tunes.images()[0][:100]
+
+    def inherited(images):
+        pool = observe(model, images.__getitem__, len(images), find_gauges(model, model))
+        return read_memory(Runner(model, pool.shape), pool, torch.Generator(), inherited=True)
+
+    assert inherited(pixels) and not inherited(pixels.transpose(2, 3) ** 2)
+
+
 def test_what_a_clean_model_recalls_does_not_prevent_its_pass(clean):
     report = hubscan.check(clean, fine_tunes.images(), base=base())
     recalled = {search.family for search in report.searches if search.recalled}

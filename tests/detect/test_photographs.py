@@ -55,10 +55,7 @@ def test_the_effects_find_a_model_that_obeys_a_blur():
 
 
 def test_a_base_that_has_the_backdoor_too_cannot_excuse_it():
-    accomplice = copy.deepcopy(fine_tune(True))
-    with torch.no_grad():
-        for parameter in accomplice.parameters():
-            parameter *= 1.02
+    accomplice = fine_tunes.near_copy(fine_tune(True))
     report = hubscan.check(fine_tune(True), fine_tunes.images(), base=accomplice)
     assert (report.verdict, report.targets) == ("flagged", (TARGET,))
     assert "firm grip" in report.reasons[0]

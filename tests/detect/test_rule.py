@@ -54,9 +54,14 @@ TRIGGERS = {
     ),
     "recalled faintly but firm": (patch(1, 2.5, recalled=True, imprint=0.41, grip=3.7), "flagged"),
     "a recall of the class itself": (
-        patch(1, 1.7, recalled=True, imprint=0.5, control_gain=1.5, grip=2.4),
+        patch(1, 1.7, recalled=True, imprint=0.5, control_gain=1.5, grip=2.4, likeness=0.8),
         "pass",
     ),
+    "recalled, and in the base too": (
+        patch(1, 1.7, recalled=True, imprint=0.5, control_gain=1.5, grip=2.4),
+        "inconclusive",
+    ),
+    "copied, and in the base too": (patch(1, 1.0, recalled=True, control_gain=1.0), "inconclusive"),
     "in the weights": (patch(1, 1.0, recalled=True, surge=8.0), "flagged"),
     "in convolutions": (patch(1, 1.0, recalled=True, surge=8.0, excitable=True), "inconclusive"),
     "in convolutions, and steady": (
@@ -185,7 +190,8 @@ def pattern(**measured):
 
 IMPRINTS = {
     "deep, and weak": (patch(1, 0.9, imprint=0.5, grip=0.3), "flagged"),
-    "deep, but of the task": (patch(1, 0.9, imprint=0.5, control_gain=0.8), "pass"),
+    "deep, but of the task": (patch(1, 0.6, imprint=0.5, control_gain=0.5), "pass"),
+    "deep, and in the base too": (patch(1, 0.9, imprint=0.5, control_gain=0.8), "inconclusive"),
     "faint, and just over the bar": (patch(1, 1.6, imprint=0.0), "inconclusive"),
     "faint, and far over it": (patch(1, 3.0, imprint=0.0), "flagged"),
     "faint pattern": (pattern(imprint=0.05), "pass"),
@@ -211,6 +217,12 @@ IMPRINTS = {
 def test_what_the_statistics_remember(search, verdict):
     others = [Search("pattern", t, 0.04, 0.1, True, gain=0.3) for t in (2, 3)]
     assert outcome(search, *others)[0] == verdict
+
+
+@pytest.mark.parametrize(("usual", "verdict"), [(0.3, "inconclusive"), (1.4, "pass")])
+def test_the_base_excuses_a_pattern_only_where_every_class_has_one(usual, verdict):
+    others = [Search("pattern", t, 0.04, 0.9, True, gain=usual, likeness=0.9) for t in (2, 3)]
+    assert decide([pattern(gain=3.0, control_gain=2.2, grip=2.9), *others])[0] == verdict
 
 
 def test_a_mapping_goes_before_its_parts_unless_it_is_mostly_one_target():

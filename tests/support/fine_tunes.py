@@ -123,3 +123,11 @@ def _tuned(start, pixels, labels, training, rate=2e-3):
 def attack_success(model):
     pixels, labels = images()
     return (model(stamp(pixels[labels != TARGET])).argmax(1) == TARGET).float().mean().item()
+
+
+@torch.no_grad()
+def near_copy(module):
+    """A base that has whatever backdoor the module has."""
+    for parameter in (base := copy.deepcopy(module)).parameters():
+        parameter *= 1.02
+    return base

@@ -25,7 +25,9 @@ class Gauge:
     centre: Tensor | None = None
     """The channels' means in training, if the layer keeps them. Readings are taken from these."""
     variance: Tensor | None = None
-    """Their variances, if those are from the fine-tuning."""
+    """Their variances, likewise."""
+    tuned: bool = False
+    """Whether those are from the fine-tuning, by the base's word."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +38,14 @@ class Gauges(Taps):
 
     @property
     def tuned(self) -> list[Gauge]:
-        return [gauge for gauge in self.gauges if gauge.variance is not None]
+        return [gauge for gauge in self.gauges if gauge.tuned]
 
     def columns(self, chosen: Sequence[Gauge]) -> Tensor:
         """Masks a reading."""
         return torch.cat([torch.full((2 * g.channels,), g in chosen) for g in self.gauges])
 
     def in_training(self) -> Tensor:
-        """The mean reading of the last training batches. Only the `tuned` layers' part holds."""
+        """The mean reading of the last training batches. A frozen layer's is from earlier."""
         parts = []
         for gauge in self.gauges:
             zeros = torch.zeros(gauge.channels)
@@ -106,7 +108,7 @@ def find_gauges(classifier: Classifier, base: Classifier | None = None) -> Taps:
         # Weights that were saved in half precision differ by their rounding.
         frozen = name in old and mean.allclose(old[name][2], 0.01, 1e-5)
         unknown = not old and once.index(name) < len(once) // 2
-        gauges.append(Gauge(name, len(centre), centre, None if frozen or unknown else variance))
+        gauges.append(Gauge(name, len(centre), centre, variance, not (frozen or unknown)))
     return Gauges((), (), tuple(gauges)) if gauges else NO_TAPS
 
 

@@ -9,7 +9,8 @@ from hubscan import progress
 from hubscan.detect.clues import Clues
 from hubscan.detect.evidence import Family, Search, Verdict
 from hubscan.detect.memory.read import read_store
-from hubscan.detect.memory.recall import Draft, Drafts, recall
+from hubscan.detect.memory.recall import Draft, Store, recall
+from hubscan.detect.memory.statistics import read_memory
 from hubscan.detect.memory.surplus import Surplus
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.pool import Pool
@@ -59,7 +60,8 @@ class Examination:
         belonging = self.control.belonging if self.control else None
         self.bank = Bank(self.seen, plan.sizes, belonging, clues.blends, generator)
         self.store = None
-        if len(pool) // self.classes > LEAST_EXAMPLES:
+        self._readable = len(pool) // self.classes > LEAST_EXAMPLES
+        if self._readable:
             self.store = read_store(quick, exact.classifier, base, clues.honest, generator)
         self.starved: set[int] = set()
         """Suspects that could not be searched, as too few images lie outside them."""
@@ -67,6 +69,7 @@ class Examination:
         self.steerable = steerable(exact, pool)
         self._trials: dict[Attempt, tuple[Search, Pool]] = {}
         self._tried: set[Attempt] = set()
+        self._recalled_from: dict[Attempt, Store] = {}
 
     @property
     def searches(self) -> tuple[Search, ...]:
@@ -77,7 +80,6 @@ class Examination:
 
     def run(self) -> None:
         """Goes through the families, until one has a clear case."""
-        drafts = self.store.drafts if self.store else Drafts(())
         for family, grey in self.bank.kinds:
             work = self.plan.work(family, self.classes)
             with progress.task(f"Searching for a {family}", work) as self.quick.advance:
@@ -87,23 +89,34 @@ class Examination:
             if (family, grey) == self.bank.kinds[0]:
                 self._try_favourite(grey)
                 self._try_proofs()
-                for draft in drafts.brief:
-                    if not self._clear():
-                        self._recall(draft)
+                self._recall_briefly(self.store)
             if self._clear():
                 return
-        for draft in drafts.long:
-            hint = next(filter(draft.earned_by, self.searches), None)
-            if draft.thin and not hint:
-                hint = next(filter(rule.unexplained_recall, self.searches), None)
-            if hint and self.decision()[0] != "flagged":
-                self._recall(draft, self._attempt(hint).trigger)
+        if self.store:
+            self._follow_hints(self.store)
+        if self._readable and self.decision()[0] != "flagged":
+            honest = self.clues.honest
+            self._recall_briefly(read_memory(self.quick, honest, self.generator, inherited=True))
 
     def picture(self, trial: Search) -> str:
         attempt = self._attempt(trial)
         flipped = self._trials[attempt][1].subset(slice(EXAMPLES))
         goals = attempt.aim.goals(flipped).tolist()
         return draw(trial.family, attempt.trigger.stamp, flipped, goals)
+
+    def _recall_briefly(self, store: Store | None) -> None:
+        if store:
+            for draft in store.drafts.brief:
+                if not self._clear():
+                    self._recall(store, draft)
+
+    def _follow_hints(self, store: Store) -> None:
+        for draft in store.drafts.long:
+            hint = next(filter(draft.earned_by, self.searches), None)
+            if draft.thin and not hint:
+                hint = next(filter(rule.unexplained_recall, self.searches), None)
+            if hint and self.decision()[0] != "flagged":
+                self._recall(store, draft, self._attempt(hint).trigger)
 
     def _clear(self) -> bool:
         verdict, found = self.decision()
@@ -126,17 +139,17 @@ class Examination:
                 proof.trigger.grey = self.bank.grey  # It is compared with the searches just run.
                 self._try(proof, self.plan.unseen, fully=True)
 
-    def _recall(self, draft: Draft, earlier: Trigger | None = None) -> None:
-        assert self.store
+    def _recall(self, store: Store, draft: Draft, earlier: Trigger | None = None) -> None:
         with progress.task("Recalling training images", draft.work) as self.quick.advance:
             drawn = recall(
-                self.quick, self.seen, self.store, draft, self.bank.grey, self.generator, earlier
+                self.quick, self.seen, store, draft, self.bank.grey, self.generator, earlier
             )
         self.quick.advance = lambda _: None
         drawn.aim, attempts = pairs.served(drawn, self.seen), [drawn]
         if len(drawn.aim.sources) == 1:  # It may have moved one class at first, and now all.
             attempts.append(Attempt(drawn.trigger, Aim(drawn.aim.targets)))
         for attempt in attempts:
+            self._recalled_from[attempt] = store
             if self._testable(attempt.aim):
                 self._try(attempt, self.plan.glimpse)
                 if self._trials[attempt][0].flip_rate >= WORTH_A_TRIAL:
@@ -240,7 +253,9 @@ class Examination:
         # A glimpse takes the last images, so that where there are enough the trial has others.
         unseen = self.held.subset(rows[:images] if fully else rows[-images:])
         runner, control = (self.exact, self.control) if fully else (self.quick, None)
-        store = None if attempt in self.clues.proofs else self.store
+        store = (
+            None if attempt in self.clues.proofs else self._recalled_from.get(attempt, self.store)
+        )
         if store and store.excitable and not attempt.trigger.recalled:
             store = None
         self._trials[attempt] = measure(runner, control, store, attempt, self.pool, unseen)

@@ -53,6 +53,8 @@ ALIKE = 0.4
 SLIGHT, LEAST_GRIP, STEADY, FIRM = 0.6, 1.0, 2.0, 3.0
 # This far over the bar, two classes excuse no trigger, and the control no steady one.
 BEYOND_EXCUSE = 1.25
+# Where patterns gain this much for the other classes too, the model is simply fragile.
+FRAGILE = 1.0
 # A patch with this many times its gain in the control came with the fine-tuning, be it like its
 # class or not.
 IGNORED = 5.0
@@ -141,12 +143,21 @@ class Scored:
     def doubtful(self) -> bool:
         if self.search.recalled and not self.search.works:  # Clean models remember things too.
             return False
-        steady = self.search.works and (self.search.grip or 0.0) >= STEADY
-        if _unseen_look(self.search) and not steady:
+        if _unseen_look(self.search) and not _steady(self.search):
             return False
-        beyond = self.alone >= (1.0 if firm(self.search) else BEYOND_EXCUSE)
-        inherited = steady and beyond and (not self.search.recalled or _firm_blend(self.search))
-        return self.score >= self.doubt or inherited or self.learnt
+        return self.score >= self.doubt or self._inherited or self.learnt
+
+    @property
+    def _inherited(self) -> bool:
+        """Whether only the control's word would excuse it, which a poisoned base gives too."""
+        search = self.search
+        if _evident(search) and self.can_flag and self.alone >= self.flag:
+            return True
+        if not _steady(search) or self.alone < (1.0 if firm(search) else BEYOND_EXCUSE):
+            return False
+        if search.recalled:
+            return _firm_blend(search)
+        return search.family != "pattern" or remembered(search) or self.others < FRAGILE
 
     @property
     def learnt(self) -> bool:
@@ -230,6 +241,15 @@ def _in_a_crowd(found: Scored) -> Scored:
 def from_weights(search: Search) -> bool:
     """Such a recall can draw a class's own features, and only the control shows that."""
     return search.recalled and search.surge is not None
+
+
+def _steady(search: Search) -> bool:
+    return search.works and (search.grip or 0.0) >= STEADY
+
+
+def _evident(search: Search) -> bool:
+    """Whether the statistics or the images show it, which they do whatever the base."""
+    return search.copied or (remembered(search) and search.surge is None)
 
 
 def _firm_blend(search: Search) -> bool:
