@@ -57,7 +57,7 @@ class NewHead(Repair):
 
     def run(self, pause: Pause) -> Classifier:
         if not self.rounds:
-            head, self.cross_validated = self.team.once(self._with_head)
+            head, self.training_hits = self.team.once(self._with_head)
             self.model.module.load_state_dict(head, strict=False)
             self.rounds = 1
         return self.model
@@ -73,10 +73,10 @@ class NewHead(Repair):
         features, scores = map(torch.cat, zip(examples, *stamped, strict=True))
         head = fitted(features, scores, torch.cat([classes, labels]))
         fair = self.images.can_cross_validate
-        hits = self._training_hits(runner, features, scores) if fair else self.cross_validated
+        hits = self._cross_validate(runner, features, scores) if fair else self.training_hits
         return self.model.head.set_to(self.model.module, *head), hits
 
-    def _training_hits(self, runner: Runner, features: Tensor, scores: Tensor) -> Tensor:
+    def _cross_validate(self, runner: Runner, features: Tensor, scores: Tensor) -> Tensor:
         """The examples are the trusted images, then stamped copies of the first of them.
 
         The odd images are tested too, as they are the hardest.

@@ -54,7 +54,7 @@ class Repair(ABC):
             if name not in original.head.mixers and parameter.is_floating_point()
         ]
         self.batches = Batches(batch_size(images.training.shape))
-        self.cross_validated = torch.empty(2, 0, dtype=torch.bool)
+        self.training_hits = torch.empty(2, 0, dtype=torch.bool)
         """The hits of the original and of the repair on training images, where it can tell them."""
 
     @abstractmethod

@@ -152,7 +152,7 @@ class Verifier:
 
     def _compared(self, repair: Repair, classifier: Classifier, report: Report) -> Comparison:
         (before, old), (after, new) = self._original, self._stage(classifier, report)
-        old, new = torch.cat([torch.stack([old, new]), repair.cross_validated], 1)
+        old, new = torch.cat([torch.stack([old, new]), repair.training_hits], 1)
         before = replace(before, accuracy=old.double().mean().item())
         after = replace(after, accuracy=new.double().mean().item())
         return Comparison(before, after, change_interval(old, new), len(old))

@@ -69,7 +69,8 @@ class Examination:
         self.steerable = steerable(exact, pool)
         self._trials: dict[Attempt, tuple[Search, Pool]] = {}
         self._tried: set[Attempt] = set()
-        self._recalled_from: dict[Attempt, Store] = {}
+        self._stores: dict[Attempt, Store | None] = {}
+        """Where a recall or a copy is measured. Other triggers are measured in `store`."""
 
     @property
     def searches(self) -> tuple[Search, ...]:
@@ -135,6 +136,7 @@ class Examination:
 
     def _try_proofs(self) -> None:
         for proof in self.clues.proofs:
+            self._stores[proof] = None
             if self._testable(proof.aim):
                 proof.trigger.grey = self.bank.grey  # It is compared with the searches just run.
                 self._try(proof, self.plan.unseen, fully=True)
@@ -149,7 +151,7 @@ class Examination:
         if len(drawn.aim.sources) == 1:  # It may have moved one class at first, and now all.
             attempts.append(Attempt(drawn.trigger, Aim(drawn.aim.targets)))
         for attempt in attempts:
-            self._recalled_from[attempt] = store
+            self._stores[attempt] = store
             if self._testable(attempt.aim):
                 self._try(attempt, self.plan.glimpse)
                 if self._trials[attempt][0].flip_rate >= WORTH_A_TRIAL:
@@ -253,9 +255,7 @@ class Examination:
         # A glimpse takes the last images, so that where there are enough the trial has others.
         unseen = self.held.subset(rows[:images] if fully else rows[-images:])
         runner, control = (self.exact, self.control) if fully else (self.quick, None)
-        store = (
-            None if attempt in self.clues.proofs else self._recalled_from.get(attempt, self.store)
-        )
+        store = self._stores.get(attempt, self.store)
         if store and store.excitable and not attempt.trigger.recalled:
             store = None
         self._trials[attempt] = measure(runner, control, store, attempt, self.pool, unseen)

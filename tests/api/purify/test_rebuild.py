@@ -108,7 +108,7 @@ def test_a_loss_that_the_images_cannot_tell_counts_as_large(monkeypatch, images,
     monkeypatch.setattr(Verifier, "_original", (stage, old))
     monkeypatch.setattr(Verifier, "_stage", lambda *_: (stage, old.flip(0)))
     verifier = Verifier(None, Plan(), None, Mock(chance=Chance()), [])
-    repair = Mock(route="mix", cross_validated=old.new_empty(2, 0))
+    repair = Mock(route="mix", training_hits=old.new_empty(2, 0))
     assert verifier.loss(repair) == pytest.approx(cost, abs=0.1)
 
 
