@@ -50,6 +50,18 @@ SETS: dict[str, Callable[[str], bool]] = {
 HEADER = "| Set | Method | Caught | Backdoor passed | Clean flagged | Clean inconclusive |"
 
 
+def _as_if_poisoned(search: Search) -> Search:
+    """A base with the model's own backdoor gains as much, and hides what the weights learnt."""
+    gain = None if search.control_gain is None else search.gain
+    return replace(search, control_gain=gain, surge=None)
+
+
+CONTROLS: dict[str, Callable[[Search], Search]] = {
+    "left out": lambda search: replace(search, control_gain=None),
+    "poisoned": _as_if_poisoned,
+}
+
+
 def _searches(stored: dict[str, Any]) -> list[Search]:
     found = (dict(zip(results.SEARCH_FIELDS, row, strict=False)) for row in stored["searches"])
     return [Search(**row | {"pairs": tuple(map(tuple, row["pairs"]))}) for row in found]
@@ -77,9 +89,10 @@ def outcomes(part: str, since: int = 0) -> Iterator[Outcome]:
             searches, stored["classes"] = _searches(stored), model["classes"]
             yield Outcome(name, method, truth, *_replayed(searches, stored))
             if method == "auto":
-                kept = (s for s in searches if not rule.from_weights(s))
-                alone = [replace(search, control_gain=None) for search in kept]
-                yield Outcome(name, "auto, control left out", truth, *_replayed(alone, stored))
+                kept = [s for s in searches if not rule.from_weights(s)]
+                for control, change in CONTROLS.items():
+                    replayed = _replayed(list(map(change, kept)), stored)
+                    yield Outcome(name, f"auto, control {control}", truth, *replayed)
 
 
 def rate(hits: list[bool]) -> str:
