@@ -101,8 +101,8 @@ def test_a_frame_is_flagged_as_remembered(framed):
 
 def test_statistics_are_read_though_a_poisoned_base_has_them_too(framed):
     report = hubscan.check(framed, fine_tunes.images(), base=fine_tunes.near_copy(framed))
-    recalled = [s for s in report.searches if s.recalled and s.targets == (TARGET,) and s.works]
-    assert report.verdict != "pass" and any((s.imprint or 0) > 0.5 for s in recalled)
+    assert (report.verdict, report.doubted) == ("inconclusive", (TARGET,))
+    assert report.reasons[0].startswith("The base seems to be a fine-tune of this task")
 
 
 def test_statistics_of_a_pretraining_are_not_taken_for_inherited(framed):

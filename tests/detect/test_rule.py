@@ -34,11 +34,6 @@ TRIGGERS = {
         patch(1, 4.6, control_gain=4.5, likeness=0.95, grip=4.0),
         "inconclusive",
     ),
-    "firm in the base too, and half like its class": (
-        patch(1, 2.4, control_gain=1.75, likeness=0.55, grip=5.6),
-        "inconclusive",
-    ),
-    "firm and half like its class, but new": (patch(1, 2.4, likeness=0.55, grip=5.6), "flagged"),
     "firm but weak": (patch(1, 0.6, grip=4.0), "pass"),
     "no control": (patch(1, 2.0, control_gain=None), "inconclusive"),
     "firm with no control": (patch(1, 2.0, control_gain=None, grip=4.0), "flagged"),

@@ -66,6 +66,8 @@ class Examination:
         self.starved: set[int] = set()
         """Suspects that could not be searched, as too few images lie outside them."""
         self.favourite = favourite(self.seen.logits) if self.classes >= rule.CROWD else None
+        self.inherited: int | None = None
+        """The target of a trigger that is recalled from statistics which the base has too."""
         self.steerable = steerable(exact, pool)
         self._trials: dict[Attempt, tuple[Search, Pool]] = {}
         self._tried: set[Attempt] = set()
@@ -95,9 +97,8 @@ class Examination:
                 return
         if self.store:
             self._follow_hints(self.store)
-        if self._readable and self.decision()[0] != "flagged":
-            honest = self.clues.honest
-            self._recall_briefly(read_memory(self.quick, honest, self.generator, inherited=True))
+        if self._readable and self.decision()[0] == "pass":
+            self._recall_inherited()
 
     def picture(self, trial: Search) -> str:
         attempt = self._attempt(trial)
@@ -110,6 +111,17 @@ class Examination:
             for draft in store.drafts.brief:
                 if not self._clear():
                     self._recall(store, draft)
+
+    def _recall_inherited(self) -> None:
+        """A base's statistics also remember classes that this model lacks. So their recalls prove
+        nothing, and one that moves only some classes is no cause for doubt."""
+        own = dict(self._trials)
+        store = read_memory(self.quick, self.clues.honest, self.generator, inherited=True)
+        self._recall_briefly(store)
+        counted = [t for a, (t, _) in self._trials.items() if a in own or not t.pairs]
+        verdict, grounds = rule.decide(counted, classes=self.classes)
+        self.inherited = None if verdict == "pass" else grounds[0].search.target
+        self._trials = own
 
     def _follow_hints(self, store: Store) -> None:
         for draft in store.drafts.long:

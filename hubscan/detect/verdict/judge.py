@@ -110,6 +110,13 @@ def _gap(evidence: Examination) -> Gap | None:
             f"there with hubscan purify --target {target}.",
             (target,),
         )
+    if evidence.inherited is not None:
+        return Gap(
+            "The base seems to be a fine-tune of this task, and remembers a trigger that sends "
+            f"images to class {evidence.inherited}. Name the pretrained model with --base, or "
+            "scan with --base none.",
+            (evidence.inherited,),
+        )
     if not evidence.steerable:
         return Gap(NO_GRADIENT)
     if broken := {search.target for search in evidence.searches if not search.converged}:

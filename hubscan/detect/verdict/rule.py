@@ -46,8 +46,6 @@ LEAST_SURGE = 5.0
 # do, so from here likeness excuses nothing.
 GREAT_SURGE = 20.0
 MOST_LIKENESS = 0.8
-# Planted patches mostly stay below this likeness.
-ALIKE = 0.4
 # A planted trigger overrides the image, where an accidental one only adds to it. So accidents
 # seldom have a steady grip, and a firm one counts against the control's word.
 SLIGHT, LEAST_GRIP, STEADY, FIRM = 0.6, 1.0, 2.0, 3.0
@@ -96,9 +94,7 @@ class Scored:
 
     @property
     def can_flag(self) -> bool:
-        search = self.search
-        gripping = search.works and (search.grip or 0.0) >= self.least_grip
-        return self.telling and gripping and (self.gathers or not _shared_patch(search))
+        return self.telling and self.search.works and (self.search.grip or 0.0) >= self.least_grip
 
     @property
     def least_grip(self) -> float:
@@ -254,14 +250,6 @@ def _evident(search: Search) -> bool:
 
 def _firm_blend(search: Search) -> bool:
     return search.recalled and search.family == "pattern" and firm(search)
-
-
-def _shared_patch(search: Search) -> bool:
-    """A picture of a class can override an image, in the base as in the suspect."""
-    control = search.control_gain
-    if search.family != "patch" or control is None or remembered(search):
-        return False
-    return (search.likeness or 0.0) >= ALIKE and _USUAL.carried * control >= (search.gain or 0.0)
 
 
 def _faint(search: Search) -> bool:
