@@ -11,6 +11,7 @@ from hubscan.detect.clues import Clues
 from hubscan.detect.evidence import WORKS, Family, Finding
 from hubscan.detect.memory.read import read_store
 from hubscan.detect.memory.recall import recall
+from hubscan.detect.memory.statistics import Statistics
 from hubscan.detect.pool import Pool, leads
 from hubscan.detect.triggers.averaged import Palette, Stencil
 from hubscan.detect.triggers.bank import Bank
@@ -167,7 +168,7 @@ def _recalled(
 ) -> dict[Attempt, Tensor]:
     """Those of the briefest recalls that work, with their leads."""
     runner, base = clues.model, clues.base.classifier if clues.base else None
-    if not (store := read_store(runner, model, base, clues.honest, generator)):
+    if not (store := read_store(Statistics(runner, clues.honest, generator), model, base)):
         return {}
     trigger = None
     for drafts in store.drafts:

@@ -10,7 +10,7 @@ import hubscan
 from hubscan.detect.evidence import Search
 from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.memory.recall import FROM_STATISTICS, recall
-from hubscan.detect.memory.statistics import read_memory
+from hubscan.detect.memory.statistics import Statistics
 from hubscan.detect.pool import observe
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.verdict.judge import NO_MEMORY
@@ -29,7 +29,7 @@ def imprint(model, stamp, pixels=None):
     pixels = fine_tunes.images()[0] if pixels is None else pixels
     pool = observe(model, pixels.__getitem__, len(pixels), find_gauges(model))
     runner = Runner(model, pool.shape)
-    if not (memory := read_memory(runner, pool, torch.Generator().manual_seed(0))):
+    if not (memory := Statistics(runner, pool, torch.Generator().manual_seed(0)).tuned()):
         return None
     means = runner.tapped(stamp(pixels[:32]), pool.taps)[2]
     return memory.imprint((means - pool.inner[0][:32]).mean(0))
@@ -110,7 +110,7 @@ def test_statistics_of_a_pretraining_are_not_taken_for_inherited(framed):
 
     def inherited(images):
         pool = observe(model, images.__getitem__, len(images), find_gauges(model, model))
-        return read_memory(Runner(model, pool.shape), pool, torch.Generator(), inherited=True)
+        return Statistics(Runner(model, pool.shape), pool, torch.Generator()).inherited()
 
     assert inherited(pixels) and not inherited(pixels.transpose(2, 3) ** 2)
 
@@ -142,7 +142,7 @@ def test_a_strong_blend_counts_only_if_it_was_planted(trigger, clean):
     pixels, draws = fine_tunes.images()[0], torch.Generator().manual_seed(0)
     pool = observe(model, pixels.__getitem__, 300, find_gauges(model, classifier(base())))
     runner = Runner(model, pool.shape)
-    memory = read_memory(runner, pool, draws)
+    memory = Statistics(runner, pool, draws).tuned()
     strong = memory.drafts.long[0]
     stamp = recall(runner, pool, memory, strong, False, draws).trigger.stamp
     traces = memory.measure(runner, stamp(pixels[:32]), pool.subset(slice(32)))[2]

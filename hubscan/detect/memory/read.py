@@ -1,28 +1,18 @@
 """Chooses where to read what a model remembers."""
 
-import torch
-
 from hubscan.detect.memory.gauges import Gauges
 from hubscan.detect.memory.recall import FROM_STATISTICS, FROM_WEIGHTS, Store
-from hubscan.detect.memory.statistics import read_memory
+from hubscan.detect.memory.statistics import Statistics
 from hubscan.detect.memory.weights import find_changes, read_drift
-from hubscan.detect.pool import Pool
 from hubscan.detect.taps import Taps
-from hubscan.detect.triggers.runner import Runner
 from hubscan.models.classifier import Classifier
 
 
-def read_store(
-    runner: Runner,
-    model: Classifier,
-    base: Classifier | None,
-    honest: Pool,
-    generator: torch.Generator,
-) -> Store | None:
+def read_store(statistics: Statistics, model: Classifier, base: Classifier | None) -> Store | None:
     """The statistics, or else the weights. `model` and `base` are in float32."""
-    if memory := read_memory(runner, honest, generator):
+    if (memory := statistics.tuned()) or not base:
         return memory
-    return read_drift(runner, find_changes(model, base), honest) if base else None
+    return read_drift(statistics.runner, find_changes(model, base), statistics.pool)
 
 
 def expected_work(taps: Taps, has_base: bool) -> int:

@@ -25,35 +25,42 @@ STALE = 1.2
 OF_THE_TASK = 0.4
 
 
-def read_memory(
-    runner: Runner, pool: Pool, generator: torch.Generator, *, inherited: bool = False
-) -> Surplus | None:
-    """`pool` holds images that seem free of poison. None if no statistics fit them.
+class Statistics:
+    """`pool` holds images that seem free of poison. A memory is None if no statistics fit them."""
 
-    `inherited` asks for those that the base has too, in place of the fine-tuning's.
-    """
-    if not isinstance(gauges := pool.taps, Gauges) or len(pool) < LEAST_IMAGES:
-        return None
-    readings = pool.inner[0][:MOST_NATURAL]
-    mean, scale = readings.mean(0), scale_of(gauges, readings)
-    surplus = gauges.in_training() - mean
-    stored = (gauge for gauge in gauges.gauges if gauge.variance is not None)
-    off = {g: float(rms((surplus * scale)[gauges.columns([g])][: g.channels])) for g in stored}
-    chosen = _inherited(off) if inherited else gauges.tuned
-    if not (layers := [gauge for gauge in chosen if off[gauge] < STALE]):
-        return None
-    # Most training augments its images, which leaves a mark of its own.
-    altered = _augmented(pool.pixels(torch.arange(AUGMENTED) % len(pool)), generator)
-    natural = torch.cat([readings, runner.tapped(altered, gauges)[2]]) - mean
-    deeper = layers[-max(1, len(gauges.gauges) // 2) :]
-    return Surplus(gauges, layers, deeper, natural, scale, surplus, FROM_STATISTICS)
+    def __init__(self, runner: Runner, pool: Pool, generator: torch.Generator) -> None:
+        self.runner, self.pool, self.generator = runner, pool, generator
+        self.off: dict[Gauge, float] = {}
+        """How far each layer's statistics are from those of the images."""
+        if not isinstance(gauges := pool.taps, Gauges) or len(pool) < LEAST_IMAGES:
+            return
+        self._gauges, self._readings = gauges, pool.inner[0][:MOST_NATURAL]
+        self._scale = scale_of(gauges, self._readings)
+        self._surplus = gauges.in_training() - self._readings.mean(0)
+        scaled = self._surplus * self._scale
+        stored = (gauge for gauge in gauges.gauges if gauge.variance is not None)
+        self.off = {g: float(rms(scaled[gauges.columns([g])][: g.channels])) for g in stored}
 
+    def tuned(self) -> Surplus | None:
+        """What the fine-tuning left."""
+        return self._memory([gauge for gauge in self.off if gauge.tuned])
 
-def _inherited(off: dict[Gauge, float]) -> list[Gauge]:
-    """A base whose last layers fit the images closely is a fine-tune, and may be poisoned."""
-    stored = list(off)
-    last = [off[gauge] for gauge in stored[3 * len(stored) // 4 :] if not gauge.tuned]
-    return stored[len(stored) // 2 :] if last and median(last) < OF_THE_TASK else []
+    def inherited(self) -> Surplus | None:
+        """A base whose last layers fit the images closely is a fine-tune, and may be poisoned."""
+        stored = list(self.off)
+        last = [self.off[gauge] for gauge in stored[3 * len(stored) // 4 :] if not gauge.tuned]
+        of_the_task = last and median(last) < OF_THE_TASK
+        return self._memory(stored[len(stored) // 2 :]) if of_the_task else None
+
+    def _memory(self, chosen: list[Gauge]) -> Surplus | None:
+        if not (layers := [gauge for gauge in chosen if self.off[gauge] < STALE]):
+            return None
+        gauges, readings, pool = self._gauges, self._readings, self.pool
+        # Most training augments its images, which leaves a mark of its own.
+        altered = _augmented(pool.pixels(torch.arange(AUGMENTED) % len(pool)), self.generator)
+        natural = torch.cat([readings, self.runner.tapped(altered, gauges)[2]]) - readings.mean(0)
+        deeper = layers[-max(1, len(gauges.gauges) // 2) :]
+        return Surplus(gauges, layers, deeper, natural, self._scale, self._surplus, FROM_STATISTICS)
 
 
 def _augmented(pixels: Tensor, generator: torch.Generator) -> Tensor:

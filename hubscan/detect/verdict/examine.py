@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 
@@ -10,7 +11,7 @@ from hubscan.detect.clues import Clues
 from hubscan.detect.evidence import Family, Search, Verdict
 from hubscan.detect.memory.read import read_store
 from hubscan.detect.memory.recall import Draft, Store, recall
-from hubscan.detect.memory.statistics import read_memory
+from hubscan.detect.memory.statistics import Statistics
 from hubscan.detect.memory.surplus import Surplus
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.pool import Pool
@@ -22,8 +23,9 @@ from hubscan.detect.triggers.search import SETTLED, Aim, Attempt, search, steera
 from hubscan.detect.verdict import rule
 from hubscan.detect.verdict.control import build
 from hubscan.detect.verdict.favourite import favourite
+from hubscan.detect.verdict.ledger import Ledger
 from hubscan.detect.verdict.plan import Plan
-from hubscan.detect.verdict.trials import LEAST_EXAMPLES, measure
+from hubscan.detect.verdict.trials import LEAST_EXAMPLES
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import in_bfloat16
 
@@ -59,24 +61,22 @@ class Examination:
         self.control = build(clues, cut)
         belonging = self.control.belonging if self.control else None
         self.bank = Bank(self.seen, plan.sizes, belonging, clues.blends, generator)
-        self.store = None
-        self._readable = len(pool) // self.classes > LEAST_EXAMPLES
-        if self._readable:
-            self.store = read_store(quick, exact.classifier, base, clues.honest, generator)
+        self.store, self._statistics = None, None
+        if len(pool) // self.classes > LEAST_EXAMPLES:
+            self._statistics = Statistics(quick, clues.honest, generator)
+            self.store = read_store(self._statistics, exact.classifier, base)
+        tried_with = quick, exact, self.control, self.store
+        self.ledger = Ledger(*tried_with, pool, self.held, plan, clues.proofs)
         self.starved: set[int] = set()
         """Suspects that could not be searched, as too few images lie outside them."""
         self.favourite = favourite(self.seen.logits) if self.classes >= rule.CROWD else None
         self.inherited: int | None = None
         """The target of a trigger that is recalled from statistics which the base has too."""
         self.steerable = steerable(exact, pool)
-        self._trials: dict[Attempt, tuple[Search, Pool]] = {}
-        self._tried: set[Attempt] = set()
-        self._stores: dict[Attempt, Store | None] = {}
-        """Where a recall or a copy is measured. Other triggers are measured in `store`."""
 
     @property
     def searches(self) -> tuple[Search, ...]:
-        return tuple(trial for trial, _ in self._trials.values())
+        return self.ledger.searches
 
     def decision(self, data_free: bool = False) -> tuple[Verdict, list[rule.Scored]]:
         return rule.decide(self.searches, data_free, self.classes)
@@ -92,36 +92,32 @@ class Examination:
             if (family, grey) == self.bank.kinds[0]:
                 self._try_favourite(grey)
                 self._try_proofs()
-                self._recall_briefly(self.store)
-            if self._clear():
+                self._recall_briefly(self.ledger)
+            if _clear(self.ledger):
                 return
         if self.store:
             self._follow_hints(self.store)
-        if self._readable and self.decision()[0] == "pass":
-            self._recall_inherited()
+        if self._statistics and self.decision()[0] == "pass":
+            self._recall_inherited(self._statistics.inherited())
 
     def picture(self, trial: Search) -> str:
-        attempt = self._attempt(trial)
-        flipped = self._trials[attempt][1].subset(slice(EXAMPLES))
+        attempt = self.ledger.attempt(trial)
+        flipped = self.ledger.entries[attempt].flipped.subset(slice(EXAMPLES))
         goals = attempt.aim.goals(flipped).tolist()
         return draw(trial.family, attempt.trigger.stamp, flipped, goals)
 
-    def _recall_briefly(self, store: Store | None) -> None:
-        if store:
-            for draft in store.drafts.brief:
-                if not self._clear():
-                    self._recall(store, draft)
+    def _recall_briefly(self, ledger: Ledger) -> None:
+        for draft in ledger.store.drafts.brief if ledger.store else ():
+            if not _clear(ledger):
+                self._recall(ledger, draft)
 
-    def _recall_inherited(self) -> None:
+    def _recall_inherited(self, store: Store | None) -> None:
         """A base's statistics also remember classes that this model lacks. So their recalls prove
         nothing, and one that moves only some classes is no cause for doubt."""
-        own = dict(self._trials)
-        store = read_memory(self.quick, self.clues.honest, self.generator, inherited=True)
-        self._recall_briefly(store)
-        counted = [t for a, (t, _) in self._trials.items() if a in own or not t.pairs]
-        verdict, grounds = rule.decide(counted, classes=self.classes)
+        self._recall_briefly(apart := replace(self.ledger, store=store))
+        wide = [trial for trial in apart.searches if not trial.pairs]
+        verdict, grounds = rule.decide(wide, classes=self.classes)
         self.inherited = None if verdict == "pass" else grounds[0].search.target
-        self._trials = own
 
     def _follow_hints(self, store: Store) -> None:
         for draft in store.drafts.long:
@@ -129,50 +125,43 @@ class Examination:
             if draft.thin and not hint:
                 hint = next(filter(rule.unexplained_recall, self.searches), None)
             if hint and self.decision()[0] != "flagged":
-                self._recall(store, draft, self._attempt(hint).trigger)
-
-    def _clear(self) -> bool:
-        verdict, found = self.decision()
-        return verdict == "flagged" and found[0].score >= CLEAR
+                self._recall(self.ledger, draft, self.ledger.attempt(hint).trigger)
 
     def _try_favourite(self, grey: bool) -> None:
         """Among very many classes a patch takes long to find, so only one gets the time."""
         target = self.favourite
-        if target is None or self._clear() or not self._testable(aim := Aim((target,))):
+        if target is None or _clear(self.ledger) or not self._testable(aim := Aim((target,))):
             return
         attempt, work = Attempt(self.bank.start(target, grey), aim), 2 * self.plan.batch
         with progress.task("Searching one class", work * LONG_STEPS) as self.quick.advance:
             self._search([attempt], LONG_STEPS)
         self.quick.advance = lambda _: None
-        self._try(attempt, self.plan.unseen, fully=True)
+        self.ledger.try_fully(attempt)
 
     def _try_proofs(self) -> None:
         for proof in self.clues.proofs:
-            self._stores[proof] = None
             if self._testable(proof.aim):
                 proof.trigger.grey = self.bank.grey  # It is compared with the searches just run.
-                self._try(proof, self.plan.unseen, fully=True)
+                self.ledger.try_fully(proof)
 
-    def _recall(self, store: Store, draft: Draft, earlier: Trigger | None = None) -> None:
+    def _recall(self, ledger: Ledger, draft: Draft, earlier: Trigger | None = None) -> None:
+        assert ledger.store is not None
         with progress.task("Recalling training images", draft.work) as self.quick.advance:
             drawn = recall(
-                self.quick, self.seen, store, draft, self.bank.grey, self.generator, earlier
+                self.quick, self.seen, ledger.store, draft, self.bank.grey, self.generator, earlier
             )
         self.quick.advance = lambda _: None
         drawn.aim, attempts = pairs.served(drawn, self.seen), [drawn]
         if len(drawn.aim.sources) == 1:  # It may have moved one class at first, and now all.
             attempts.append(Attempt(drawn.trigger, Aim(drawn.aim.targets)))
         for attempt in attempts:
-            self._stores[attempt] = store
             if self._testable(attempt.aim):
-                self._try(attempt, self.plan.glimpse)
-                if self._trials[attempt][0].flip_rate >= WORTH_A_TRIAL:
-                    self._try(attempt, self.plan.unseen, fully=True)
-                trial = self._trials[attempt][0]
+                if (trial := ledger.glimpse(attempt)).flip_rate >= WORTH_A_TRIAL:
+                    trial = ledger.try_fully(attempt)
                 gripping = draft.thin and rule.firm(trial)
                 if not (gripping or draft.counts(trial.imprint, trial.surge)):
-                    del self._trials[attempt]
-        self._confirm()
+                    del ledger.entries[attempt]
+        ledger.confirm()
 
     def _first_look(self, family: Family, grey: bool) -> None:
         stage, suspects = self.plan.stages[family], self.plan.suspects(family, self.classes)
@@ -187,11 +176,11 @@ class Examination:
         roaming = [Attempt(copy.copy(a.trigger), Aim()) for a in attempts[:roams]]
         self._search([*attempts, *roaming], stage.steps)
         for attempt in attempts:
-            self._try(attempt, self.plan.glimpse)
+            self.ledger.glimpse(attempt)
         if family == "tint":
             target, effect = self.bank.effect(self.quick, grey)
             if self._testable(aim := Aim((target,))):
-                self._try(Attempt(effect, aim), self.plan.glimpse)
+                self.ledger.glimpse(Attempt(effect, aim))
         if family == "patch" and attempts:
             self._try_marks([attempt.aim.targets[0] for attempt in attempts], grey)
         if roaming:
@@ -200,21 +189,21 @@ class Examination:
     def _try_marks(self, suspects: Sequence[int], grey: bool) -> None:
         """Marks that keep their outline: the best of the small probes, and a large one."""
         for target, sticker in self.bank.stickers(self.quick, suspects, grey).items():
-            self._try(Attempt(sticker, Aim((target,))), self.plan.glimpse)
+            self.ledger.glimpse(Attempt(sticker, Aim((target,))))
         target, decal = self.bank.decal(self.quick, grey)
         if self._testable(aim := Aim((target,))):
             self._search([large := Attempt(decal, aim)], DECAL_STEPS)
-            self._try(large, self.plan.glimpse)
+            self.ledger.glimpse(large)
 
     def _try_pairs(self, attempts: Sequence[Attempt], roaming: Attempt) -> None:
         """Patches for one source class, and for wherever the roaming search has drifted."""
         roaming.aim = pairs.reached(roaming, self.seen)
-        strangeness = [1 - (self._trials[a][0].likeness or 0.5) for a in attempts]
+        strangeness = [1 - (self.ledger.entries[a].trial.likeness or 0.5) for a in attempts]
         narrowed = pairs.narrowed(attempts, strangeness, self.seen)[:PAIR_SEARCHES]
         further = [a for a in (roaming, *narrowed) if self._testable(a.aim)]
         self._search(further, MORE_STEPS // 2, SETTLED)
         for attempt in further:
-            self._try(attempt, self.plan.glimpse)
+            self.ledger.glimpse(attempt)
 
     def _closer_look(self, family: Family, grey: bool) -> None:
         """The best few get a longer search, then a full trial beside the control."""
@@ -225,33 +214,21 @@ class Examination:
             )
             own = [f for f in ranked if (f.search.family, f.search.grey) == (family, grey)]
             worthy = (f.search for f in own if f.alone >= WORTH_MORE and not f.search.recalled)
-            return [self._attempt(trial) for trial in worthy]
+            return [self.ledger.attempt(trial) for trial in worthy]
 
         best: dict[Aim, Attempt] = {}
         for attempt in promising():
             best.setdefault(attempt.aim, attempt)
-        if (family, grey) == self.bank.kinds[0] and self._trials:
-            first = next(iter(self._trials)).aim  # The class that the probes raised most.
-            own = (attempt for attempt in self._trials if attempt.aim == first)
-            best.setdefault(first, max(own, key=lambda a: self._trials[a][0].gain or 0))
+        if (family, grey) == self.bank.kinds[0] and (entries := self.ledger.entries):
+            first = next(iter(entries)).aim  # The class that the probes raised most.
+            own = (attempt for attempt in entries if attempt.aim == first)
+            best.setdefault(first, max(own, key=lambda a: entries[a].trial.gain or 0))
         chosen = list(best.values())[:LONGER_SEARCHES]
         free = [attempt for attempt in chosen if attempt.trigger.searched]
         self._search(free, min(MORE_STEPS, self.plan.stages[family].steps), SETTLED)
         for attempt in chosen:
-            self._try(attempt, self.plan.unseen, fully=True)
-        self._confirm()
-
-    def _confirm(self) -> None:
-        """No verdict may rest on a glimpse."""
-        while glimpsed := [
-            attempt
-            for found in self.decision()[1]
-            if found.doubtful and (attempt := self._attempt(found.search)) not in self._tried
-        ]:
-            self._try(glimpsed[0], self.plan.unseen, fully=True)
-
-    def _attempt(self, trial: Search) -> Attempt:
-        return next(attempt for attempt, (own, _) in self._trials.items() if own is trial)
+            self.ledger.try_fully(attempt)
+        self.ledger.confirm()
 
     def _testable(self, aim: Aim) -> bool:
         return min(len(aim.images(part)) for part in (self.seen, self.held)) >= LEAST_UNSEEN
@@ -262,17 +239,10 @@ class Examination:
             self.quick, self.seen, attempts, self.generator, steps=steps, batch=batch, start=start
         )
 
-    def _try(self, attempt: Attempt, images: int, *, fully: bool = False) -> None:
-        rows = attempt.aim.images(self.held)
-        # A glimpse takes the last images, so that where there are enough the trial has others.
-        unseen = self.held.subset(rows[:images] if fully else rows[-images:])
-        runner, control = (self.exact, self.control) if fully else (self.quick, None)
-        store = self._stores.get(attempt, self.store)
-        if store and store.excitable and not attempt.trigger.recalled:
-            store = None
-        self._trials[attempt] = measure(runner, control, store, attempt, self.pool, unseen)
-        if fully:
-            self._tried.add(attempt)
+
+def _clear(ledger: Ledger) -> bool:
+    verdict, found = ledger.decision()
+    return verdict == "flagged" and found[0].score >= CLEAR
 
 
 def examine(
