@@ -1,6 +1,7 @@
 """The repairs that start from the base, and so inherit little or none of the poisoned weights."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import cycle
 from typing import Any, ClassVar
 
@@ -57,12 +58,11 @@ class NewHead(Repair):
 
     def run(self, pause: Pause) -> Classifier:
         if not self.rounds:
-            head, self.training_hits = self.team.once(self._with_head)
-            self.model.module.load_state_dict(head, strict=False)
+            self.model.module.load_state_dict(self.team.once(self._with_head), strict=False)
             self.rounds = 1
         return self.model
 
-    def _with_head(self) -> tuple[dict[str, Tensor], Tensor]:
+    def _with_head(self) -> dict[str, Tensor]:
         runner = Runner(accelerated(self.model), self.images.whole.shape)
         poison, classes = self._relabelled()
         labels, wanted = self.images.answers[self.rows], self._wanted(self.rows)
@@ -72,17 +72,21 @@ class NewHead(Repair):
         stamped = self._stamped(runner, plain[len(poison) :], wanted)
         features, scores = map(torch.cat, zip(examples, *stamped, strict=True))
         head = fitted(features, scores, torch.cat([classes, labels]))
-        fair = self.images.can_cross_validate
-        hits = self._cross_validate(runner, features, scores) if fair else self.training_hits
-        return self.model.head.set_to(self.model.module, *head), hits
+        self._examples = features, scores
+        return self.model.head.set_to(self.model.module, *head)
 
-    def _cross_validate(self, runner: Runner, features: Tensor, scores: Tensor) -> Tensor:
+    @cached_property
+    def training_hits(self) -> Tensor:
         """The examples are the trusted images, then stamped copies of the first of them.
 
         The odd images are tested too, as they are the hardest.
         """
+        if not self.images.can_cross_validate:
+            return super().training_hits
+        features, scores = self._examples
         training, rows, seen = self.images.training.rows, self.rows, features[: len(self.rows)]
         if len(odd := training[~torch.isin(training, rows)]):
+            runner = Runner(accelerated(self.model), self.images.whole.shape)
             rows, seen = torch.cat([rows, odd]), torch.cat([seen, self._features(runner, odd)])
         labels, sources = self.images.answers[rows], torch.arange(len(features)) % len(self.rows)
         examples = features, scores, labels[: len(self.rows)]

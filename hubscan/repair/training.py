@@ -4,6 +4,7 @@ import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
@@ -54,8 +55,11 @@ class Repair(ABC):
             if name not in original.head.mixers and parameter.is_floating_point()
         ]
         self.batches = Batches(batch_size(images.training.shape))
-        self.training_hits = torch.empty(2, 0, dtype=torch.bool)
+
+    @cached_property
+    def training_hits(self) -> Tensor:
         """The hits of the original and of the repair on training images, where it can tell them."""
+        return torch.empty(2, 0, dtype=torch.bool)
 
     @abstractmethod
     def run(self, pause: Pause) -> Classifier:

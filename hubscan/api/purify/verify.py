@@ -113,9 +113,10 @@ class Verifier:
         Where the images are too few to tell, it is what the repair might cost. One that changes
         fewer answers can then take its place.
         """
-        found = self._compared(repair, repair.model, self.before)
-        if _trigger_works(found.after, repair.route, self.holdout):
+        stage = self._stage(repair.model, self.before)
+        if _trigger_works(stage, repair.route, self.holdout):
             return None
+        found = self._compared(repair, repair.model, stage)
         unsure = found.feared > self.plan.max_accuracy_drop
         return max(found.drop, found.feared) if unsure else found.drop
 
@@ -132,7 +133,7 @@ class Verifier:
         case = replace(self.case, job=job).about(replace(saved, name=name))
         # The sample of the new seed, which the report's command would draw.
         report = judge(case.redrawn() if case.images.data else case)
-        found = self._compared(repair, saved.classifier, report)
+        found = self._compared(repair, saved.classifier, self._stage(saved.classifier, report))
         failure = " ".join(self._failures(found, repair.route)) or None
         record = Purification(
             method=self.plan.method,
@@ -150,8 +151,8 @@ class Verifier:
         )
         return replace(report, purification=record, notes=(*report.notes, *self._notes(record)))
 
-    def _compared(self, repair: Repair, classifier: Classifier, report: Report) -> Comparison:
-        (before, old), (after, new) = self._original, self._stage(classifier, report)
+    def _compared(self, repair: Repair, classifier: Classifier, after: Stage) -> Comparison:
+        (before, old), new = self._original, self.holdout.hits(classifier)
         old, new = torch.cat([torch.stack([old, new]), repair.training_hits], 1)
         before = replace(before, accuracy=old.double().mean().item())
         after = replace(after, accuracy=new.double().mean().item())
@@ -159,17 +160,17 @@ class Verifier:
 
     @cached_property
     def _original(self) -> tuple[Stage, Tensor]:
-        return self._stage(self.case.subject.classifier, self.before)
+        original = self.case.subject.classifier
+        return self._stage(original, self.before), self.holdout.hits(original)
 
-    def _stage(self, classifier: Classifier, report: Report) -> tuple[Stage, Tensor]:
-        """The hits stand in for its accuracy."""
+    def _stage(self, classifier: Classifier, report: Report) -> Stage:
+        """Without its accuracy."""
         images = self.holdout
         flips, obeyed = (
             success(classifier, images, self.triggers),
             images.poison_success(classifier),
         )
-        stage = Stage(report.verdict, None, flips, report.model.weights, obeyed)
-        return stage, images.hits(classifier)
+        return Stage(report.verdict, None, flips, report.model.weights, obeyed)
 
     def _failures(self, found: Comparison, route: Route) -> Iterator[str]:
         after, drop = found.after, found.drop

@@ -106,8 +106,8 @@ def test_a_loss_that_the_images_cannot_tell_counts_as_large(monkeypatch, images,
     old = torch.arange(images) >= changed
     stage = Stage("pass", 1 - changed / images, None, ())
     monkeypatch.setattr(Verifier, "_original", (stage, old))
-    monkeypatch.setattr(Verifier, "_stage", lambda *_: (stage, old.flip(0)))
-    verifier = Verifier(None, Plan(), None, Mock(chance=Chance()), [])
+    monkeypatch.setattr(Verifier, "_stage", lambda *_: stage)
+    verifier = Verifier(None, Plan(), None, Mock(chance=Chance(), hits=lambda _: old.flip(0)), [])
     repair = Mock(route="mix", training_hits=old.new_empty(2, 0))
     assert verifier.loss(repair) == pytest.approx(cost, abs=0.1)
 
