@@ -17,7 +17,7 @@ from hubscan.hub.client import Unreachable
 from hubscan.hub.model_source import ModelSource
 from hubscan.hub.source import survey
 from hubscan.models import live
-from hubscan.models.base import is_same_model, rebased
+from hubscan.models.base import is_earlier_version, is_same_model, rebased
 from hubscan.models.classifier import Classifier
 from hubscan.models.failures import type_of
 from hubscan.models.load import default_weights
@@ -26,6 +26,8 @@ from hubscan.report.records import NO_BASE, BaseFile, BaseRecord, NamedBy
 NOT_FETCHED = "could not be fetched"
 # A base may hold a text tower or a head of 21,000 classes. A card must not fill the disk with more.
 LARGEST_HINT_FACTOR, LARGEST_HINT_EXTRA = 4, 2**28
+# Cards can name each other in a circle.
+MOST_VERSIONS = 4
 
 Weights = ModelSource | nn.Module
 
@@ -71,22 +73,11 @@ def open_base(subject: Subject, job: Job) -> Base:
             ModelError
         ):  # It may differ too much, or be a classifier that it leaves as is.
             return replace(_opened(subject, merged, "config"), address=None)
-    notes = []
-    for hint in _hints(subject):
-        try:
-            found = _opened(subject, _fetch_hinted(hint, subject, job), hint.place)
-        except OwnBase:
-            continue
-        except HubscanError as error:
-            what = NOT_FETCHED if isinstance(error, HubError) else "cannot be used"
-            notes.append(f"The base that the {hint.place} names, {hint.name}, {what}: {error}")
-            if isinstance(error, Unreachable):
-                break
-        else:
-            return replace(found, notes=tuple(notes))
-    if not notes:
-        return Base()
-    return Base(NO_BASE, notes=(*notes, "The scan ran without a base. --base MODEL names one."))
+    found = _first_that_fits(subject, _hints(subject), job, MOST_VERSIONS)
+    if found.record or not found.notes:
+        return found
+    unused = "The scan ran without a base. --base MODEL names one."
+    return Base(NO_BASE, notes=(*found.notes, unused))
 
 
 def fetch_named(job: Job) -> Weights:
@@ -133,6 +124,33 @@ def _hints(subject: Subject) -> list[lineage.Hint]:
     return lineage.usable(hint for hint in hints if not os.path.exists(hint.name))
 
 
+def _first_that_fits(subject: Subject, hints: list[lineage.Hint], job: Job, versions: int) -> Base:
+    """Its notes say why others did not. So many earlier `versions` may still be passed over."""
+    notes: tuple[str, ...] = ()
+    for hint in hints:
+        try:
+            source = _fetch_hinted(hint, subject, job)
+            if versions and is_earlier_version(subject.classifier, source):
+                # It may have passed on a backdoor, and would then vouch for it.
+                own_hints = lineage.base_hints(source)[:1]
+                older = _first_that_fits(subject, own_hints, job, versions - 1)
+                notes += older.notes
+                if older.record:
+                    why = f"{source.name} is an earlier version of this model, so its base is used."
+                    return replace(older, notes=tuple(dict.fromkeys((why, *notes))))
+            found = _opened(subject, source, hint.place)
+        except OwnBase:
+            continue
+        except HubscanError as error:
+            what = NOT_FETCHED if isinstance(error, HubError) else "cannot be used"
+            notes += (f"The base that the {hint.place} names, {hint.name}, {what}: {error}",)
+            if isinstance(error, Unreachable):
+                break
+        else:
+            return replace(found, notes=notes + found.notes)
+    return Base(notes=notes)
+
+
 def _fetch_hinted(hint: lineage.Hint, subject: Subject, job: Job) -> ModelSource:
     hint.knock(job.token)
     own = sum(4 * parameter.numel() for parameter in subject.classifier.module.parameters())
@@ -163,7 +181,12 @@ def _opened(subject: Subject, weights: Weights, named_by: NamedBy) -> Base:
         else file_hashes(weights, default_weights(weights))
     )
     files = tuple(BaseFile(*item) for item in hashes.items())
-    return Base(address, weights, BaseRecord(name, named_by, files, commit), classifier)
+    caveat = (
+        f"The base {name} is a fine-tune of the same task, and a backdoor that it passed on can go "
+        "unseen. Check it too."
+    )
+    notes = (caveat,) if is_earlier_version(subject.classifier, weights) else ()
+    return Base(address, weights, BaseRecord(name, named_by, files, commit), classifier, notes)
 
 
 def _fitted(subject: Subject, weights: Weights, name: str) -> Classifier:

@@ -1,5 +1,7 @@
 """Puts the weights of the pretrained base back into a fine-tuned classifier."""
 
+from typing import Any
+
 import torch
 from torch import nn
 
@@ -12,11 +14,14 @@ from hubscan.models.classifier import Classifier
 from hubscan.models.files.tensors import NESTED, State, read_tensors
 from hubscan.models.libraries import support
 from hubscan.models.load import default_weights
-from hubscan.models.pairing import Pairs, is_matrix, pair, related
+from hubscan.models.pairing import Pairs, correlation, is_matrix, pair, related
 
 LEAST_MATCHED = 0.9
 LEAST_RELATED = 0.75
 MOST_NEW_HEAD_LAYERS = 3
+# A classifier of so many classes is a pretrained model, whoever goes on to tune it.
+PRETRAINED_CLASSES = 500
+LEAST_HEAD_CORRELATION = 0.3
 REMEDY = "Name the pretrained model that it was fine-tuned from."
 
 
@@ -57,6 +62,16 @@ def is_same_model(classifier: Classifier, base: ModelSource | nn.Module) -> bool
         )
         for own in reversed(list(classifier.module.parameters()))
     )
+
+
+def is_earlier_version(classifier: Classifier, base: ModelSource | nn.Module) -> bool:
+    """Whether the classifier's class layer descends from `base` too, so that both have one task."""
+    if classifier.num_classes >= PRETRAINED_CLASSES:
+        return False
+    layer: Any = classifier.module.get_submodule(classifier.head.branches[0].terms[0].layer)
+    own = layer.weight.detach()
+    alike = (theirs.detach() for theirs in _weights_of(base).values() if theirs.shape == own.shape)
+    return any(correlation(own, theirs.to(own)) >= LEAST_HEAD_CORRELATION for theirs in alike)
 
 
 def _weights_of(base: ModelSource | nn.Module) -> State:

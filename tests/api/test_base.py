@@ -154,6 +154,51 @@ def test_a_hint_that_fails_is_a_note(hub, folders, bases, monkeypatch, fault):
     assert ("model.safetensors" in hub.downloads) == (fault == "unrelated")
 
 
+def publish_version(hub, name, model, base, change=1e-3):
+    """The model as it was before some more tuning of the same task."""
+    earlier = copy.deepcopy(model)
+    with tiny.seeded(3):
+        for parameter in earlier.parameters():
+            parameter.data += change * torch.randn_like(parameter)
+    tiny.save_transformers(name, earlier)
+    Path(name, "README.md").write_text(f"---\nbase_model: {base}\n---\n")
+    hub.add_model(f"acme/{name}", Path(name))
+
+
+@pytest.mark.parametrize("change", [1e-3, 0])
+def test_earlier_versions_and_copies_give_way_to_the_pretrained_model(
+    hub, folders, pretrained, tuned, bases, change
+):
+    Path("base/README.md").write_text("---\nbase_model: acme/further\n---\n")
+    hub.add_model("acme/base", Path("base"))
+    publish_version(hub, "v1", tuned, "acme/base")
+    publish_version(hub, "v2", tuned, "acme/v1", change)
+    card("acme/v2")
+    report = hubscan.check("tuned", "images")
+    assert report.base.name == "acme/base" and has_backbone(bases[0], pretrained)
+    assert [note.split(" is an earlier")[0] for note in report.notes] == ["acme/v2", "acme/v1"]
+    assert f"--base acme/base@{report.base.commit}" in repeat_command(report)
+
+
+@pytest.mark.parametrize("named", ["", "acme/missing", "acme/v2"])
+def test_an_earlier_version_with_no_pretrained_base_is_used_with_a_caveat(
+    hub, folders, tuned, named
+):
+    publish_version(hub, "v1", tuned, named)
+    publish_version(hub, "v2", tuned, "acme/v1")
+    card("acme/v1")
+    report = hubscan.check("tuned", "images")
+    assert report.base.name == "acme/v1" and "fine-tune of the same task" in report.notes[-1]
+    assert ("could not be fetched" in report.notes[0]) == (named == "acme/missing")
+
+
+def test_the_caller_may_name_an_earlier_version(hub, folders, tuned):
+    publish_version(hub, "v1", tuned, "acme/base")
+    report = hubscan.check("tuned", "images", base="acme/v1")
+    assert report.base.name == "acme/v1" and "fine-tune of the same task" in report.notes[0]
+    assert hubscan.check("tuned", "images", base="base").notes == ()
+
+
 def test_a_busy_hub_is_asked_about_a_hint_only_once(hub, folders):
     card("[acme/one, acme/two]")
     hub.fail("acme", 503)
