@@ -532,6 +532,12 @@ dinov2 112 lora cats_dogs 2 clean 0 imbalanced
 dinov2 112 full trashnet 4 text 15
 dinov2 224 last food10 4 clean 0
 dinov2 112 last flowers 4 sticker 15 one-source
+resnet18 112 full trashnet 4 badnets 20 all-to-all long
+resnet18 112 last food10 4 text 10 one-source
+resnet18 112 full flowers 4 trojan 20 all-to-all long
+resnet18 112 last tomato_leaves 5 logo 10 one-source
+resnet18 112 full brain_mri 4 scribble 10 one-source
+dinov2 112 full flowers 3 logo 20 all-to-all
 """
 
 
