@@ -13,9 +13,6 @@ from hubscan.detect.view import View
 SEEDS, KNOTS, MOST_ROUNDS = 5, 8, 15
 # How much nearer to its trigger poison lies than the rest of its class.
 NEARER = 0.2
-# An honest kind can be nearer too, as colourful pages are to a sticker. So a group that the base
-# finds nothing wrong with needs this cosine with the trigger.
-CLOSE = 0.5
 
 
 def foreign_groups(suspect: View, base: View, classes: Tensor) -> list[Group]:
@@ -35,11 +32,13 @@ def triggered_group(
     stamped: Tensor,
     known: Sequence[Group] = (),
     base: View | None = None,
+    close: float = -1.0,
 ) -> Group | None:
     """The poison of one trigger. `stamped` are the features of other images that carry it.
 
     It needs no base, and also finds a trigger so plain that the base sees it too. Where no group
-    grows from the images nearest to the trigger, one of the `known` ones may lie near it.
+    grows from the images nearest to the trigger, one of the `known` ones may lie near it. Below a
+    cosine of `close` with the trigger, the base must speak against the group.
     """
     if len(rows := (classes == target).nonzero()[:, 0]) < 2 * LEAST_IMAGES:
         return None
@@ -50,7 +49,7 @@ def triggered_group(
         means = torch.stack([suspect.own[side].mean(0) for side in sides])
         near, far = torch.cosine_similarity(means, way[None]).tolist()
         seen = replace(group, base=base)
-        if base and near < CLOSE and not (seen.plausible or seen.foreign):
+        if near < close and not (base and (seen.plausible or seen.foreign)):
             return False
         # Where all of the class lies close to the trigger, halving the distance is all that shows.
         return near - far >= min(NEARER, (1 - far) / 2)

@@ -16,6 +16,9 @@ from hubscan.repair.reconstruct import unpack
 from hubscan.repair.stamps import Packed
 
 STAMPED = 16
+# An honest kind can be nearer to a trigger than the rest of its class, as colourful pages are to a
+# sticker. Poison is also this close to it.
+CLOSE = 0.5
 
 
 @torch.no_grad()
@@ -28,7 +31,7 @@ def by_triggers(
     for packed in (packed for packed in triggers if packed["main"]):
         pixels = pool.pixels(pool.outside(target := packed["target"])[:STAMPED]).to(model.device)
         stamped = runner.forward(unpack(packed, images, model.device).apply(pixels))[0]
-        group = triggered_group(pool.view, images.answers, target, stamped, plausible, base)
+        group = triggered_group(pool.view, images.answers, target, stamped, plausible, base, CLOSE)
         if group:
             found[target] = group
     return found
