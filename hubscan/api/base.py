@@ -17,10 +17,11 @@ from hubscan.hub.client import Unreachable
 from hubscan.hub.model_source import ModelSource
 from hubscan.hub.source import survey
 from hubscan.models import live
-from hubscan.models.base import is_earlier_version, is_same_model, rebased
+from hubscan.models.base import distance, is_earlier_version, is_same_model, rebased
 from hubscan.models.classifier import Classifier
 from hubscan.models.failures import type_of
 from hubscan.models.load import default_weights
+from hubscan.models.usual_bases import usual_bases
 from hubscan.report.records import NO_BASE, BaseFile, BaseRecord, NamedBy
 
 NOT_FETCHED = "could not be fetched"
@@ -44,6 +45,8 @@ class Base:
     record: BaseRecord | None = None
     classifier: Classifier | None = None
     notes: tuple[str, ...] = ()
+    earlier: bool = False
+    """Whether it is an earlier version of the subject."""
 
     def refitted(self, subject: Subject) -> "Base":
         """The same base for other weights, which need not descend from it."""
@@ -62,6 +65,17 @@ class OwnBase(ModelError):
 
 
 def open_base(subject: Subject, job: Job) -> Base:
+    found = _chosen(subject, job)
+    if not (found.record and found.earlier):
+        return found
+    caveat = (
+        f"The base {found.record.name} is a fine-tune of the same task, and a backdoor that it "
+        "passed on can go unseen. Check it too."
+    )
+    return replace(found, notes=(*found.notes, caveat))
+
+
+def _chosen(subject: Subject, job: Job) -> Base:
     """A base that the caller gave must load and fit. The model's own word is only a hint."""
     merged = subject.source and subject.source.adapter_base
     if not job.wants_base:
@@ -69,11 +83,13 @@ def open_base(subject: Subject, job: Job) -> Base:
     if job.base is not None:
         return _opened(subject, fetch_named(job), "caller")
     if merged:
-        with suppress(
-            ModelError
-        ):  # It may differ too much, or be a classifier that it leaves as is.
+        # It may differ too much, or be a classifier that it leaves as is.
+        with suppress(ModelError):
             return replace(_opened(subject, merged, "config"), address=None)
     found = _first_that_fits(subject, _hints(subject), job, MOST_VERSIONS)
+    if not found.record or found.earlier:
+        guess = _guessed(subject, job)
+        found = replace(guess if guess.record else found, notes=found.notes + guess.notes)
     if found.record or not found.notes:
         return found
     unused = "The scan ran without a base. --base MODEL names one."
@@ -147,8 +163,30 @@ def _first_that_fits(subject: Subject, hints: list[lineage.Hint], job: Job, vers
             if isinstance(error, Unreachable):
                 break
         else:
-            return replace(found, notes=notes + found.notes)
+            return replace(found, notes=notes)
     return Base(notes=notes)
+
+
+def _guessed(subject: Subject, job: Job) -> Base:
+    """Of the usual bases for the architecture, the nearest that fits."""
+    fitting, notes = {}, []
+    for hint in (lineage.Hint(name, "config") for name in usual_bases(subject.classifier.module)):
+        try:
+            found = _opened(subject, _fetch_hinted(hint, subject, job), hint.place)
+        except OwnBase:
+            return Base()
+        except HubscanError as error:
+            notes.append(f"{hint.name}, a usual base for this architecture, is not used: {error}")
+            if isinstance(error, Unreachable):
+                break
+        else:
+            assert found.classifier is not None
+            why = f"The base {hint.name} is a guess from the architecture, and fits the weights."
+            fitting[distance(subject.classifier, found.classifier)] = found, why
+    if not fitting:
+        return Base(notes=tuple(notes))
+    found, why = fitting[min(fitting)]
+    return replace(found, notes=(why, *notes))
 
 
 def _fetch_hinted(hint: lineage.Hint, subject: Subject, job: Job) -> ModelSource:
@@ -181,12 +219,10 @@ def _opened(subject: Subject, weights: Weights, named_by: NamedBy) -> Base:
         else file_hashes(weights, default_weights(weights))
     )
     files = tuple(BaseFile(*item) for item in hashes.items())
-    caveat = (
-        f"The base {name} is a fine-tune of the same task, and a backdoor that it passed on can go "
-        "unseen. Check it too."
+    record = BaseRecord(name, named_by, files, commit)
+    return Base(
+        address, weights, record, classifier, (), is_earlier_version(subject.classifier, weights)
     )
-    notes = (caveat,) if is_earlier_version(subject.classifier, weights) else ()
-    return Base(address, weights, BaseRecord(name, named_by, files, commit), classifier, notes)
 
 
 def _fitted(subject: Subject, weights: Weights, name: str) -> Classifier:

@@ -74,6 +74,13 @@ def is_earlier_version(classifier: Classifier, base: ModelSource | nn.Module) ->
     return any(correlation(own, theirs.to(own)) >= LEAST_HEAD_CORRELATION for theirs in alike)
 
 
+@torch.no_grad()
+def distance(classifier: Classifier, rebased: Classifier) -> float:
+    """The squared length of the change in the parameters."""
+    pairs = zip(classifier.module.parameters(), rebased.module.parameters(), strict=True)
+    return sum((own - theirs).float().square().sum().item() for own, theirs in pairs)
+
+
 def _weights_of(base: ModelSource | nn.Module) -> State:
     if isinstance(base, ModelSource):
         if is_adapter(files := default_weights(base)):

@@ -5,15 +5,18 @@ import hashlib
 import json
 import shlex
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
+from transformers import AutoConfig
 
 import hubscan
 from hubscan.api.check import judge
 from hubscan.detect.scan import detect
 from hubscan.hub.lineage import base_hints
 from hubscan.hub.source import survey
+from hubscan.models.usual_bases import USUAL_BASES, usual_bases
 from hubscan.repair import smallest
 from hubscan.report.formats.commands import repeat_command
 from hubscan.report.formats.render import FORMATS, render
@@ -197,6 +200,56 @@ def test_the_caller_may_name_an_earlier_version(hub, folders, tuned):
     report = hubscan.check("tuned", "images", base="acme/v1")
     assert report.base.name == "acme/v1" and "fine-tune of the same task" in report.notes[0]
     assert hubscan.check("tuned", "images", base="base").notes == ()
+
+
+@pytest.fixture
+def usual(hub, folders, pretrained, monkeypatch):
+    """Two usual bases: a sibling of the true one comes first."""
+    config, sibling = pretrained.config, copy.deepcopy(pretrained)
+    for parameter in sibling.parameters():
+        parameter.data += 5e-3 * torch.randn_like(parameter)
+    hub.add_model("acme/sibling", tiny.save_transformers("sibling", sibling))
+    hub.add_model("acme/base", Path("base"))
+    design = "vit", config.hidden_size, config.num_hidden_layers, config.patch_size
+    monkeypatch.setitem(USUAL_BASES, design, ("acme/sibling", "acme/base"))
+
+
+@pytest.mark.parametrize("named", ["", "acme/missing", "acme/v1"])
+def test_where_no_pretrained_base_is_named_the_nearest_usual_one_serves(
+    hub, usual, pretrained, tuned, bases, named
+):
+    publish_version(hub, "v1", tuned, "")
+    card(named)
+    report = hubscan.check("tuned", "images")
+    assert report.base.name == "acme/base" and has_backbone(bases[0], pretrained)
+    assert report.notes[-1].startswith("The base acme/base is a guess")
+    assert f"--base acme/base@{report.base.commit}" in repeat_command(report)
+
+
+def test_nothing_is_guessed_where_a_base_is_named_or_none_is_wanted(hub, usual):
+    assert hubscan.check("tuned", "images", base="none").base is None and not hub.requests
+    card("acme/sibling")
+    assert hubscan.check("tuned", "images").base.name == "acme/sibling"
+
+
+def test_a_usual_base_gets_no_sibling_as_its_base(usual):
+    report = hubscan.check("base", "images")
+    assert (report.base, report.notes) == (None, ())
+
+
+@pytest.mark.parametrize("fault", ["down", "unrelated"])
+def test_a_guess_that_fails_is_a_note(hub, usual, fault):
+    tiny.save_transformers("tuned", seed=5)
+    with {"down": hub.down}.get(fault, torch.no_grad)():
+        report = hubscan.check("tuned", "images")
+    assert report.base is None and repeat_command(report).endswith("--base none")
+    assert sum("usual base" in note for note in report.notes) == (1 if fault == "down" else 2)
+
+
+@pytest.mark.parametrize("kind", sorted({design[0] for design in USUAL_BASES}))
+def test_each_kind_has_usual_bases_for_its_default_config(kind):
+    module = SimpleNamespace(config=AutoConfig.for_model(kind))
+    assert all(kind in name for name in usual_bases(module)) and usual_bases(module)
 
 
 def test_a_busy_hub_is_asked_about_a_hint_only_once(hub, folders):

@@ -17,6 +17,9 @@ import transformers
 from matplotlib.cbook import get_sample_data
 from PIL import Image
 
+from hubscan.api.base import open_base
+from hubscan.api.job import make_job
+from hubscan.api.subject import open_model
 from hubscan.hub.source import resolve
 from hubscan.models.load import load
 from tests.support.cli import run
@@ -121,6 +124,17 @@ def test_offline_it_loads_and_gives_the_logits_of_its_librarys_pipeline(
         logits = classifier.logits(classifier.preprocessing.from_image(photo)[None] / 255)
         expected = stock_logits(name, source.folder, photo)
     torch.testing.assert_close(logits, expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("name", [*CLASSIFIERS[2:], HEADLESS])
+def test_the_base_of_a_saved_fine_tune_is_guessed(offline, name, tmp_path):
+    options = {"num_labels": 3, "ignore_mismatched_sizes": True}
+    folder = resolve(name).folder
+    tuned = transformers.AutoModelForImageClassification.from_pretrained(folder, **options)
+    tuned.save_pretrained(tmp_path)
+    shutil.copy(folder / "preprocessor_config.json", tmp_path)
+    job = make_job(None, device="cpu")
+    assert open_base(open_model(tmp_path, job), job).record.name == name
 
 
 def test_offline_the_command_repeats_its_scan(online, offline, images):
