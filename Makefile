@@ -19,7 +19,7 @@ demo: $(INSTALLED)
 	$(BIN)/hubscan demo
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # Every direct dependency at the floor that pyproject.toml gives it, in an environment of its own.
 $(LOWEST)/.installed: pyproject.toml

@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from benchmarks.photos.task import Task
-from hubscan.api.base import open_base
+from hubscan.api.base_choice import open_base
 from hubscan.api.job import make_job
 from hubscan.api.subject import open_model
 from hubscan.data.load import load_reference

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import hubscan
-from hubscan.api.base import open_base
+from hubscan.api.base_choice import open_base
 from hubscan.api.job import make_job
 from hubscan.api.subject import open_model
 from hubscan.hub.weights import sha256

@@ -142,7 +142,7 @@ def test_a_hint_that_fails_is_a_note(hub, folders, bases, monkeypatch, fault):
     if fault == "unrelated":
         tiny.save_transformers("base", seed=5)
     if fault == "huge":
-        monkeypatch.setattr("hubscan.api.base.LARGEST_HINT_EXTRA", 0)
+        monkeypatch.setattr("hubscan.api.base_choice.LARGEST_HINT_EXTRA", 0)
         Path("base/model.safetensors").write_bytes(bytes(10**6))
     if fault == "local":
         Path("acme").mkdir()

@@ -17,7 +17,7 @@ import transformers
 from matplotlib.cbook import get_sample_data
 from PIL import Image
 
-from hubscan.api.base import open_base
+from hubscan.api.base_choice import open_base
 from hubscan.api.job import make_job
 from hubscan.api.subject import open_model
 from hubscan.hub.source import resolve

@@ -10,7 +10,7 @@ from hubscan.api.audit.find import Model
 from hubscan.api.audit.folder import AuditFolder
 from hubscan.api.audit.ledger import Ledger
 from hubscan.api.audit.scan import Outcome, attempt, within_rate_limit
-from hubscan.api.base import NOT_FETCHED
+from hubscan.api.base_choice import NOT_FETCHED
 from hubscan.api.images import hub_datasets
 from hubscan.api.job import Job
 from hubscan.errors import HubscanError

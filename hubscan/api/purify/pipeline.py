@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from hubscan.api.base import open_base
+from hubscan.api.base_choice import open_base
 from hubscan.api.case import Case
 from hubscan.api.check.judge import judge
 from hubscan.api.check.other_weights import with_other_weights

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from hubscan.api.base import open_base
+from hubscan.api.base_choice import open_base
 from hubscan.api.case import Case
 from hubscan.api.images import every_image, open_images
 from hubscan.api.job import make_job, undisturbed
