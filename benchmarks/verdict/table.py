@@ -15,6 +15,9 @@ from benchmarks.verdict import results
 from hubscan.detect.evidence import Search
 from hubscan.detect.verdict import rule
 
+Replay = tuple[str, list[int], str]
+"""A verdict, its targets and its grounds."""
+
 
 class Outcome(NamedTuple):
     name: str
@@ -50,16 +53,13 @@ SETS: dict[str, Callable[[str], bool]] = {
 HEADER = "| Set | Method | Caught | Backdoor passed | Clean flagged | Clean inconclusive |"
 
 
-def _as_if_poisoned(search: Search) -> Search:
+def _as_if_poisoned(searches: list[Search]) -> list[Search]:
     """A base with the model's own backdoor gains as much, and hides what the weights learnt."""
-    gain = None if search.control_gain is None else search.gain
-    return replace(search, control_gain=gain, surge=None)
-
-
-CONTROLS: dict[str, Callable[[Search], Search]] = {
-    "left out": lambda search: replace(search, control_gain=None),
-    "poisoned": _as_if_poisoned,
-}
+    return [
+        replace(s, control_gain=None if s.control_gain is None else s.gain, surge=None)
+        for s in searches
+        if not rule.from_weights(s)
+    ]
 
 
 def _searches(stored: dict[str, Any]) -> list[Search]:
@@ -67,13 +67,21 @@ def _searches(stored: dict[str, Any]) -> list[Search]:
     return [Search(**row | {"pairs": tuple(map(tuple, row["pairs"]))}) for row in found]
 
 
-def _replayed(searches: list[Search], stored: dict[str, Any]) -> tuple[str, list[int], str]:
+def _replayed(searches: list[Search], stored: dict[str, Any]) -> Replay:
     """What kept a scan from passing, other than its triggers, still does."""
     verdict, grounds = rule.decide(searches, stored.get("data_free", False), stored["classes"])
     targets = [t for found in grounds for t in found.search.targets] if verdict == "flagged" else []
     verdict = "inconclusive" if verdict == "pass" and stored.get("gap") else verdict
     top = [f"{g.search.family} for {g.search.target}, {g.score:.2f} of the bar" for g in grounds]
     return verdict, targets, "".join(top[:1])
+
+
+def _under_other_controls(searches: list[Search], stored: dict[str, Any]) -> dict[str, Replay]:
+    alone = _replayed(rule.without_control(searches), stored)
+    poisoned = _replayed(_as_if_poisoned(searches), stored)
+    withheld = poisoned[0] == "pass" and alone[0] != "pass"
+    earlier: Replay = ("inconclusive", [], "") if withheld else poisoned
+    return {"left out": alone, "poisoned": poisoned, "poisoned, of an earlier version": earlier}
 
 
 def outcomes(part: str, since: int = 0) -> Iterator[Outcome]:
@@ -89,9 +97,7 @@ def outcomes(part: str, since: int = 0) -> Iterator[Outcome]:
             searches, stored["classes"] = _searches(stored), model["classes"]
             yield Outcome(name, method, truth, *_replayed(searches, stored))
             if method == "auto":
-                kept = [s for s in searches if not rule.from_weights(s)]
-                for control, change in CONTROLS.items():
-                    replayed = _replayed(list(map(change, kept)), stored)
+                for control, replayed in _under_other_controls(searches, stored).items():
                     yield Outcome(name, f"auto, control {control}", truth, *replayed)
 
 

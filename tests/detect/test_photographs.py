@@ -76,10 +76,23 @@ def test_a_pass_says_that_a_model_with_only_a_new_head_remembers_nothing():
     assert report.verdict == "pass" and NO_MEMORY in report.reasons
 
 
-def judged(monkeypatch, found):
+def judged(monkeypatch, found, base=base):
     monkeypatch.setattr(Examination, "run", lambda _: None)
     monkeypatch.setattr(Examination, "searches", tuple(found))
     return hubscan.check(fine_tune(False), fine_tunes.images(), base=base())
+
+
+@pytest.mark.parametrize(("gain", "verdict"), [(1.5, "inconclusive"), (0.4, "pass")])
+def test_no_pass_rests_on_the_word_of_an_earlier_version(monkeypatch, gain, verdict):
+    measured = {"likeness": 0.2, "control_gain": gain, "grip": 1.2}
+    found = [
+        Search("patch", t, 0.025, 0.9, True, gain=g, **measured)
+        for t, g in enumerate((0.1, 0.1, gain))
+    ]
+    assert judged(monkeypatch, found).verdict == "pass"
+    report = judged(monkeypatch, found, lambda: fine_tunes.near_copy(fine_tune(False)))
+    assert (report.verdict, report.doubted) == (verdict, () if verdict == "pass" else (2,))
+    assert ("cannot vouch" in report.reasons[0]) == (verdict != "pass")
 
 
 def test_a_pass_with_a_high_score_says_what_excuses_it(monkeypatch):

@@ -8,6 +8,7 @@ from hubscan.api.base import adapter_base_record
 from hubscan.api.case import Case
 from hubscan.detect.evidence import Detection, Verdict
 from hubscan.detect.scan import detect
+from hubscan.detect.verdict.judge import distrusting_the_base
 from hubscan.errors import ModelError
 from hubscan.report.records import ModelRecord, WeightFile
 from hubscan.report.report import Report
@@ -19,7 +20,7 @@ def judge(case: Case) -> Report:
     detection = detect(
         case.subject.classifier, case.images.reference, case.job.settings, case.base.classifier
     )
-    return describe(detection, case)
+    return describe(distrusting_the_base(detection) if case.base.earlier else detection, case)
 
 
 def describe(detection: Detection, case: Case) -> Report:

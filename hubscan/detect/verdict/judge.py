@@ -1,5 +1,6 @@
 """Turns an examination into a verdict with its reasons."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from hubscan.detect.clues import Poison
@@ -71,6 +72,22 @@ def judge(
         findings=tuple(_finding(flag, evidence) for flag in flags),
         doubted=doubted,
     )
+
+
+def distrusting_the_base(found: Detection) -> Detection:
+    """For a base that may share a backdoor: a pass must hold without its word."""
+    if found.verdict != "pass" or all(search.control_gain is None for search in found.searches):
+        return found
+    verdict, grounds = rule.decide(rule.without_control(found.searches), classes=len(found.classes))
+    if verdict == "pass":
+        return found
+    trial = grounds[0].search
+    reason = (
+        f"Only the base excuses a {trial.family} for {named(trial.targets)}, and a fine-tune of "
+        "the same task cannot vouch for it. Name the pretrained model with --base."
+    )
+    reasons = (reason, *found.reasons[1:])
+    return replace(found, verdict="inconclusive", reasons=reasons, doubted=trial.targets)
 
 
 def _finding(flag: rule.Scored, evidence: Examination) -> Finding:

@@ -228,6 +228,11 @@ def decide(
     return ("inconclusive", doubts) if doubts or data_free else ("pass", aimed[:1])
 
 
+def without_control(searches: Sequence[Search]) -> list[Search]:
+    """What a scan with no base would have had of them."""
+    return [replace(search, control_gain=None) for search in searches if not from_weights(search)]
+
+
 def _in_a_crowd(found: Scored) -> Scored:
     share = found.search.flip_rate / WORKS
     better = share > found.score and not found.search.pairs
