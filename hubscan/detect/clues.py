@@ -64,7 +64,7 @@ class Clues:
         self.look_in(())
 
     def look_in(self, targets: Collection[int]) -> None:
-        """Imitates the oddest groups, also those of classes that are known to have a backdoor."""
+        """Imitates the oddest groups, also those of classes that have a backdoor, or seem to."""
         settled = {group.target for group in self.groups if group.beneath}
         for group in worth_imitating(self._odd, set(targets) - settled):
             if any(group.overlaps(other) for other in self._imitated):

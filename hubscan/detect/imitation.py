@@ -91,7 +91,8 @@ def worth_imitating(groups: Sequence[Group], targets: Collection[int] = ()) -> l
     """The most foreign one, of all and of each target.
 
     A look can blind the base and hide how foreign its images are, so the sharpest counts too. And
-    an honest kind can outdo poison in both, so one that is a fair sample of other classes does.
+    an honest kind can outdo poison in both, so one that is a fair sample of other classes does,
+    and one that swells its class.
     """
     chosen: list[Group] = []
     for own in (groups, *([g for g in groups if g.target == target] for target in targets)):
@@ -100,7 +101,10 @@ def worth_imitating(groups: Sequence[Group], targets: Collection[int] = ()) -> l
         versions = [g for g in own if g.overlaps(own[0]) and 2 / 3 <= g.size / own[0].size <= 1.2]
         foreign, sharpest = (max(some, key=lambda g: g.sharpness) for some in (versions, own))
         sharp = [sharpest] if sharpest.sharpness >= PLAINLY_APART else []
-        for group in (foreign, *sharp, *islice(filter(_fair_sample, own), 1)):
+        others = (
+            group for test in (_fair_sample, _added) for group in islice(filter(test, own), 1)
+        )
+        for group in (foreign, *sharp, *others):
             if not any(group.overlaps(other) for other in chosen):
                 chosen.append(group)
     return chosen
@@ -191,6 +195,10 @@ class Imitator:
 
 def _fair_sample(group: Group) -> bool:
     return group.separation >= APART and group.foreign and group.resemblance >= FAIR_SAMPLE
+
+
+def _added(group: Group) -> bool:
+    return group.swells and group.foreign and group.sharpness >= PLAINLY_APART
 
 
 def _left_by(group: Group, other: Group) -> bool:

@@ -13,6 +13,7 @@ from hubscan.detect.pool import observe
 from hubscan.detect.triggers.averaged import Stencil
 from hubscan.detect.triggers.layer import Cutting
 from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.verdict import rule
 from hubscan.models.load import wrap
 from tests.support import fine_tunes
 from tests.support.fine_tunes import TARGET, base, fine_tune, frame, stamp
@@ -29,6 +30,21 @@ def test_a_sticker_that_keeps_its_place_is_copied_without_a_gradient():
     (proof,) = clues(fine_tune(True), fine_tunes.poisoned()[0]).proofs
     assert proof.aim.targets == (TARGET,) and isinstance(proof.trigger, Stencil)
     assert proof.trigger.family == "patch"
+
+
+def test_a_firm_trigger_that_does_not_flag_sends_the_scan_to_look_in_its_class(monkeypatch):
+    """Nothing else points to the poison, and no searched trigger reaches the bar."""
+
+    def only_if_named(groups, targets):
+        return imitation.worth_imitating([g for g in groups if g.target in targets])
+
+    monkeypatch.setattr("hubscan.detect.clues.worth_imitating", only_if_named)
+    monkeypatch.setattr("hubscan.detect.clues.overlays", lambda *_: [])
+    monkeypatch.setattr("hubscan.detect.verdict.examine.read_store", lambda *_: None)
+    for family, bar in rule.BARS.items():
+        monkeypatch.setitem(rule.BARS, family, bar._replace(flag=50))
+    report = hubscan.check(fine_tune(True), fine_tunes.poisoned()[:2], base=base())
+    assert report.targets == (TARGET,) and "copied from reference images" in report.reasons[0]
 
 
 def test_the_cutting_holds_the_sticker_as_it_is(monkeypatch):

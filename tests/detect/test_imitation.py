@@ -1,6 +1,9 @@
 """Which groups of images are worth copying, in made-up readings."""
 
+import operator
 from dataclasses import replace
+from functools import partial
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -45,6 +48,16 @@ def test_the_poisoned_part_of_a_class_is_chosen_and_never_the_rest(seed, marked)
 @pytest.mark.parametrize("marked", [0, 20])
 def test_honest_images_are_not_likely_poison_even_with_a_mark(seed, marked):
     assert not any(group.likely for group in chosen(seed, marked, poison=False))
+
+
+@pytest.mark.parametrize(("swells", "sharpness"), [(True, 7.5), (False, 7.5), (True, 5.0)])
+def test_a_sharper_honest_kind_does_not_hide_a_group_that_swells_its_class(swells, sharpness):
+    shared = {"separation": 7.5, "foreign": True, "resemblance": 0.8, "size": 10}
+    kind = Mock(swells=False, sharpness=9.4, **shared)
+    added = Mock(swells=swells, sharpness=sharpness, **shared)
+    for group in (kind, added):
+        group.overlaps = partial(operator.is_, group)
+    assert (added in worth_imitating([kind, added])) == (swells and sharpness > 6)
 
 
 def test_a_class_is_no_group_for_leaving_out_a_few_images():

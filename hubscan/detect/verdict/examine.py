@@ -95,6 +95,8 @@ class Examination:
                 self._recall_briefly(self.ledger)
             if _clear(self.ledger):
                 return
+        if self.decision()[0] != "flagged":
+            self._look_for_poison()
         if self.store:
             self._follow_hints(self.store)
         if self._statistics and self.decision()[0] == "pass":
@@ -138,9 +140,14 @@ class Examination:
         self.quick.advance = lambda _: None
         self.ledger.try_fully(attempt)
 
+    def _look_for_poison(self) -> None:
+        """Poison among the images hides a trigger's imprint, and makes it look like its class."""
+        self.clues.look_in({s.target for s in self.searches if s.works and rule.firm(s)})
+        self._try_proofs()
+
     def _try_proofs(self) -> None:
         for proof in self.clues.proofs:
-            if self._testable(proof.aim):
+            if proof not in self.ledger.entries and self._testable(proof.aim):
                 proof.trigger.grey = self.bank.grey  # It is compared with the searches just run.
                 self.ledger.try_fully(proof)
 
