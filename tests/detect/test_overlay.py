@@ -6,7 +6,7 @@ import torch
 import hubscan
 from hubscan.detect.pool import Pool
 from hubscan.detect.taps import NO_TAPS
-from hubscan.detect.triggers.overlay import overlays
+from hubscan.detect.triggers.overlay import _typical, overlays
 from tests.support import fine_tunes
 from tests.support.crops import SIDE, photograph_crops
 
@@ -63,3 +63,12 @@ def test_poison_that_landed_in_other_classes_does_not_hide_a_blend(crops):
     crops[blended] = crops[blended].lerp(crops[-1], 0.25)
     (blend,) = found_in(crops)
     assert blend.members.nonzero()[:, 0].tolist() == POISON.tolist()
+
+
+def test_a_mark_on_a_fifth_of_the_other_images_does_not_count_as_their_scatter():
+    """A trigger for one source class is put on other classes too, with their true labels."""
+    scores = torch.randn(150)
+    plain = scores.mean().item(), scores.std().item()
+    assert _typical(scores, member=10.0) == pytest.approx(plain)
+    scores[:30] += 10
+    assert _typical(scores, member=10.0) == pytest.approx(plain, abs=0.15)

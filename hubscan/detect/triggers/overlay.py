@@ -22,6 +22,8 @@ LEAST_CORRELATION, APART = 0.06, 4.0
 TYPICALLY_APART = 10.0
 # In median deviations.
 OUTLYING = 12.0
+# As a share of the way from the typical image to the typical member.
+LIKE_A_MEMBER = 0.75
 # Images that share more than this are shots of one scene.
 MOST_OPACITY = 0.4
 
@@ -68,10 +70,14 @@ def _detail(pixels: Tensor) -> Tensor:
     return F.normalize((fine / (blurred(fine.square(), 2) + 1e-5).sqrt()).flatten(1))
 
 
-def _typical(scores: Tensor) -> tuple[float, float]:
-    """The mean and deviation, but for outliers: some poison fails, and lands in other classes."""
-    middle = scores.median()
-    usual = scores[(scores - middle).abs() <= OUTLYING * (scores - middle).abs().median()]
+def _typical(scores: Tensor, member: float) -> tuple[float, float]:
+    """The mean and deviation, but for outliers and for those that score like a `member`.
+
+    Some poison fails and lands in other classes, and a trigger for one class is put there too.
+    """
+    off = scores - scores.median()
+    like_members = off > max(LIKE_A_MEMBER * (member - scores.median().item()), 0.0)
+    usual = scores[(off.abs() <= OUTLYING * off.abs().median()) & ~like_members]
     return usual.mean().item(), usual.std().item()
 
 
@@ -88,8 +94,8 @@ def _overlay(target: int, inside: Tensor, detail: Tensor, pool: Pool) -> Overlay
         shared, count = own[chosen].mean(0), int(chosen.sum())
         # No member may vouch for itself.
         scores = torch.where(chosen, (count * own @ shared - 1) / (count - 1), own @ shared)
-        usual, deviation = _typical(others @ shared)
-        cut = usual + max(APART * deviation, (scores[chosen].median().item() - usual) / 4)
+        usual, deviation = _typical(others @ shared, member := scores[chosen].median().item())
+        cut = usual + max(APART * deviation, (member - usual) / 4)
         if (chosen := scores > cut).sum() < LEAST_IMAGES:
             return None
     if scores[chosen].median() < usual + TYPICALLY_APART * deviation:
