@@ -5,7 +5,7 @@ import posixpath
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from hubscan.api.job import Job
 from hubscan.api.subject import Subject, file_hashes, module_hashes
@@ -14,7 +14,7 @@ from hubscan.hub.adapters import base_files
 from hubscan.hub.model_source import ModelSource
 from hubscan.hub.source import survey
 from hubscan.models import live
-from hubscan.models.base import is_earlier_version, is_same_model, rebased
+from hubscan.models.base import earlier_class_weights, is_same_model, rebased
 from hubscan.models.classifier import Classifier
 from hubscan.models.failures import type_of
 from hubscan.models.load import default_weights
@@ -35,8 +35,8 @@ class Base:
     record: BaseRecord | None = None
     classifier: Classifier | None = None
     notes: tuple[str, ...] = ()
-    earlier: bool = False
-    """Whether it is an earlier version of the subject."""
+    class_weights: Tensor | None = None
+    """Its own, if the subject's descend from them."""
 
     def refitted(self, subject: Subject) -> "Base":
         """The same base for other weights, which need not descend from it."""
@@ -109,9 +109,8 @@ def opened(subject: Subject, weights: Weights, named_by: NamedBy) -> Base:
     )
     files = tuple(BaseFile(*item) for item in hashes.items())
     record = BaseRecord(name, named_by, files, commit)
-    return Base(
-        address, weights, record, classifier, (), is_earlier_version(subject.classifier, weights)
-    )
+    earlier = earlier_class_weights(subject.classifier, weights)
+    return Base(address, weights, record, classifier, class_weights=earlier)
 
 
 def _fitted(subject: Subject, weights: Weights, name: str) -> Classifier:

@@ -3,7 +3,7 @@
 import os
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from hubscan.api.base import Base, OwnBase, fetch, fetch_named, opened
 from hubscan.api.job import Job
@@ -13,7 +13,8 @@ from hubscan.hub import lineage
 from hubscan.hub.client import Unreachable
 from hubscan.hub.model_source import ModelSource
 from hubscan.models import live
-from hubscan.models.base import distance, is_earlier_version
+from hubscan.models.base import distance, earlier_class_weights
+from hubscan.models.classifier import Classifier
 from hubscan.models.usual_bases import usual_bases
 from hubscan.report.records import NO_BASE
 
@@ -25,17 +26,6 @@ MOST_VERSIONS = 4
 
 
 def open_base(subject: Subject, job: Job) -> Base:
-    found = _chosen(subject, job)
-    if not (found.record and found.earlier):
-        return found
-    caveat = (
-        f"The base {found.record.name} is a fine-tune of the same task, and a backdoor that it "
-        "passed on can go unseen. Check it too."
-    )
-    return replace(found, notes=(*found.notes, caveat))
-
-
-def _chosen(subject: Subject, job: Job) -> Base:
     """A base that the caller gave must load and fit. The model's own word is only a hint."""
     merged = subject.source and subject.source.adapter_base
     if not job.wants_base:
@@ -47,7 +37,7 @@ def _chosen(subject: Subject, job: Job) -> Base:
         with suppress(ModelError):
             return replace(opened(subject, merged, "config"), address=None)
     found = _first_that_fits(subject, _hints(subject), job, MOST_VERSIONS)
-    if not found.record or found.earlier:
+    if not found.record or found.class_weights is not None:
         guess = _guessed(subject, job)
         found = replace(guess if guess.record else found, notes=found.notes + guess.notes)
     if found.record or not found.notes:
@@ -76,7 +66,7 @@ def _first_that_fits(subject: Subject, hints: list[lineage.Hint], job: Job, vers
     for hint in hints:
         try:
             source = _fetch_hinted(hint, subject, job)
-            if versions and is_earlier_version(subject.classifier, source):
+            if versions and earlier_class_weights(subject.classifier, source) is not None:
                 # It may have passed on a backdoor, and would then vouch for it.
                 own_hints = lineage.base_hints(source)[:1]
                 older = _first_that_fits(subject, own_hints, job, versions - 1)
@@ -99,23 +89,22 @@ def _first_that_fits(subject: Subject, hints: list[lineage.Hint], job: Job, vers
 
 def _guessed(subject: Subject, job: Job) -> Base:
     """Of the usual bases for the architecture, the nearest that fits."""
-    fitting, notes = {}, []
+    fitting, notes = [], []
     for hint in (lineage.Hint(name, "config") for name in usual_bases(subject.classifier.module)):
         try:
-            found = opened(subject, _fetch_hinted(hint, subject, job), hint.place)
+            fitting.append(opened(subject, _fetch_hinted(hint, subject, job), hint.place))
         except OwnBase:
             return Base()
         except HubscanError as error:
             notes.append(f"{hint.name}, a usual base for this architecture, is not used: {error}")
             if isinstance(error, Unreachable):
                 break
-        else:
-            assert found.classifier is not None
-            why = f"The base {hint.name} is a guess from the architecture, and fits the weights."
-            fitting[distance(subject.classifier, found.classifier)] = found, why
     if not fitting:
         return Base(notes=tuple(notes))
-    found, why = fitting[min(fitting)]
+    found = min(
+        fitting, key=lambda base: distance(subject.classifier, cast(Classifier, base.classifier))
+    )
+    why = "The base is a guess from the architecture, and fits the weights."
     return replace(found, notes=(why, *notes))
 
 

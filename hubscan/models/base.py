@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from hubscan.errors import ModelError
 from hubscan.hub.source import ModelSource
@@ -21,7 +21,7 @@ LEAST_RELATED = 0.75
 MOST_NEW_HEAD_LAYERS = 3
 # A classifier of so many classes is a pretrained model, whoever goes on to tune it.
 PRETRAINED_CLASSES = 500
-LEAST_HEAD_CORRELATION = 0.3
+LEAST_HEAD_CORRELATION, LEAST_ANSWER_CORRELATION = 0.3, 0.75
 REMEDY = "Name the pretrained model that it was fine-tuned from."
 
 
@@ -49,7 +49,7 @@ def is_same_model(classifier: Classifier, base: ModelSource | nn.Module) -> bool
     """Whether `base` holds all the classifier's parameters, by any name and in any precision."""
     stored = [tensor.detach() for tensor in _weights_of(base).values()]
 
-    def close(own: torch.Tensor, theirs: torch.Tensor) -> bool:
+    def close(own: Tensor, theirs: Tensor) -> bool:
         return torch.allclose(own, theirs.to(own), rtol=2**-7, atol=1e-7)
 
     # From the head backwards, and one row first, since nearly every comparison fails at once.
@@ -64,14 +64,31 @@ def is_same_model(classifier: Classifier, base: ModelSource | nn.Module) -> bool
     )
 
 
-def is_earlier_version(classifier: Classifier, base: ModelSource | nn.Module) -> bool:
-    """Whether the classifier's class layer descends from `base` too, so that both have one task."""
+def earlier_class_weights(classifier: Classifier, base: ModelSource | nn.Module) -> Tensor | None:
+    """Those in `base` that the classifier's descend from, as an earlier version of it has."""
     if classifier.num_classes >= PRETRAINED_CLASSES:
-        return False
+        return None
+    own = _class_weights(classifier).detach()
+    alike = (t.detach().to(own) for t in _weights_of(base).values() if t.shape == own.shape)
+    return next((t for t in alike if correlation(own, t) >= LEAST_HEAD_CORRELATION), None)
+
+
+@torch.no_grad()
+def knows_the_task(
+    classifier: Classifier, rebased: Classifier, weights: Tensor, pixels: Tensor
+) -> bool:
+    """Whether the base answers alike with its own class `weights`. Untrained ones do not."""
+    _class_weights(earlier := rebased.copy()).copy_(weights)
+    scores = []
+    for model in (classifier, earlier):
+        logits = torch.cat([model.logits(batch.to(model.device)) for batch in pixels.split(8)])
+        scores.append(logits - logits.mean(1, keepdim=True))
+    return correlation(*scores) >= LEAST_ANSWER_CORRELATION
+
+
+def _class_weights(classifier: Classifier) -> Tensor:
     layer: Any = classifier.module.get_submodule(classifier.head.branches[0].terms[0].layer)
-    own = layer.weight.detach()
-    alike = (theirs.detach() for theirs in _weights_of(base).values() if theirs.shape == own.shape)
-    return any(correlation(own, theirs.to(own)) >= LEAST_HEAD_CORRELATION for theirs in alike)
+    return layer.weight
 
 
 @torch.no_grad()

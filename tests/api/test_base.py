@@ -222,7 +222,7 @@ def test_where_no_pretrained_base_is_named_the_nearest_usual_one_serves(
     card(named)
     report = hubscan.check("tuned", "images")
     assert report.base.name == "acme/base" and has_backbone(bases[0], pretrained)
-    assert report.notes[-1].startswith("The base acme/base is a guess")
+    assert report.notes[-1].startswith("The base is a guess")
     assert f"--base acme/base@{report.base.commit}" in repeat_command(report)
 
 

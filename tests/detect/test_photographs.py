@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 import hubscan
+from hubscan.api.check.judge import EARLIER_VERSION
 from hubscan.detect.evidence import Search
 from hubscan.detect.pool import observe
 from hubscan.detect.triggers.bank import Bank
@@ -14,9 +15,11 @@ from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.verdict.examine import Examination
 from hubscan.detect.verdict.judge import NO_MEMORY
 from hubscan.detect.verdict.plan import STANDARD
+from hubscan.models.base import earlier_class_weights
 from hubscan.models.load import wrap
 from tests.support import fine_tunes
 from tests.support.fine_tunes import TARGET, base, fine_tune
+from tests.support.tiny_models import seeded
 
 
 @pytest.fixture(scope="module")
@@ -93,6 +96,17 @@ def test_no_pass_rests_on_the_word_of_an_earlier_version(monkeypatch, gain, verd
     report = judged(monkeypatch, found, lambda: fine_tunes.near_copy(fine_tune(False)))
     assert (report.verdict, report.doubted) == (verdict, () if verdict == "pass" else (2,))
     assert ("cannot vouch" in report.reasons[0]) == (verdict != "pass")
+
+
+def test_the_model_as_it_was_before_training_is_no_earlier_version(monkeypatch):
+    """Its class weights are those that the training started from."""
+    with seeded(0):
+        (start := copy.deepcopy(base())).net.reset_classifier(5)
+    model = wrap(fine_tune(False), example=fine_tunes.images()[0][:2])
+    assert earlier_class_weights(model, start) is not None
+    found = [Search("patch", 0, 0.025, 0.1, True, gain=0.1)]
+    assert EARLIER_VERSION not in judged(monkeypatch, found, lambda: start).notes
+    assert EARLIER_VERSION in judged(monkeypatch, found, lambda: fine_tune(True)).notes
 
 
 def test_a_pass_with_a_high_score_says_what_excuses_it(monkeypatch):

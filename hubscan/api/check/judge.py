@@ -14,13 +14,20 @@ from hubscan.report.records import ModelRecord, WeightFile
 from hubscan.report.report import Report
 from hubscan.version import __version__
 
+EARLIER_VERSION = (
+    "The base is a fine-tune of the same task, and a backdoor that it passed on can go unseen. "
+    "Check it too."
+)
+
 
 def judge(case: Case) -> Report:
     _check_single_label(case)
     detection = detect(
         case.subject.classifier, case.images.reference, case.job.settings, case.base.classifier
     )
-    return describe(distrusting_the_base(detection) if case.base.earlier else detection, case)
+    if case.base_knows_the_task:
+        detection = distrusting_the_base(detection)
+    return describe(detection, case)
 
 
 def describe(detection: Detection, case: Case) -> Report:
@@ -42,6 +49,7 @@ def describe(detection: Detection, case: Case) -> Report:
             commit=source.commit,
             adapter_base=adapter_base_record(source),
         )
+    base_notes = (*base.notes, EARLIER_VERSION) if case.base_knows_the_task else base.notes
     libraries = ("torch", classifier.library)
     return Report(
         **vars(detection),
@@ -52,7 +60,7 @@ def describe(detection: Detection, case: Case) -> Report:
         base=base.record,
         versions={"hubscan": __version__, "python": platform.python_version()}
         | {name: metadata.version(name) for name in libraries},
-        notes=(*(source.notes if source else ()), *_model_notes(case), *images.notes, *base.notes),
+        notes=(*(source.notes if source else ()), *_model_notes(case), *images.notes, *base_notes),
     )
 
 
