@@ -11,6 +11,7 @@ from hubscan.hub.weights import is_adapter
 from hubscan.models import live
 from hubscan.models.assemble import isolated
 from hubscan.models.classifier import Classifier
+from hubscan.models.device import Batches
 from hubscan.models.files.tensors import NESTED, State, read_tensors
 from hubscan.models.libraries import support
 from hubscan.models.load import default_weights
@@ -79,9 +80,9 @@ def knows_the_task(
 ) -> bool:
     """Whether the base answers alike with its own class `weights`. Untrained ones do not."""
     _class_weights(earlier := rebased.copy()).copy_(weights)
-    scores = []
+    scores, batches, pixels = [], Batches(8), pixels.to(classifier.device)
     for model in (classifier, earlier):
-        logits = torch.cat([model.logits(batch.to(model.device)) for batch in pixels.split(8)])
+        logits = torch.cat(batches.map(model.logits, pixels))
         scores.append(logits - logits.mean(1, keepdim=True))
     return correlation(*scores) >= LEAST_ANSWER_CORRELATION
 
