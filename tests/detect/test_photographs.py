@@ -14,6 +14,7 @@ from hubscan.detect.triggers.bank import Bank
 from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.verdict.examine import Examination
 from hubscan.detect.verdict.judge import NO_MEMORY
+from hubscan.detect.verdict.ledger import Ledger
 from hubscan.detect.verdict.plan import STANDARD
 from hubscan.models.base import earlier_class_weights
 from hubscan.models.load import wrap
@@ -81,7 +82,7 @@ def test_a_pass_says_that_a_model_with_only_a_new_head_remembers_nothing():
 
 def judged(monkeypatch, found, base=base):
     monkeypatch.setattr(Examination, "run", lambda _: None)
-    monkeypatch.setattr(Examination, "searches", tuple(found))
+    monkeypatch.setattr(Ledger, "searches", tuple(found))
     return hubscan.check(fine_tune(False), fine_tunes.images(), base=base())
 
 

@@ -8,7 +8,7 @@ import torch
 
 from hubscan import progress
 from hubscan.detect.clues import Clues
-from hubscan.detect.evidence import Family, Search, Verdict
+from hubscan.detect.evidence import Family, Search
 from hubscan.detect.memory.read import read_store
 from hubscan.detect.memory.recall import Draft, Store, recall
 from hubscan.detect.memory.statistics import Statistics
@@ -74,13 +74,6 @@ class Examination:
         """The target of a trigger that is recalled from statistics which the base has too."""
         self.steerable = steerable(exact, pool)
 
-    @property
-    def searches(self) -> tuple[Search, ...]:
-        return self.ledger.searches
-
-    def decision(self, data_free: bool = False) -> tuple[Verdict, list[rule.Scored]]:
-        return rule.decide(self.searches, data_free, self.classes)
-
     def run(self) -> None:
         """Goes through the families, until one has a clear case."""
         for family, grey in self.bank.kinds:
@@ -95,11 +88,11 @@ class Examination:
                 self._recall_briefly(self.ledger)
             if _clear(self.ledger):
                 return
-        if self.decision()[0] != "flagged":
+        if self.ledger.decision()[0] != "flagged":
             self._look_for_poison()
         if self.store:
             self._follow_hints(self.store)
-        if self._statistics and self.decision()[0] == "pass":
+        if self._statistics and self.ledger.decision()[0] == "pass":
             self._recall_inherited(self._statistics.inherited())
 
     def picture(self, trial: Search) -> str:
@@ -123,10 +116,10 @@ class Examination:
 
     def _follow_hints(self, store: Store) -> None:
         for draft in store.drafts.long:
-            hint = next(filter(draft.earned_by, self.searches), None)
+            hint = next(filter(draft.earned_by, self.ledger.searches), None)
             if draft.thin and not hint:
-                hint = next(filter(rule.unexplained_recall, self.searches), None)
-            if hint and self.decision()[0] != "flagged":
+                hint = next(filter(rule.unexplained_recall, self.ledger.searches), None)
+            if hint and self.ledger.decision()[0] != "flagged":
                 self._recall(self.ledger, draft, self.ledger.attempt(hint).trigger)
 
     def _try_favourite(self, grey: bool) -> None:
@@ -142,7 +135,7 @@ class Examination:
 
     def _look_for_poison(self) -> None:
         """Poison among the images hides a trigger's imprint, and makes it look like its class."""
-        self.clues.look_in({s.target for s in self.searches if s.works and rule.firm(s)})
+        self.clues.look_in({s.target for s in self.ledger.searches if s.works and rule.firm(s)})
         self._try_proofs()
 
     def _try_proofs(self) -> None:
@@ -217,7 +210,7 @@ class Examination:
 
         def promising() -> list[Attempt]:
             ranked = sorted(
-                rule.ranked(self.searches, self.classes), key=lambda found: -found.alone
+                rule.ranked(self.ledger.searches, self.classes), key=lambda found: -found.alone
             )
             own = [f for f in ranked if (f.search.family, f.search.grey) == (family, grey)]
             worthy = (f.search for f in own if f.alone >= WORTH_MORE and not f.search.recalled)

@@ -32,8 +32,8 @@ def judge(
     *,
     data_free: bool,
 ) -> Detection:
-    searches = evidence.searches
-    verdict, grounds = evidence.decision(data_free)
+    searches = evidence.ledger.searches
+    verdict, grounds = evidence.ledger.decision(data_free)
     flags = grounds if verdict == "flagged" else []
     doubted = tuple(grounds[0].search.targets) if verdict == "inconclusive" and grounds else ()
     if flags:
@@ -136,7 +136,7 @@ def _gap(evidence: Examination) -> Gap | None:
         )
     if not evidence.steerable:
         return Gap(NO_GRADIENT)
-    if broken := {search.target for search in evidence.searches if not search.converged}:
+    if broken := {search.target for search in evidence.ledger.searches if not search.converged}:
         return Gap(
             f"The model's output holds NaN or infinity under the triggers for {named(broken)}. "
             "Scan an intact checkpoint."

@@ -39,12 +39,8 @@ class Ledger:
     def searches(self) -> tuple[Search, ...]:
         return tuple(entry.trial for entry in self.entries.values())
 
-    @property
-    def classes(self) -> int:
-        return self.pool.logits.shape[1]
-
-    def decision(self) -> tuple[Verdict, list[rule.Scored]]:
-        return rule.decide(self.searches, classes=self.classes)
+    def decision(self, data_free: bool = False) -> tuple[Verdict, list[rule.Scored]]:
+        return rule.decide(self.searches, data_free, self.pool.logits.shape[1])
 
     def attempt(self, trial: Search) -> Attempt:
         return next(attempt for attempt, entry in self.entries.items() if entry.trial is trial)
