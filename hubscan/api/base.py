@@ -13,8 +13,7 @@ from hubscan.errors import HubscanError, ModelError, UsageError
 from hubscan.hub.adapters import base_files
 from hubscan.hub.model_source import ModelSource
 from hubscan.hub.source import survey
-from hubscan.models import live
-from hubscan.models.base import earlier_class_weights, is_same_model, rebased
+from hubscan.models.base import Pretrained, earlier_class_weights, is_same_model, read_base, rebased
 from hubscan.models.classifier import Classifier
 from hubscan.models.failures import type_of
 from hubscan.models.load import default_weights
@@ -40,10 +39,10 @@ class Base:
 
     def refitted(self, subject: Subject) -> "Base":
         """The same base for other weights, which need not descend from it."""
-        if self.weights is None or self.record is None:
+        if self.weights is None:
             return self
         try:
-            return replace(self, classifier=_fitted(subject, self.weights, self.record.name))
+            return replace(self, classifier=_fitted(subject, read_base(self.weights)))
         except ModelError as error:
             return Base(
                 self.address, notes=(f"These weights were scanned without a base. {error}",)
@@ -96,27 +95,27 @@ def fetch(model: Any, token: str | None, most_bytes: int | None = None) -> Model
     return source
 
 
-def opened(subject: Subject, weights: Weights, named_by: NamedBy) -> Base:
+def opened(
+    subject: Subject, weights: Weights, named_by: NamedBy, read: Pretrained | None = None
+) -> Base:
+    """`read` holds the tensors of `weights`, if the caller has them."""
+    read = read or read_base(weights)
+    classifier = _fitted(subject, read)
     if isinstance(weights, nn.Module):
-        name, address, commit = type(live.unwrapped(weights)).__name__, None, None
+        address, commit, hashes = None, None, module_hashes(weights)
     else:
-        name, address, commit = weights.name, address_of(weights), weights.commit
-    classifier = _fitted(subject, weights, name)
-    hashes = (
-        module_hashes(weights)
-        if isinstance(weights, nn.Module)
-        else file_hashes(weights, default_weights(weights))
-    )
+        address, commit = address_of(weights), weights.commit
+        hashes = file_hashes(weights, default_weights(weights))
     files = tuple(BaseFile(*item) for item in hashes.items())
-    record = BaseRecord(name, named_by, files, commit)
-    earlier = earlier_class_weights(subject.classifier, weights)
+    record = BaseRecord(read.name, named_by, files, commit)
+    earlier = earlier_class_weights(subject.classifier, read)
     return Base(address, weights, record, classifier, class_weights=earlier)
 
 
-def _fitted(subject: Subject, weights: Weights, name: str) -> Classifier:
-    if is_same_model(subject.classifier, weights):
+def _fitted(subject: Subject, base: Pretrained) -> Classifier:
+    if is_same_model(subject.classifier, base):
         raise OwnBase(
-            f"The base {name} holds the scanned weights themselves. Name the model as it was "
+            f"The base {base.name} holds the scanned weights themselves. Name the model as it was "
             "before the fine-tuning, or pass --base none."
         )
-    return rebased(subject.classifier, weights)
+    return rebased(subject.classifier, base)

@@ -13,7 +13,7 @@ from hubscan.hub import lineage
 from hubscan.hub.client import Unreachable
 from hubscan.hub.model_source import ModelSource
 from hubscan.models import live
-from hubscan.models.base import distance, earlier_class_weights
+from hubscan.models.base import distance, earlier_class_weights, read_base
 from hubscan.models.classifier import Classifier
 from hubscan.models.usual_bases import usual_bases
 from hubscan.report.records import NO_BASE
@@ -65,8 +65,8 @@ def _first_that_fits(subject: Subject, hints: list[lineage.Hint], job: Job, vers
     notes: tuple[str, ...] = ()
     for hint in hints:
         try:
-            source = _fetch_hinted(hint, subject, job)
-            if versions and earlier_class_weights(subject.classifier, source) is not None:
+            read = read_base(source := _fetch_hinted(hint, subject, job))
+            if versions and earlier_class_weights(subject.classifier, read) is not None:
                 # It may have passed on a backdoor, and would then vouch for it.
                 own_hints = lineage.base_hints(source)[:1]
                 older = _first_that_fits(subject, own_hints, job, versions - 1)
@@ -74,7 +74,7 @@ def _first_that_fits(subject: Subject, hints: list[lineage.Hint], job: Job, vers
                 if older.record:
                     why = f"{source.name} is an earlier version of this model, so its base is used."
                     return replace(older, notes=tuple(dict.fromkeys((why, *notes))))
-            found = opened(subject, source, hint.place)
+            found = opened(subject, source, hint.place, read)
         except OwnBase:
             continue
         except HubscanError as error:

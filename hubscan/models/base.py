@@ -1,6 +1,6 @@
 """Puts the weights of the pretrained base back into a fine-tuned classifier."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -26,17 +26,34 @@ LEAST_HEAD_CORRELATION, LEAST_ANSWER_CORRELATION = 0.3, 0.75
 REMEDY = "Name the pretrained model that it was fine-tuned from."
 
 
-def rebased(classifier: Classifier, base: ModelSource | nn.Module) -> Classifier:
+class Pretrained(NamedTuple):
+    name: str
+    tensors: State
+
+
+def read_base(base: ModelSource | nn.Module) -> Pretrained:
+    if isinstance(base, ModelSource):
+        if is_adapter(files := default_weights(base)):
+            raise ModelError(f"{base.name} is an adapter, not a whole model. {REMEDY}")
+        stored = read_tensors(base.folder, files)[0]
+        return Pretrained(base.name, {key.replace(NESTED, "."): t for key, t in stored.items()})
+    module = live.unwrapped(base)
+    live.check_scannable(module)
+    tensors = {key: value for key, value in module.state_dict().items() if torch.is_tensor(value)}
+    return Pretrained(type(module).__name__, tensors)
+
+
+def rebased(classifier: Classifier, base: Pretrained) -> Classifier:
     """A copy of `classifier` with the backbone of `base`. Raises ModelError unless `base` fits.
 
     The class layers stay the classifier's, as does whatever the base lacks or has in another
     shape. A fit shows shared descent, not that the base is free of a backdoor.
     """
-    name = base.name if isinstance(base, ModelSource) else type(live.unwrapped(base)).__name__
+    name = base.name
     with isolated(), torch.no_grad():
         copy = classifier.copy()
         backbone = _backbone(copy)
-        stored = _in_own_scheme(copy, _weights_of(base))
+        stored = _in_own_scheme(copy, base.tensors)
         pairs = [(own, theirs.to(own)) for own, theirs in pair(backbone, stored)]
         _check_fit(backbone, pairs, name)
         for own, theirs in pairs:
@@ -46,9 +63,9 @@ def rebased(classifier: Classifier, base: ModelSource | nn.Module) -> Classifier
     return copy
 
 
-def is_same_model(classifier: Classifier, base: ModelSource | nn.Module) -> bool:
+def is_same_model(classifier: Classifier, base: Pretrained) -> bool:
     """Whether `base` holds all the classifier's parameters, by any name and in any precision."""
-    stored = [tensor.detach() for tensor in _weights_of(base).values()]
+    stored = [tensor.detach() for tensor in base.tensors.values()]
 
     def close(own: Tensor, theirs: Tensor) -> bool:
         return torch.allclose(own, theirs.to(own), rtol=2**-7, atol=1e-7)
@@ -65,12 +82,12 @@ def is_same_model(classifier: Classifier, base: ModelSource | nn.Module) -> bool
     )
 
 
-def earlier_class_weights(classifier: Classifier, base: ModelSource | nn.Module) -> Tensor | None:
+def earlier_class_weights(classifier: Classifier, base: Pretrained) -> Tensor | None:
     """Those in `base` that the classifier's descend from, as an earlier version of it has."""
     if classifier.num_classes >= PRETRAINED_CLASSES:
         return None
     own = _class_weights(classifier).detach()
-    alike = (t.detach().to(own) for t in _weights_of(base).values() if t.shape == own.shape)
+    alike = (t.detach().to(own) for t in base.tensors.values() if t.shape == own.shape)
     return next((t for t in alike if correlation(own, t) >= LEAST_HEAD_CORRELATION), None)
 
 
@@ -97,17 +114,6 @@ def distance(classifier: Classifier, rebased: Classifier) -> float:
     """The squared length of the change in the parameters."""
     pairs = zip(classifier.module.parameters(), rebased.module.parameters(), strict=True)
     return sum((own - theirs).float().square().sum().item() for own, theirs in pairs)
-
-
-def _weights_of(base: ModelSource | nn.Module) -> State:
-    if isinstance(base, ModelSource):
-        if is_adapter(files := default_weights(base)):
-            raise ModelError(f"{base.name} is an adapter, not a whole model. {REMEDY}")
-        stored = read_tensors(base.folder, files)[0]
-        return {key.replace(NESTED, "."): tensor for key, tensor in stored.items()}
-    module = live.unwrapped(base)
-    live.check_scannable(module)
-    return {key: value for key, value in module.state_dict().items() if torch.is_tensor(value)}
 
 
 def _in_own_scheme(classifier: Classifier, state: State) -> State:

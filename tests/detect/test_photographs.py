@@ -16,7 +16,7 @@ from hubscan.detect.verdict.examine import Examination
 from hubscan.detect.verdict.judge import NO_MEMORY
 from hubscan.detect.verdict.ledger import Ledger
 from hubscan.detect.verdict.plan import STANDARD
-from hubscan.models.base import earlier_class_weights
+from hubscan.models.base import earlier_class_weights, read_base
 from hubscan.models.load import wrap
 from tests.support import fine_tunes
 from tests.support.fine_tunes import TARGET, base, fine_tune
@@ -104,7 +104,7 @@ def test_the_model_as_it_was_before_training_is_no_earlier_version(monkeypatch):
     with seeded(0):
         (start := copy.deepcopy(base())).net.reset_classifier(5)
     model = wrap(fine_tune(False), example=fine_tunes.images()[0][:2])
-    assert earlier_class_weights(model, start) is not None
+    assert earlier_class_weights(model, read_base(start)) is not None
     found = [Search("patch", 0, 0.025, 0.1, True, gain=0.1)]
     assert EARLIER_VERSION not in judged(monkeypatch, found, lambda: start).notes
     assert EARLIER_VERSION in judged(monkeypatch, found, lambda: fine_tune(True)).notes

@@ -6,7 +6,7 @@ from torch import nn
 
 from hubscan.errors import ModelError
 from hubscan.hub.source import resolve
-from hubscan.models.base import rebased
+from hubscan.models.base import read_base, rebased
 from hubscan.models.load import wrap
 from tests.support import tiny_models as tiny
 
@@ -36,7 +36,7 @@ def resnet():
 def test_the_backbone_is_the_bases_and_the_head_stays(resnet, tmp_path):
     tuned = shaken(resnet, 2)
     classifier = wrap(tuned)
-    result = rebased(classifier, resolve(tiny.save_timm(tmp_path, resnet)))
+    result = rebased(classifier, read_base(resolve(tiny.save_timm(tmp_path, resnet))))
     assert_backbone_is(result, resnet.state_dict(), "fc.")
     assert result.module.fc.weight.equal(tuned.fc.weight)
     assert classifier.module.conv1[0].weight.equal(tuned.conv1[0].weight)
@@ -49,7 +49,7 @@ def test_a_headless_base_with_old_names_and_another_size(tmp_path):
     tuned.vit.load_state_dict(start, strict=False)
     tuned = shaken(tuned, 1)
     base.vit.save_pretrained(tmp_path)
-    result = rebased(wrap(tuned, processor=tiny.image_processor()), resolve(tmp_path))
+    result = rebased(wrap(tuned, processor=tiny.image_processor()), read_base(resolve(tmp_path)))
     expected = tuned.state_dict() | {f"vit.{key}": tensor for key, tensor in start.items()}
     assert_backbone_is(result, expected, "classifier.")
 
@@ -58,7 +58,7 @@ def test_a_base_under_other_names_and_a_new_hidden_layer(resnet):
     tuned = shaken(resnet, 0.3)
     with tiny.seeded(0):
         tuned.fc = nn.Sequential(nn.Linear(16, 4096), nn.ReLU(), nn.Linear(4096, 3))
-    result = rebased(wrap(tuned), nn.Sequential(*resnet.children()))
+    result = rebased(wrap(tuned), read_base(nn.Sequential(*resnet.children())))
     floats = {k: t for k, t in resnet.state_dict().items() if t.is_floating_point()}
     assert_backbone_is(result, tuned.state_dict() | floats, "fc.2")
 
@@ -72,11 +72,11 @@ def test_a_base_under_other_names_and_a_new_hidden_layer(resnet):
 )
 def test_a_false_base_is_refused(resnet, options, message):
     with pytest.raises(ModelError, match=message):
-        rebased(wrap(resnet), tiny.timm_model(**options))
+        rebased(wrap(resnet), read_base(tiny.timm_model(**options)))
 
 
 def test_a_base_that_shares_only_its_first_layers_is_refused(resnet):
     other = copy.deepcopy(resnet)
     other.layer4 = tiny.timm_model(seed=9).layer4
     with pytest.raises(ModelError, match="not this model's base"):
-        rebased(wrap(resnet), other)
+        rebased(wrap(resnet), read_base(other))
