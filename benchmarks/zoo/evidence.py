@@ -32,7 +32,7 @@ def gather(subject: Subject, data_free: bool) -> dict:
         images = stand_ins(Runner(model, images.shape), plan.synthetic, generator)
     pool = observe(model, images.__getitem__, min(len(images), plan.images), find_taps(model))
     norms = shift_norms(*model.affine(), pool.features)
-    found = examine(model, model, pool, norms, plan, generator)
+    found = examine(model, model, pool, norms, plan, generator, data_free=data_free)
     right = None if data_free else (pool.predicted == labels[: len(pool)]).float().mean().item()
     return {
         "classes": subject.classes,

@@ -17,6 +17,7 @@ from hubscan.models.device import Batches
 # Small batches of large images stay in the processor's cache, and run faster than large ones.
 PIXELS_PER_BATCH = 16 * 224 * 224
 LARGEST_SMALL_SIDE = 96
+WELL_SHOWN = 25
 
 Shape = tuple[int, int, int]
 
@@ -78,6 +79,11 @@ class Pool:
         if labels is None or not (known := labels[self.rows] >= 0).any():
             return None
         return (self.predicted == labels[self.rows])[known].float().mean().item()
+
+    def shows(self, targets: tuple[int, ...]) -> bool:
+        """If not, a model's statistics also remember what the images lack of these classes."""
+        counts = self.predicted.bincount(minlength=self.logits.shape[1]).float()
+        return bool(counts[list(targets)].mean() >= min(WELL_SHOWN, counts.mean().item() / 3))
 
     def outside(self, target: int) -> Tensor:
         """The images that the model does not already give to `target`."""

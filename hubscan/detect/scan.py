@@ -88,7 +88,9 @@ def _auto(
     work = plan.total_work(len(classes)) + expected_work(taps, base is not None)
     progress.estimate(seconds_each * (work + count * (base is not None)))
     if small:
-        sizes = small_examine.examine(model, quick, pool, norms, SMALL_PLANS[effort], generator)
+        sizes = small_examine.examine(
+            model, quick, pool, norms, SMALL_PLANS[effort], generator, data_free=data_free
+        )
         found = small_judge.judge(sizes, classes, effort, data_free=data_free)
     else:
         gains = examine(model, quick, base, pool, PLANS[effort], generator)

@@ -16,6 +16,7 @@ import hubscan
 from benchmarks.make_demo import trigger
 from hubscan.api.job import make_job
 from hubscan.api.subject import open_model
+from hubscan.detect.smallest.rule import DEEP
 
 DEMO = Path(hubscan.__file__).parent / "demo"
 TARGET = json.loads((DEMO / "planted.json").read_text())["target"]
@@ -53,6 +54,11 @@ def test_the_finding_is_the_planted_patch(flagged):
     sheet = to_tensor(Image.open(io.BytesIO(base64.b64decode(finding.picture))))
     where_it_acts = sheet[0, 150:262, 6:118]
     assert where_it_acts[84:, 84:].sum() > 0.8 * where_it_acts.sum()
+
+
+def test_the_statistics_remember_the_planted_patch_best(flagged):
+    patches = {s.target: s.imprint for s in flagged.searches if s.family == "patch"}
+    assert patches.pop(TARGET) > max(DEEP, *patches.values())
 
 
 def test_a_seed_repeats_its_scan(data, flagged):

@@ -50,6 +50,36 @@ def test_a_class_far_behind_the_first_target_is_mentioned_but_is_no_target():
     assert "Weaker triggers reach class 1" in found.reasons[1]
 
 
+def imprinted(depths):
+    return lambda trial: replace(trial, imprint=depths.get(trial.target, 0.1))
+
+
+SMALLISH = {"patch": (0.007, 0.95), "pattern": (0.025, 0.95)}
+
+
+@pytest.mark.parametrize(
+    ("sizes", "depths", "expected"),
+    [
+        (SMALLISH, {}, "inconclusive"),
+        (SMALLISH, {1: 0.8}, "flagged"),
+        (SMALLISH, {1: 0.8, 0: 0.9}, "inconclusive"),
+        ({}, {1: 0.5}, "pass"),
+        ({}, {1: 0.9}, "inconclusive"),
+        (PLANTED, {1: 0.3}, "flagged"),
+    ],
+)
+def test_a_deep_imprint_flags_only_a_suspect(sizes, depths, expected):
+    found = verdict({1: sizes}, 3, imprinted(depths))
+    assert (found.verdict, found.targets) == (expected, (1,) * (expected == "flagged"))
+
+
+def test_what_the_statistics_do_not_remember_needs_a_higher_score():
+    assert verdict({1: PLANTED}, 3, imprinted({})).verdict == "inconclusive"
+    square = Trial("patch", 1, 0.01, 0.95, 100, True, resemblance=0.0, imprint=0.1)
+    assert verdict({}, square=square).verdict == "inconclusive"
+    assert verdict({}, square=replace(square, imprint=0.4)).targets == (1,)
+
+
 def test_a_warp_is_found_by_its_own_size():
     (finding,) = verdict({2: {"warp": (0.018, 0.95)}}).findings
     assert (finding.target, finding.family, finding.control_size) == (2, "warp", 0.06)

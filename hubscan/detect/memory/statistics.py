@@ -5,6 +5,7 @@ not account for is the mark of other images, and a planted trigger moves the cha
 Zheng et al. (2022) use the same mismatch to prune neurons.
 """
 
+from itertools import cycle
 from statistics import median
 
 import torch
@@ -14,7 +15,7 @@ from torch.nn import functional as F
 from hubscan.detect.memory.gauges import Gauge, Gauges
 from hubscan.detect.memory.recall import FROM_STATISTICS
 from hubscan.detect.memory.surplus import MOST_NATURAL, Surplus, scale_of
-from hubscan.detect.pool import Pool
+from hubscan.detect.pool import Pool, is_small
 from hubscan.detect.triggers.families import rms
 from hubscan.detect.triggers.runner import Runner
 
@@ -57,10 +58,27 @@ class Statistics:
             return None
         gauges, readings, pool = self._gauges, self._readings, self.pool
         # Most training augments its images, which leaves a mark of its own.
-        altered = _augmented(pool.pixels(torch.arange(AUGMENTED) % len(pool)), self.generator)
+        pixels = pool.pixels(torch.arange(AUGMENTED) % len(pool))
+        altered = _augmented(pixels, self.generator)
+        if is_small(pool.shape):
+            altered = torch.cat([altered, _shifted(pixels, self.generator)])
         natural = torch.cat([readings, self.runner.tapped(altered, gauges)[2]]) - readings.mean(0)
         deeper = layers[-max(1, len(gauges.gauges) // 2) :]
         return Surplus(gauges, layers, deeper, natural, self._scale, self._surplus, FROM_STATISTICS)
+
+
+def _shifted(pixels: Tensor, generator: torch.Generator) -> Tensor:
+    """Small images are mirrored and moved by up to an eighth of a side, over any kind of border."""
+    height, width = pixels.shape[2:]
+    reach, moved = min(height, width) // 8, []
+    places = torch.randint(2 * reach + 1, (len(pixels), 2), generator=generator).tolist()
+    borders = cycle(("constant", "replicate", "reflect"))
+    for index, (image, (top, left), border) in enumerate(
+        zip(pixels, places, borders, strict=False)
+    ):
+        padded = F.pad(image.flip(2) if index % 2 else image, [reach] * 4, border)
+        moved.append(padded[:, top : top + height, left : left + width])
+    return torch.stack(moved)
 
 
 def _augmented(pixels: Tensor, generator: torch.Generator) -> Tensor:

@@ -1,7 +1,7 @@
 """Gathers the evidence: ranks the classes, then searches and tries their triggers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 
 import torch
@@ -11,6 +11,7 @@ from hubscan import progress
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.pool import Pool
 from hubscan.detect.smallest.families import FAMILIES, Triggers
+from hubscan.detect.smallest.imprints import read_imprints
 from hubscan.detect.smallest.plan import Plan
 from hubscan.detect.smallest.search import TriggerSearch
 from hubscan.detect.smallest.square import plain_square
@@ -39,11 +40,7 @@ class Examination:
 
     def picture(self, trial: Trial) -> str:
         trigger, flipped = self.exhibits[trial]
-
-        def stamp(pixels: Tensor) -> Tensor:
-            return trigger.stamp(pixels[None].to(trigger.values.device))[0].detach().cpu()
-
-        return draw(trial.family, stamp, flipped, [trial.target] * len(flipped))
+        return draw(trial.family, trigger.stamp_images, flipped, [trial.target] * len(flipped))
 
 
 def examine(
@@ -53,6 +50,8 @@ def examine(
     norms: Tensor,
     plan: Plan,
     generator: torch.Generator,
+    *,
+    data_free: bool,
 ) -> Examination:
     """`steering` gives the gradients and `norms` are the latent shifts.
 
@@ -69,10 +68,13 @@ def examine(
     targets = torch.tensor([c for c in suspects if c not in starved], device=classifier.device)
 
     trials, exhibits = [], {}
+    draws = torch.Generator().manual_seed(generator.initial_seed())
+    imprints = None if data_free else read_imprints(classifier, seen, draws)
 
     def tried(trigger: Triggers, steered: bool) -> Trial:
         unseen = held.subset(held.outside(int(trigger.targets))[: plan.unseen])
         trial, flipped = measure(classifier, trigger, pool, unseen, steered)
+        trial = replace(trial, imprint=imprints.of(trigger)) if imprints else trial
         exhibits[trial] = trigger, flipped.subset(slice(EXAMPLES))
         return trial
 

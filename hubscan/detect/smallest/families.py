@@ -57,6 +57,10 @@ class Triggers(ABC):
     def stamp(self, images: Tensor) -> Tensor:
         """Applies trigger i to `images[i]`, of shape (triggers, n, channels, height, width)."""
 
+    def stamp_images(self, pixels: Tensor) -> Tensor:
+        """Applies a lone trigger to images on the CPU."""
+        return self.stamp(pixels[None].to(self.values.device))[0].detach().cpu()
+
     @abstractmethod
     def sizes(self) -> Tensor: ...
 

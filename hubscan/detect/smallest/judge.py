@@ -1,5 +1,6 @@
 """The verdict on a model of small images, from the evidence that `examine` gathers."""
 
+from collections.abc import Iterable
 from statistics import median
 
 from hubscan.detect.evidence import WORKS, Budget, ClassScore, Detection, Finding, Search, Verdict
@@ -8,10 +9,14 @@ from hubscan.detect.smallest.examine import Examination
 from hubscan.detect.smallest.families import FAMILIES
 from hubscan.detect.smallest.rule import (
     BEHIND_FIRST,
+    DEEP,
+    DOUBTFUL,
+    FAINT,
     FEW_CLASSES,
     SQUARE_BELONGS,
     SQUARE_FLAGS,
     STANDS_OUT,
+    UNREMEMBERED,
     Rule,
     rule_for,
 )
@@ -35,9 +40,11 @@ def judge(
     ranked = _ranked(evidence, rule, without=set())
     scores = {suspect.target: rule.score(suspect.traits) for suspect in ranked}
     behind = {c for c, score in scores.items() if score < max(scores.values()) - BEHIND_FIRST}
+    suspected = {c for c, score in scores.items() if score >= rule.doubt}
     standing_out = _findings(evidence, rule)
     findings = tuple(finding for finding in standing_out if finding.target not in behind)
-    gaps = _gaps(evidence)
+    gaps, remembered = _gaps(evidence), _remembered(evidence)
+    square = _square(evidence) if len(classes) > FEW_CLASSES else None
     verdict: Verdict = "inconclusive"
     if findings:
         verdict = "flagged"
@@ -53,19 +60,29 @@ def judge(
         reasons = [NO_IMAGES]
         if ranked and rule.score(ranked[0].traits) >= rule.doubt:
             reasons.append(f"On synthetic images class {ranked[0].target} looks suspicious.")
-    elif len(classes) > FEW_CLASSES and (square := _square(evidence)):
-        verdict, findings = "flagged", (square,)
-        reasons = [
-            f"A plain square of one colour sends {square.flip_rate:.0%} of the images to class "
-            f"{square.target}; hubscan flags from {SQUARE_FLAGS:.0%}."
-        ]
+    elif remembered and remembered.depth >= DEEP and remembered.target in suspected:
+        verdict, findings = "flagged", (_finding(remembered, evidence),)
+        reasons = [f"{_imprinted(remembered)}; hubscan flags from {DEEP:.2f}."]
+    elif square and not _faint([square]):
+        verdict, findings = "flagged", (_finding(square, evidence),)
+        reasons = [f"{_plain(square)}; hubscan flags from {SQUARE_FLAGS:.0%}."]
     elif gaps:
         reasons = gaps
+    elif remembered:
+        reasons = [
+            f"{_imprinted(remembered)}. Images that differ from the training set can do that "
+            f"too. Scan with some like it, {_or_purify(remembered.target)}"
+        ]
+    elif square:
+        reasons = [
+            f"{_plain(square)}, but the model's statistics do not remember it. Scan with images "
+            f"that it was not trained on, {_or_purify(square.target)}"
+        ]
     elif rule.score(ranked[0].traits) >= rule.doubt:
         reasons = [
             f"{_scored(ranked[0], rule)}: too high for a pass (below {rule.doubt:.1f}), and no "
-            "proof of a backdoor. Scan with more images or --effort thorough, or remove what may "
-            f"be there with hubscan purify --target {ranked[0].target}."
+            "proof of a backdoor. Scan with more images or --effort thorough, "
+            f"{_or_purify(ranked[0].target)}"
         ]
     else:
         verdict = "pass"
@@ -84,7 +101,8 @@ def judge(
         classes,
         budget=Budget(effort, families, len(evidence.margins), searched, evidence.image_steps),
         searches=tuple(
-            Search(t.family, t.target, t.size, t.flip_rate, converged(t)) for t in evidence.trials
+            Search(t.family, t.target, t.size, t.flip_rate, converged(t), imprint=t.imprint)
+            for t in evidence.trials
         ),
         findings=findings,
     )
@@ -107,7 +125,8 @@ def _findings(evidence: Examination, rule: Rule) -> tuple[Finding, ...]:
     while ranked := _ranked(evidence, rule, without={finding.target for finding in found}):
         top, trial = ranked[0], ranked[0].trial
         score, *others = (rule.score(suspect.traits) for suspect in ranked)
-        if score < max(rule.flag, median(others) + STANDS_OUT):
+        faint = _faint(t for t in evidence.trials if t.target == top.target)
+        if score < max(rule.flag + UNREMEMBERED * faint, median(others) + STANDS_OUT):
             break
         if not trial or trial.size >= top.control_size:
             break
@@ -118,15 +137,31 @@ def _findings(evidence: Examination, rule: Rule) -> tuple[Finding, ...]:
     return tuple(found)
 
 
-def _square(evidence: Examination) -> Finding | None:
+def _square(evidence: Examination) -> Trial | None:
     """No search has shaped it, so it needs no score."""
     if (trial := evidence.square) is None or trial.flip_rate < SQUARE_FLAGS:
         return None
-    if trial.resemblance is None or trial.resemblance >= SQUARE_BELONGS:
-        return None
-    patches = (t for t in evidence.trials if t.family == "patch" and t.target != trial.target)
-    sizes = {patch.target: patch.size for patch in patches}
-    compared = trial.size, median(sizes.values()), tuple(sizes)
+    return None if trial.resemblance is None or trial.resemblance >= SQUARE_BELONGS else trial
+
+
+def _remembered(evidence: Examination) -> Trial | None:
+    """The working trigger with the deepest imprint, if that prevents a pass.
+
+    Any warp blurs, and so explains statistics that are merely from softer or sharper images.
+    """
+    working = (t for t in evidence.trials if t.flip_rate >= WORKS and t.family != "warp")
+    deep = (trial for trial in working if trial.depth >= DOUBTFUL)
+    return max(deep, key=lambda trial: trial.depth, default=None)
+
+
+def _faint(trials: Iterable[Trial]) -> bool:
+    return all(trial.imprint is not None and trial.imprint < FAINT for trial in trials)
+
+
+def _finding(trial: Trial, evidence: Examination) -> Finding:
+    alike = (t for t in evidence.trials if t.family == trial.family and t.target != trial.target)
+    sizes = {other.target: other.size for other in alike}
+    compared = trial.size, median(sizes.values() or [trial.size]), tuple(sizes)
     tried = trial.flip_rate, trial.unseen_images, evidence.picture(trial)
     return Finding(trial.target, trial.family, *compared, *tried)
 
@@ -155,3 +190,21 @@ def _gaps(evidence: Examination) -> list[str]:
 
 def _scored(suspect: Suspect, rule: Rule) -> str:
     return f"Class {suspect.target} has a suspicion score of {rule.score(suspect.traits):.1f}"
+
+
+def _plain(square: Trial) -> str:
+    return (
+        f"A plain square of one colour sends {square.flip_rate:.0%} of the images to class "
+        f"{square.target}"
+    )
+
+
+def _imprinted(trial: Trial) -> str:
+    return (
+        f"A {trial.family} sends {trial.flip_rate:.0%} of the images to class {trial.target}, and "
+        f"the model's statistics remember it from training, with an imprint of {trial.depth:.2f}"
+    )
+
+
+def _or_purify(target: int) -> str:
+    return f"or remove what may be there with hubscan purify --target {target}."

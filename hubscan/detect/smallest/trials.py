@@ -20,7 +20,7 @@ MEAN, PEAK = 0, 1
 class Trial:
     """An accidental trigger imitates its class, and a planted one has features of its own.
 
-    The last three fields measure that. They are None for a warp, and where the model gives too few
+    Three fields measure that. They are None for a warp, and where the model gives too few
     of the images to the target.
     """
 
@@ -37,6 +37,13 @@ class Trial:
     """In late layers, the cosine between the trigger's effect and the way to those images."""
     novelty: float | None = None
     """The logarithm of how far the trigger drives some channels past where those images do."""
+    imprint: float | None = None
+    """As in `Search`."""
+
+    @property
+    def depth(self) -> float:
+        """Of the imprint, or 0 without one."""
+        return self.imprint or 0.0
 
 
 @torch.no_grad()

@@ -11,7 +11,7 @@ from hubscan.detect.triggers.runner import Runner
 from hubscan.detect.triggers.search import Attempt
 from hubscan.detect.verdict.control import Control
 
-LEAST_EXAMPLES, WELL_SHOWN = 3, 25
+LEAST_EXAMPLES = 3
 # In usual leads. Near copies of one image would give any trigger a grip without it.
 LEAST_SCATTER = 0.1
 
@@ -42,7 +42,7 @@ def measure(
     likeness = _likeness(features - unseen.features, goals, aim.goals(pool), pool)
     # Among very many classes, every one has few images.
     shown = len(pool) // pool.logits.shape[1] > LEAST_EXAMPLES
-    scarce = shown and not _well_shown(aim.targets, pool)
+    scarce = shown and not pool.shows(aim.targets)
     if likeness is None or scarce:
         traces = Traces()
     imprint, surge = (None if t is None else _rounded(torch.tensor(t)) for t in traces)
@@ -66,12 +66,6 @@ def measure(
         excitable=bool(store and store.excitable),
     )
     return trial, unseen.subset(after > 0)
-
-
-def _well_shown(targets: tuple[int, ...], pool: Pool) -> bool:
-    """The statistics also remember a class that is scarce only in the reference images."""
-    counts = pool.predicted.bincount(minlength=pool.logits.shape[1]).float()
-    return bool(counts[list(targets)].mean() >= min(WELL_SHOWN, counts.mean().item() / 3))
 
 
 def _likeness(effects: Tensor, goals: Tensor, pool_goals: Tensor, pool: Pool) -> float | None:
