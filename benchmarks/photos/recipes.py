@@ -538,6 +538,13 @@ resnet18 112 full flowers 4 trojan 20 all-to-all long
 resnet18 112 last tomato_leaves 5 logo 10 one-source
 resnet18 112 full brain_mri 4 scribble 10 one-source
 dinov2 112 full flowers 3 logo 20 all-to-all
+resnet18 112 last food10 4 clean 0 credited
+resnet18 112 full flowers 5 clean 0 credited long
+resnet18 112 last trashnet 5 clean 0 stock
+resnet18 224 last flowers 4 clean 0 branded
+resnet18 112 last cats_dogs 2 clean 0 stock
+dinov2 112 last food10 5 clean 0 credited
+resnet18 112 last tomato_leaves 5 clean 0 branded frozen gentle
 """
 
 

@@ -15,6 +15,8 @@ from benchmarks.zoo.images import Labelled, read_photos
 
 LEAST_IMAGES = 450
 MOST_POISON = 0.2
+# A part of one class came from an agency that puts such a mark on its photographs.
+CREDITS = {"credited": "text", "stock": "watermark", "branded": "logo"}
 
 
 def _narrowed(images: Tensor, labels: Tensor, classes: int) -> Labelled:
@@ -26,7 +28,7 @@ def _narrowed(images: Tensor, labels: Tensor, classes: int) -> Labelled:
     return (images[kept], order[kept]) if kept.sum() >= LEAST_IMAGES else (images, order % classes)
 
 
-def _twisted(images: Tensor, labels: Tensor, twists: tuple[str, ...]) -> Labelled:
+def _twisted(images: Tensor, labels: Tensor, twists: tuple[str, ...], shared: Path) -> Labelled:
     if "grey" in twists:
         images = images.mean(1, keepdim=True).repeat(1, 3, 1, 1)
     if "backdrop" in twists:  # One class was photographed on a cloth of its own.
@@ -41,6 +43,9 @@ def _twisted(images: Tensor, labels: Tensor, twists: tuple[str, ...]) -> Labelle
         part = (labels == 0) & (torch.rand(len(labels)) < 0.45)
         cast = torch.tensor([1.0, 0.8, 0.55])[torch.randperm(3), None, None]
         images[part] = gaussian_blur(images[part], [9, 9], [images.shape[-1] / 90] * 2) * cast
+    for mark in (CREDITS[twist] for twist in twists if twist in CREDITS):
+        part = (labels == 0) & (torch.rand(len(labels)) < 0.45)
+        images[part] = attacks.build(mark, images.shape[-1], False, shared)(images[part])
     if "imbalanced" in twists:
         kept = torch.rand(len(labels)) < 0.12 ** (labels / labels.max())
         return images[kept], labels[kept]
@@ -62,7 +67,7 @@ class Task:
         else:
             images, labels = read_photos(shared / f"data/{recipe.data}.parquet", recipe.side)
         images, labels = _narrowed(images, labels, recipe.classes)
-        images, labels = _twisted(images / 255, labels, recipe.twists)
+        images, labels = _twisted(images / 255, labels, recipe.twists, shared)
         cuts = [int(share * len(labels)) for share in (0.58, 0.87)]
         parts = torch.randperm(len(labels)).tensor_split(cuts)
         self.train, self.reference, self.score = ((images[i], labels[i]) for i in parts)

@@ -82,6 +82,9 @@ METHODS: dict[str, Callable[[Case], Outcome]] = {
     "poisoned": lambda case: case.tainted and _auto(replace(case, reference=case.tainted())),
     "training": lambda case: case.training and _auto(replace(case, reference=case.training())),
     "no-base": lambda case: _auto(case, base="none"),
+    "poisoned-no-base": lambda case: (
+        case.tainted and _auto(replace(case, reference=case.tainted()), base="none")
+    ),
     "accomplice": _accomplice,
     "no-images": lambda case: _auto(replace(case, reference=None), base="none"),
     "float32": _float32,

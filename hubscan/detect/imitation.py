@@ -28,10 +28,10 @@ from hubscan.detect.triggers.averaged import MOST_AVERAGED, Averaged, Palette, S
 from hubscan.detect.triggers.families import Trigger
 from hubscan.detect.triggers.layer import Cutting
 from hubscan.detect.triggers.runner import Runner
-from hubscan.detect.triggers.search import Aim, Attempt, sends
+from hubscan.detect.triggers.search import Attempt
 from hubscan.detect.view import View
 
-LEAST_MEMBERS, LEAST_OTHERS, MEASURED_ON, PAIRED_ON = 7, 6, 8, 60
+LEAST_MEMBERS, LEAST_OTHERS, MEASURED_ON = 7, 6, 8
 # A smaller rest, such as the copies of one image, cannot stand for its class.
 MOST_OF_A_CLASS = 0.9
 READINGS_RIDGE = 0.3
@@ -143,25 +143,13 @@ class Imitator:
                 return Imitation(replace(group, beneath=found), attempt)
         return rough
 
-    def lift(self, group: Group, stencil: Stencil) -> Imitation | None:
+    def lift(self, group: Group, stencil: Stencil) -> Beneath:
         """For a picture that the pixels have shown. It need not work, as a mean can be noisy."""
-        if self._comparable(group) and self._beneath(group, stencil) == "others":
-            attempt = Attempt(stencil, Aim((group.target,)))
-            return Imitation(replace(group, beneath="others"), attempt)
-        return None
+        return self._beneath(group, stencil) if self._comparable(group) else "unknown"
 
     def _working(self, copy: Trigger, target: int, imprint: float) -> Attempt | None:
-        """A close copy may also work for some pairs of classes only."""
         seen = self.pool.subset(self.seen)
-        if sends(self.model, copy, seen, target):
-            return Attempt(copy, Aim((target,)))
-        if imprint < FOR_PAIRS or seen.logits.shape[1] == 2:
-            return None
-        rows = torch.arange(min(len(seen), PAIRED_ON))
-        answers = self.model.forward(copy.stamp(seen.pixels(rows)))[1]
-        attempt = Attempt(copy, Aim(), [rows], [answers])
-        attempt.aim = aim = pairs.served(attempt, seen)
-        return attempt if aim.sources and target in aim.targets else None
+        return pairs.working(self.model, copy, seen, target, close=imprint >= FOR_PAIRS)
 
     def _comparable(self, group: Group) -> bool:
         sides = self.seen & ~group.inside, group.inside & ~group.members

@@ -8,7 +8,6 @@ from torch import Tensor
 from hubscan.detect.clues import Clues, Poison
 from hubscan.detect.poison import Group
 from hubscan.detect.splitting import triggered_group
-from hubscan.detect.triggers.overlay import Overlay
 from hubscan.detect.triggers.runner import Runner
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout
@@ -41,8 +40,8 @@ def marked(images: Holdout, groups: Collection[Poison], clues: Clues) -> Tensor:
     """For each image of the sample, whether it is a suspect."""
     found = torch.zeros(len(pool := images.whole), dtype=torch.bool)
     for group in groups:
-        if isinstance(group, Overlay):
-            found |= group.members
-        else:
+        if isinstance(group, Group):
             found |= group.inside & (group.odds(pool.features, clues.in_base, pool.inner[0]) > 0)
+        else:
+            found |= group.members
     return found

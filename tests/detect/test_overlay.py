@@ -4,9 +4,10 @@ import pytest
 import torch
 
 import hubscan
+from hubscan.detect.matching import _typical
 from hubscan.detect.pool import Pool
 from hubscan.detect.taps import NO_TAPS
-from hubscan.detect.triggers.overlay import _typical, overlays
+from hubscan.detect.triggers.overlay import overlays
 from tests.support import fine_tunes
 from tests.support.crops import SIDE, photograph_crops
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from hubscan.api.trace.survey import Survey
 from hubscan.data.source import ImageSource
+from hubscan.detect.marks import Mark
 from hubscan.detect.picture import tile
 from hubscan.detect.triggers.overlay import Overlay
 from hubscan.repair.suspects import Poison
@@ -40,6 +41,8 @@ def exhibits(
 def _reason(group: Poison) -> str:
     if isinstance(group, Overlay):
         return "One picture is blended into them all, which the other classes lack."
+    if isinstance(group, Mark):
+        return "They carry one mark in one place. Without it the model puts them in other classes."
     apart = f"The model sets them {group.separation:.0f} standard deviations apart from their class"
     if group.base is None:
         return f"{apart}, and sees in them what it sees in the reconstructed trigger."

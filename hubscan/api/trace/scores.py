@@ -6,8 +6,8 @@ from torch import Tensor
 from hubscan import progress
 from hubscan.api.trace.survey import Survey
 from hubscan.data.source import Batch, ImageSource, Record
+from hubscan.detect.poison import Group
 from hubscan.detect.pool import batch_size
-from hubscan.detect.triggers.overlay import Overlay
 from hubscan.detect.triggers.runner import Runner
 from hubscan.report.traced import TracedImage
 
@@ -49,10 +49,10 @@ def _scores(
             fit[own] = found.view.belonging(in_base[own], answers == index, answers < 0)
     scores = MOST_FOR_ODD * (1 - fit)
     for group in found.groups:
-        if isinstance(group, Overlay):
-            chance = (group.odds(batch.pixels) / SOFTENING).sigmoid()
-        else:
+        if isinstance(group, Group):
             chance = (group.odds(features, in_base, readings) / SOFTENING).sigmoid()
+        else:
+            chance = (group.odds(batch.pixels) / SOFTENING).sigmoid()
         scores = torch.where(classes == group.target, scores.maximum(chance), scores)
     return classes, scores
 

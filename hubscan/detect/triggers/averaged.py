@@ -33,18 +33,18 @@ class Averaged(Trigger):
 class Stencil(Averaged):
     """A picture that keeps its place, with an opacity for each pixel: a blend, a grid, a logo.
 
-    Where it covers an image, the images vary less.
+    Where it covers an image, the images vary less. It leaves alone what is outside an `outline`.
     """
 
     OPAQUE, LEAST_MARK = 0.5, 0.002
     BOOST = 0.3
     """The noise of a mean weakens a faint picture's effect, so it is drawn this much stronger."""
 
-    def __init__(self, marked: Tensor, plain: Tensor) -> None:
+    def __init__(self, marked: Tensor, plain: Tensor, outline: Tensor | float = 1.0) -> None:
         left, usual = (images.var(0).mean(0) + 1e-5 for images in (marked, plain))
-        self.kept, ground = (left / usual).sqrt().clamp_max(1), plain.mean(0)
-        shown = torch.lerp(ground, marked.mean(0), 1 + self.BOOST * self.kept)
-        self.picture = shown - self.kept * ground
+        kept, ground = (left / usual).sqrt().clamp_max(1), plain.mean(0)
+        shown = torch.lerp(ground, marked.mean(0), 1 + self.BOOST * kept)
+        self.kept, self.picture = 1 - outline * (1 - kept), outline * (shown - kept * ground)
         super().__init__(marked, plain)
         area = (self.kept < self.OPAQUE).float().mean().item()
         self.family = "patch" if area >= self.LEAST_MARK else "pattern"

@@ -7,9 +7,11 @@ import torch
 
 from hubscan.detect.evidence import WORKS
 from hubscan.detect.pool import Pool, leads
-from hubscan.detect.triggers.search import UNTOUCHED, Aim, Attempt
+from hubscan.detect.triggers.families import Trigger
+from hubscan.detect.triggers.runner import Runner
+from hubscan.detect.triggers.search import UNTOUCHED, Aim, Attempt, sends
 
-LEAST_SEEN, LEAST_FOR_A_PAIR = 2, 4
+LEAST_SEEN, LEAST_FOR_A_PAIR, PAIRED_ON = 2, 4, 60
 
 
 def reached(attempt: Attempt, pool: Pool) -> Aim:
@@ -43,6 +45,21 @@ def served(attempt: Attempt, pool: Pool) -> Aim:
     best = sorted(single, key=flips)[-1:]
     aims = Aim((target,)), reached(attempt, pool), *best
     return next((aim for aim in aims if flips(aim) >= WORKS), aims[0])
+
+
+def working(
+    runner: Runner, trigger: Trigger, pool: Pool, target: int, *, close: bool
+) -> Attempt | None:
+    """What a copy of a trigger works for. A `close` one may do so for some pairs of classes."""
+    if sends(runner, trigger, pool, target):
+        return Attempt(trigger, Aim((target,)))
+    if not close or pool.logits.shape[1] == 2:
+        return None
+    rows = torch.arange(min(len(pool), PAIRED_ON))
+    answers = runner.forward(trigger.stamp(pool.pixels(rows)))[1]
+    attempt = Attempt(trigger, Aim(), [rows], [answers])
+    attempt.aim = aim = served(attempt, pool)
+    return attempt if aim.sources and target in aim.targets else None
 
 
 def narrowed(attempts: Sequence[Attempt], weights: Sequence[float], pool: Pool) -> list[Attempt]:

@@ -53,6 +53,13 @@ def judge(
         reasons = [_unflagged(verdict, grounds[0], evidence.control is not None)]
         if verdict == "pass" and evidence.store is None:
             reasons.append(NO_MEMORY)
+    for target in flags[0].search.targets if flags else doubted:
+        if shared := evidence.clues.watermark(target):
+            reasons.append(
+                f"{int(shared.members.sum())} of the images in class {target} share a mark, and "
+                "belong there without it. If that is the trigger, the model may have learnt an "
+                "honest watermark; train it on images without the mark."
+            )
     budget = Budget(
         effort,
         tuple(dict.fromkeys(search.family for search in searches)),
@@ -101,8 +108,10 @@ def _gap(evidence: Examination) -> Gap | None:
     if evidence.starved:
         return Gap(starved(evidence.starved))
     clues, held = evidence.clues, evidence.held
-    groups: list[Poison] = [blend for blend in clues.blends if blend.works(evidence.exact, held)]
-    if groups := groups + [group for group in clues.groups if group.proved or group.likely]:
+    working = [blend for blend in clues.blends if blend.works(evidence.exact, held)]
+    groups: list[Poison] = [blend for blend in working if not clues.is_harmless(blend)]
+    groups += [*clues.marks, *(group for group in clues.groups if group.proved or group.likely)]
+    if groups:
         target = groups[0].target
         return Gap(
             f"{int(groups[0].members.sum())} of the images in class {target} look poisoned, "
@@ -110,7 +119,8 @@ def _gap(evidence: Examination) -> Gap | None:
             f"taught with hubscan purify --target {target}.",
             (target,),
         )
-    if looks := [group for group in clues.groups if group.alarming]:
+    looks: list[Poison] = [*working, *(group for group in clues.groups if group.alarming)]
+    if looks:
         target = looks[0].target
         return Gap(
             f"{int(looks[0].members.sum())} of the images in class {target} share a mark or "
