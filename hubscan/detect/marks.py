@@ -16,7 +16,7 @@ from hubscan.detect.triggers.families import blurred, grid_of, resized
 from hubscan.detect.triggers.runner import Runner
 
 CELLS, TILE = 112, 14
-MOST_SEARCHED, MOST_COMPARED, MOST_WIPED = 200, 300, 24
+MOST_SEARCHED, MOST_COMPARED, MOST_WIPED = 150, 300, 24
 # Images are compared in this share of their cells. Unmarked ones correlate up to about 0.2 there.
 PLACE, LEAST_CORRELATION = 0.03, 0.3
 # A mark lies where its images agree this much more than their class's rest, or vary so much less.
@@ -82,7 +82,9 @@ def _mark(model: Runner, pool: Pool, classes: Tensor, target: int, others: Tenso
 def _most_alike(detail: Tensor) -> Tensor:
     """The few images that agree best in any one tile. A whole class agrees on a centred outline."""
     side = min(TILE, *detail.shape[2:])
-    tiles = F.unfold(detail, side, stride=side).permute(2, 0, 1)
+    tiles = (
+        detail.unfold(2, side, side).unfold(3, side, side).flatten(2, 3).movedim(2, 0).flatten(2)
+    )
     products = tiles @ tiles.mT
     products.diagonal(dim1=1, dim2=2).fill_(-torch.inf)
     best, partners = products.topk(LEAST_IMAGES - 1)
@@ -124,8 +126,8 @@ def _details(pool: Pool, chosen: Tensor) -> Tensor:
 def _detail(pixels: Tensor) -> Tensor:
     """In light and in hue apart: red writing is darker than some grounds, but redder than most."""
     cells = resized(pixels, grid_of(pixels.shape[1:], CELLS), "area")
-    light, parts = cells.mean(1, keepdim=True), []
-    for part, floor in ((light, 1e-5), (cells - light, 1e-4)):
-        fine = part - blurred(part, 1.5)
-        parts.append(fine / (blurred(fine.square().sum(1, keepdim=True), 2) + floor).sqrt())
-    return torch.cat(parts, 1)
+    fine = cells - blurred(cells, 1.5)
+    light = fine.mean(1, keepdim=True)
+    parts = [(light, 1e-5), (fine - light, 1e-4)] if fine.shape[1] > 1 else [(light, 1e-5)]
+    energies = (blurred(part.square().sum(1, keepdim=True), 2) + floor for part, floor in parts)
+    return torch.cat([part / e.sqrt() for (part, _), e in zip(parts, energies, strict=True)], 1)
