@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import click
 from scipy.stats import binomtest
 
+from benchmarks.photos.task import CREDITS
 from benchmarks.verdict import results
 from hubscan.detect.evidence import Search
 from hubscan.detect.verdict import rule
@@ -36,8 +37,12 @@ def _many(name: str) -> bool:
     return name.startswith("photos") and ("imagenet" in name or "pretrained" in name)
 
 
+def _watermarked(name: str) -> bool:
+    return any(f"_{twist}" in name for twist in CREDITS)
+
+
 def _plain(name: str) -> bool:
-    return name.startswith("photos") and not (_pairs(name) or _many(name))
+    return name.startswith("photos") and not (_pairs(name) or _many(name) or _watermarked(name))
 
 
 SETS: dict[str, Callable[[str], bool]] = {
@@ -45,6 +50,7 @@ SETS: dict[str, Callable[[str], bool]] = {
     "Of those, 224 px": lambda name: _plain(name) and "_224_" in name,
     "Of those, transformers": lambda name: _plain(name) and ("dinov2" in name or "_vit_" in name),
     "All-to-all, one source": lambda name: name.startswith("photos") and _pairs(name),
+    "Honest watermarks": _watermarked,
     "1,000 classes": _many,
     "Public checkpoints": lambda name: name.startswith("small/public"),
     "Small zoo": lambda name: name.startswith(("small/test", "small/calib")) and "lite" not in name,

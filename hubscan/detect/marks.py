@@ -33,7 +33,7 @@ HARMLESS, DECISIVE = 0.3, 0.6
 
 @dataclass(frozen=True, eq=False)
 class Mark:
-    """`members` masks the sample, and `place` the cells in which they `match`."""
+    """`members` masks the sample, and `place` the detail in which they `match`."""
 
     target: int
     members: Tensor
@@ -61,10 +61,9 @@ def _mark(model: Runner, pool: Pool, classes: Tensor, target: int, others: Tenso
     if len(others) < LEAST_IMAGES:
         return None
     own = _details(pool, inside := classes == target)
-    agreement = _agreement(own[_most_alike(own[:MOST_SEARCHED])], 3)
-    place = agreement >= agreement.quantile(1 - PLACE)
-    if not (match := matching(_within(own, place), _within(others, place), LEAST_CORRELATION)):
+    if not (found := _shared(own, others)):
         return None
+    place, match = found
     members = inside.masked_scatter(inside, match.chosen)
     if (~match.chosen).sum() < LEAST_IMAGES:
         return None
@@ -77,6 +76,20 @@ def _mark(model: Runner, pool: Pool, classes: Tensor, target: int, others: Tenso
         return None
     leaving, straying = (_lost(model, target, x[:MOST_WIPED], outline) for x in (marked, rest))
     return Mark(target, members, Stencil(marked, plain, outline), place, match, leaving - straying)
+
+
+def _shared(own: Tensor, others: Tensor) -> tuple[Tensor, Match] | None:
+    """Red writing is lighter than some grounds, darker than others, so hue alone is tried too."""
+    agreement = _agreement(own[_most_alike(own[:MOST_SEARCHED])], 3)
+    whole = (agreement >= agreement.quantile(1 - PLACE)).expand_as(own[0])
+    hue = whole.index_fill(0, torch.tensor(0), False)
+    found = [
+        (place, match)
+        for place in (whole, hue)
+        if place.any()
+        and (match := matching(_within(own, place), _within(others, place), LEAST_CORRELATION))
+    ]
+    return max(found, key=lambda each: int(each[1].chosen.sum()), default=None)
 
 
 def _most_alike(detail: Tensor) -> Tensor:
@@ -115,7 +128,7 @@ def _agreement(detail: Tensor, sigma: float) -> Tensor:
 
 
 def _within(detail: Tensor, place: Tensor) -> Tensor:
-    return F.normalize(detail[:, :, place].flatten(1))
+    return F.normalize(detail[:, place])
 
 
 def _details(pool: Pool, chosen: Tensor) -> Tensor:
@@ -124,7 +137,7 @@ def _details(pool: Pool, chosen: Tensor) -> Tensor:
 
 
 def _detail(pixels: Tensor) -> Tensor:
-    """In light and in hue apart: red writing is darker than some grounds, but redder than most."""
+    """One channel of light, then those of hue. A smooth region counts as much as a busy one."""
     cells = resized(pixels, grid_of(pixels.shape[1:], CELLS), "area")
     fine = cells - blurred(cells, 1.5)
     light = fine.mean(1, keepdim=True)

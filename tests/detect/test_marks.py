@@ -34,7 +34,7 @@ def clues(module, pixels, labels, old=None):
     return Clues(runner, old and wrap(old, example=pixels[:2]), pool, labels, torch.Generator())
 
 
-def test_a_line_of_red_writing_is_found_with_most_of_its_images():
+def test_a_line_of_red_writing_is_found_on_light_and_dark_grounds():
     crops, classes, rows = photograph_crops(90), torch.arange(90) % 3, torch.arange(0, 36, 3)
     model = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(3 * SIDE**2, 3))
     assert marks(*looked_at(model, crops), classes) == []
@@ -43,7 +43,7 @@ def test_a_line_of_red_writing_is_found_with_most_of_its_images():
     red = torch.tensor([1.0, 0.15, 0.15])[:, None, None]
     crops[rows] = crops[rows].lerp(red, strokes)
     (mark,) = marks(*looked_at(model, crops), classes)
-    assert mark.target == 0 and mark.members.sum() == mark.members[rows].sum() >= 9
+    assert (mark.target, mark.members.nonzero()[:, 0].tolist()) == (0, rows.tolist())
     fresh = crops[1::3]
     assert mark.odds(fresh).max() < 0 < mark.odds(fresh.lerp(red, strokes)).median()
     assert mark.stencil.stamp(fresh)[..., :80, :].equal(fresh[..., :80, :])
