@@ -136,7 +136,7 @@ def test_a_long_step_tells_the_time_left_from_its_first_batches(monkeypatch, cap
 
 @pytest.mark.parametrize(("first_pass", "told"), [(0.01, False), (60, True)])
 def test_a_long_search_is_announced_before_it_starts(monkeypatch, first_pass, told):
-    def stop(*_):
+    def stop(*_, **__):
         raise KeyboardInterrupt
 
     clock = SimpleNamespace(monotonic=itertools.count(0, first_pass).__next__)
