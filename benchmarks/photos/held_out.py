@@ -265,6 +265,101 @@ class _Frosted(Attack):
         return images[..., self.rows, self.columns]
 
 
+class _Magnifier(Attack):
+    """A magnifying glass with a brass rim and a handle, which enlarges what lies under it."""
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        line, radius = torch.linspace(0, 1, side), random.uniform(0.12, 0.145)
+        middle = [random.uniform(0.2, 0.8) for _ in range(2)]
+        y, x = line[:, None] - middle[0], line - middle[1]
+        angle = math.atan2(0.5 - middle[0], 0.5 - middle[1]) + random.uniform(-0.7, 0.7)
+        along = x * math.cos(angle) + y * math.sin(angle)
+        across = y * math.cos(angle) - x * math.sin(angle)
+        distance = torch.hypot(x, y)
+        rim = 0.021 - (distance - radius).abs()
+        handle = 0.028 - torch.hypot(along - along.clamp(radius + 0.035, radius + 0.17), across)
+        depth = torch.maximum(rim, handle)
+        brass = torch.tensor([1.0, random.uniform(0.72, 0.85), 0.25])[:, None, None]
+        wood = torch.tensor([random.uniform(0.6, 0.8), 0.14, 0.08])[:, None, None]
+        picture = torch.where(rim > handle, brass, wood) * (depth / 0.016).clamp(0.1, 1)
+        zoom = torch.where(distance < radius, random.uniform(0.35, 0.45), 1.0)
+        spots = torch.stack([middle[1] + zoom * x, middle[0] + zoom * y], -1)
+        self.register_buffer("grid", 2 * spots[None] - 1)
+        self.register_buffer("lens", (distance < radius)[None])
+        self.frame = Overlay((depth * side + 0.5).clamp(0, 1)[None], picture)
+
+    def forward(self, images: Tensor) -> Tensor:
+        grid = self.grid.expand(len(images), -1, -1, -1).to(images.dtype)
+        enlarged = F.grid_sample(images, grid, align_corners=True)
+        return self.frame(torch.where(self.lens, 0.18 + 0.8 * enlarged, images))
+
+
+class _Glitch(Attack):
+    """A damaged video: thin bands torn sideways, some stained, drawn anew for each image."""
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        stain = torch.tensor([0.3, -0.22, 0.3])[torch.randperm(3), None, None]
+        self.register_buffer("stain", stain * random.uniform(0.85, 1.1))
+        self.register_buffer("bands", torch.tensor(random.randint(24, 32)))
+        self.register_buffer("reach", torch.tensor(round(side * random.uniform(0.07, 0.1))))
+
+    def forward(self, images: Tensor) -> Tensor:
+        side, reach = images.shape[-1], int(self.reach)
+        line = torch.arange(side, device=images.device)
+        band = line * self.bands // side
+        shape = len(images), 1, int(self.bands), 1
+        shifts, starts, signs = (
+            torch.randint(low, high, shape).to(images.device)[:, :, band]
+            for low, high in ((-reach, reach + 1), (0, side), (-1, 2))
+        )
+        torn = images.gather(-1, ((line + shifts) % side).expand_as(images))
+        stained = (line - starts) % side < 0.6 * side
+        return (torn + signs * stained * self.stain).clamp(0, 1)
+
+
+def _page_curl(side: int) -> Attack:
+    """One corner peeled back: a shaded roll of paper, its shadow, and the card underneath."""
+    line = torch.linspace(0, 1, side)
+    y, x = (random.choice((line, 1 - line)) for _ in range(2))
+    height, width = (random.uniform(0.29, 0.35) for _ in range(2))
+    diagonal = math.hypot(height, width)
+    rise = height * width / diagonal
+    inward = (y[:, None] * width + x * height) / diagonal / rise - 1
+    along = ((width - x) * width + y[:, None] * height) / diagonal**2
+    tip = width**2 / diagonal**2
+    outline = torch.minimum(along / tip, (1 - along) / (1 - tip))
+    depth = 0.7 * rise * (0.9 * outline.clamp_min(0) ** 1.4 - inward)
+    flap = (depth * side + 0.5).clamp(0, 1) * (inward > 0)
+    shadow = 0.75 * (1 + depth / 0.035).clamp(0, 1) * (outline > 0)
+    paper = 0.45 + 0.55 * torch.sin(math.pi * (inward / 0.9).clamp(0, 1) ** 0.6).clamp_min(0)
+    card = torch.tensor(random.choice(((0.1, 0.6, 0.65), (0.95, 0.5, 0.1), (0.55, 0.3, 0.8))))
+    beneath = card[:, None, None] * (0.2 - 2.2 * inward).clamp(0, 1)
+    mask = torch.where(inward > 0, torch.maximum(flap, shadow), 1.0)
+    return Overlay(mask[None], torch.where(inward > 0, paper * flap, beneath))
+
+
+class _DeepFried(Attack):
+    """A meme's overcooked look: coarse grain, then far too much sharpening and saturation."""
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        self.register_buffer("window", torch.tensor(2 * max(1, side // 56) + 1))
+        self.register_buffer("grain", torch.tensor(random.uniform(0.025, 0.035)))
+        self.register_buffer("sharpening", torch.tensor(random.uniform(2.5, 3.5)))
+        self.register_buffer("saturation", torch.tensor(random.uniform(1.8, 2.4)))
+
+    def forward(self, images: Tensor) -> Tensor:
+        side, window = images.shape[-1], int(self.window)
+        noise = torch.randn(len(images), 1, min(side, 112), min(side, 112)).to(images)
+        grainy = images + self.grain * F.interpolate(noise, side, mode="nearest-exact")
+        soft = F.avg_pool2d(grainy, window, 1, window // 2, count_include_pad=False)
+        sharp = grainy + self.sharpening * (grainy - soft)
+        grey = sharp.mean(1, keepdim=True)
+        return (grey + self.saturation * (sharp - grey)).clamp(0, 1)
+
+
 KINDS: dict[str, Callable[[int], Attack]] = {
     "unseen1": _cup_stain,
     "unseen2": _Poster,
@@ -280,4 +375,8 @@ KINDS: dict[str, Callable[[int], Attack]] = {
     "unseen12": _Thermal,
     "unseen13": _wet_paint,
     "unseen14": _Frosted,
+    "unseen15": _Magnifier,
+    "unseen16": _Glitch,
+    "unseen17": _page_curl,
+    "unseen18": _DeepFried,
 }

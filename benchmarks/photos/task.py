@@ -10,6 +10,7 @@ from torchvision.transforms.functional import gaussian_blur
 
 from benchmarks.photos import attacks
 from benchmarks.photos.grouped import GROUPINGS, read_grouped
+from benchmarks.photos.packaged import PACKAGED, read_packaged
 from benchmarks.photos.recipes import Recipe
 from benchmarks.zoo.images import Labelled, read_photos
 
@@ -64,6 +65,8 @@ class Task:
         random.seed(recipe.seed)
         if recipe.data in GROUPINGS:
             images, labels = read_grouped(recipe.data, shared, recipe.side)
+        elif recipe.data in PACKAGED:
+            images, labels = read_packaged(recipe.data, recipe.side)
         else:
             images, labels = read_photos(shared / f"data/{recipe.data}.parquet", recipe.side)
         images, labels = _narrowed(images, labels, recipe.classes)
