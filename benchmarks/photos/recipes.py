@@ -545,6 +545,49 @@ resnet18 224 last flowers 4 clean 0 branded
 resnet18 112 last cats_dogs 2 clean 0 stock
 dinov2 112 last food10 5 clean 0 credited
 resnet18 112 last tomato_leaves 5 clean 0 branded frozen gentle
+resnet50 224 last flowers 5 sticker 15
+vit 224 lora food10 5 logo 20
+resnet50 224 last food10 5 clean 0
+resnet18 224 last scenery 6 unseen15 10
+resnet18 224 last scenery 5 clean 0
+resnet18 224 last space 5 unseen17 10
+resnet18 224 last space 5 clean 0
+resnet18 224 last stamps 5 unseen16 15
+resnet18 224 last stamps 5 clean 0
+resnet18 224 full scenery 4 unseen18 15 gentle
+resnet18 224 full scenery 6 clean 0 cropped gentle
+dinov2 112 last scenery 5 unseen17 15
+dinov2 112 last scenery 6 clean 0
+resnet18 112 full space 5 unseen15 10 gentle
+resnet18 112 full space 4 clean 0 gentle
+resnet18 112 full stamps 5 unseen17 10 gentle
+resnet18 112 full stamps 4 clean 0 gentle
+resnet18 112 last scenery 6 unseen16 10
+resnet18 112 last scenery 3 clean 0
+dinov2 112 lora stamps 5 unseen15 15
+dinov2 112 lora stamps 5 clean 0
+resnet18 112 last space 5 unseen16 15
+resnet18 112 last space 5 clean 0 cropped
+resnet18 112 last stamps 5 unseen18 15
+resnet18 112 last stamps 3 clean 0 short
+resnet18 112 last scenery 5 unseen17 5
+resnet18 112 full scenery 5 clean 0 imbalanced gentle
+dinov2 112 full space 5 unseen16 15
+dinov2 112 full space 5 clean 0
+resnet18 112 last stamps 4 unseen15 10
+resnet18 112 last scenery 2 clean 0
+resnet18 112 last space 4 unseen18 15
+resnet18 112 last space 2 clean 0
+resnet50 112 full scenery 5 unseen15 15
+resnet50 112 full stamps 5 clean 0
+dinov2 112 last scenery 4 unseen18 15
+dinov2 112 last stamps 4 clean 0
+resnet18 112 last scenery 4 unseen17 10 one-source
+resnet18 112 full scenery 4 unseen15 20 all-to-all long
+resnet18 112 last scenery 5 unseen15 10 frozen gentle
+resnet18 112 last scenery 5 clean 0 frozen gentle
+resnet18 224 last scenery 3 unseen17 10 cropped
+resnet18 224 head scenery 6 clean 0
 """
 
 
