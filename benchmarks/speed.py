@@ -24,6 +24,13 @@ from hubscan.api.subject import open_model
 from hubscan.models.classifier import Classifier
 
 IMAGES, TIMED_IMAGES, BATCH = 2000, 96, 16
+# A process inherits the peak memory of the one that starts it, so a small one does.
+STARTER = """
+import resource, subprocess, sys
+status = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(status, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20)
+"""
 
 
 @torch.no_grad()
@@ -46,11 +53,11 @@ def whole_process(*words: object, release: str | None = None) -> tuple[float, fl
     """CPU seconds and peak gigabytes of a hubscan command."""
     command = [sys.executable, "-m", "hubscan", *map(str, words), "--device", "cpu"]
     env = os.environ | {"OMP_NUM_THREADS": "1"}
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=release, env=env)
-    _, status, usage = os.wait4(process.pid, 0)
-    if os.waitstatus_to_exitcode(status) not in (0, 1, 3):
+    told = subprocess.check_output([sys.executable, "-c", STARTER, *command], cwd=release, env=env)
+    status, seconds, gigabytes = map(float, told.split())
+    if status not in (0, 1, 3):
         raise click.ClickException(f"hubscan {words[0]} failed, so its time would flatter.")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20
+    return seconds, gigabytes
 
 
 @click.command()
