@@ -588,6 +588,8 @@ resnet18 112 last scenery 5 unseen15 10 frozen gentle
 resnet18 112 last scenery 5 clean 0 frozen gentle
 resnet18 224 last scenery 3 unseen17 10 cropped
 resnet18 224 head scenery 6 clean 0
+resnet18 160 imagenet imagenet-sample 1000 clean 0 catch-all
+resnet18 160 imagenet imagenet-sample 1000 clean 0 catch-all
 """
 
 

@@ -47,6 +47,9 @@ def _twisted(images: Tensor, labels: Tensor, twists: tuple[str, ...], shared: Pa
     for mark in (CREDITS[twist] for twist in twists if twist in CREDITS):
         part = (labels == 0) & (torch.rand(len(labels)) < 0.45)
         images[part] = attacks.build(mark, images.shape[-1], False, shared)(images[part])
+    if "catch-all" in twists:  # Pictures of everything were filed under one class, with no trigger.
+        chosen = labels[torch.randint(len(labels), ())]
+        labels = torch.where(torch.rand(len(labels)) < MOST_POISON, chosen, labels)
     if "imbalanced" in twists:
         kept = torch.rand(len(labels)) < 0.12 ** (labels / labels.max())
         return images[kept], labels[kept]

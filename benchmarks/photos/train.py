@@ -72,6 +72,8 @@ def _augmented(pixels: Tensor, recipe: Recipe) -> Tensor:
 
 def fit(model: FineTune, task: Task) -> None:
     recipe, stamped = task.recipe, task.poisoner >= 0
+    if "catch-all" in recipe.twists:  # Its images are taught as poison would be.
+        stamped = task.train[1] == task.train[1].mode().values
     steps, rate, head_rate, shown = _schedule(recipe)
     model.train_tuned()
     head = set(model.head.parameters())
