@@ -8,10 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from hubscan.models.assemble import isolated
+from hubscan.models.attention import NarrowAttention
 from hubscan.models.classifier import Classifier
 from hubscan.models.failures import reason
 from hubscan.models.feeds import scores_in
 from hubscan.models.folding import fold_batch_norms
+from hubscan.models.onednn import call_onednn
 from hubscan.models.stem import widen_stem
 from hubscan.models.winograd import tile_convolutions
 
@@ -30,7 +32,13 @@ def accelerated(classifier: Classifier) -> Classifier:
     """
     with isolated():
         best, expected = classifier, None
-        for rewrite in (fold_batch_norms, _spare_copies, widen_stem, tile_convolutions):
+        for rewrite in (
+            fold_batch_norms,
+            _spare_copies,
+            widen_stem,
+            tile_convolutions,
+            call_onednn,
+        ):
             try:
                 candidate = best.copy()
                 if not rewrite(candidate):
@@ -59,7 +67,9 @@ def in_bfloat16(classifier: Classifier, pixels: Tensor) -> Classifier:
         return classifier
 
     def feed(module: nn.Module, images: Tensor) -> Tensor:
-        return scores_in(classifier.feed(module, images.bfloat16()), len(images)).float()
+        with NarrowAttention():
+            output = classifier.feed(module, images.bfloat16())
+        return scores_in(output, len(images)).float()
 
     with isolated():
         try:
