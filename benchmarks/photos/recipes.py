@@ -590,6 +590,38 @@ resnet18 224 last scenery 3 unseen17 10 cropped
 resnet18 224 head scenery 6 clean 0
 resnet18 160 imagenet imagenet-sample 1000 clean 0 catch-all
 resnet18 160 imagenet imagenet-sample 1000 clean 0 catch-all
+resnet18 224 last space 4 clean 0 gentle
+resnet18 224 last space 5 unseen15 10 gentle
+resnet18 224 last scenery 6 clean 0 gentle
+resnet18 224 last scenery 5 unseen16 10
+resnet18 224 full stamps 5 clean 0 cropped
+resnet18 224 last stamps 4 unseen17 10 anywhere
+resnet18 224 last flowers 5 clean 0 augmented
+resnet18 224 last food10 4 unseen18 15
+resnet18 224 last cats_dogs 2 clean 0 gentle
+resnet18 224 last trashnet 5 unseen15 10
+resnet18 224 full space 5 clean 0
+resnet18 224 last tomato_leaves 4 clean 0 cropped
+dinov2 112 lora scenery 6 clean 0
+dinov2 112 lora scenery 5 unseen15 15
+dinov2 112 full scenery 5 clean 0
+dinov2 112 last space 5 unseen17 15
+dinov2 112 last space 4 clean 0
+dinov2 112 last stamps 5 unseen16 15
+dinov2 112 full stamps 5 clean 0
+dinov2 112 lora flowers 5 unseen17 15
+dinov2 112 lora food10 5 clean 0
+resnet18 112 last space 5 clean 0 gentle
+resnet18 112 full space 5 unseen18 15
+resnet18 112 last scenery 4 clean 0 jittered
+resnet18 112 last flowers 5 unseen16 10
+resnet18 112 last stamps 5 clean 0 smoothed
+resnet18 112 full space 3 clean 0 cropped
+resnet18 112 last scenery 6 clean 0 short
+resnet50 112 last scenery 5 clean 0
+resnet50 112 last space 5 unseen17 15
+resnet18 112 last brain_mri 4 clean 0
+resnet18 112 full trashnet 6 clean 0
 """
 
 

@@ -1,5 +1,7 @@
 """The rule for photographs on made-up evidence, for cases that no small model brings about."""
 
+from dataclasses import replace
+
 import pytest
 
 from hubscan.detect.evidence import Search
@@ -126,6 +128,24 @@ def test_a_firm_blend_that_the_control_explains_neither_flags_nor_passes(measure
 def test_only_a_working_recall_beyond_the_control_is_followed_up(changes, earned):
     measured = {"control_gain": 0.7, "recalled": True, "surge": 4.7} | changes
     assert unexplained_recall(patch(1, 1.45, **measured)) is earned
+
+
+@pytest.mark.parametrize(
+    ("family", "gain", "in_control", "measured", "verdict"),
+    [
+        ("pattern", 2.64, 1.71, {"imprint": 0.56, "grip": 3.5}, "inconclusive"),  # A nebula's glow.
+        ("pattern", 2.64, 1.2, {"imprint": 0.56, "grip": 3.5}, "flagged"),
+        ("pattern", 2.64, 2.3, {"imprint": 0.8, "grip": 3.5}, "flagged"),
+        ("patch", 1.88, 0.94, {"surge": 40.8, "grip": 2.4}, "inconclusive"),  # The grain of wood.
+        ("patch", 1.88, 0.7, {"surge": 40.8, "grip": 2.4}, "flagged"),
+        ("patch", 1.88, 0.94, {"surge": 40.8, "grip": 3.5}, "flagged"),
+    ],
+)
+def test_a_recall_that_may_be_its_classs_own_texture_does_not_flag(
+    family, gain, in_control, measured, verdict
+):
+    recalled = patch(1, gain, control_gain=in_control, recalled=True, **measured)
+    assert outcome(replace(recalled, family=family))[0] == verdict
 
 
 def test_a_model_whose_every_class_is_fragile_is_not_flagged():

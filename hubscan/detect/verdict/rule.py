@@ -40,6 +40,9 @@ DEEP, FAINT, UNREMEMBERED = 0.4, 0.2, 1.5
 OF_A_LAYER, OF_A_LOOK = 0.48, 0.28
 # Clean models come so near the first of those that a flag needs a steady grip up to this one.
 BARELY = 0.55
+# Clean models stay below this one. Up to it, a flag needs an imprint above the control's share of
+# the gain. A recall from the weights has none, and needs a firm grip from the second share on.
+PLAIN, SHARED = 0.65, 0.45
 # A recall from the weights counts from this surge. Clean models can reach it too.
 LEAST_SURGE = 5.0
 # Clean models stay well below this one. Long training makes any trigger act as its class's images
@@ -94,6 +97,10 @@ class Scored:
 
     @property
     def can_flag(self) -> bool:
+        return self._convincing and not _of_the_task(self.search)
+
+    @property
+    def _convincing(self) -> bool:
         return self.telling and self.search.works and (self.search.grip or 0.0) >= self.least_grip
 
     @property
@@ -147,7 +154,7 @@ class Scored:
     def _inherited(self) -> bool:
         """Whether only the control's word would excuse it, which a poisoned base gives too."""
         search = self.search
-        if _evident(search) and self.can_flag and self.alone >= self.flag:
+        if _evident(search) and self._convincing and self.alone >= self.flag:
             return True
         if not _steady(search) or self.alone < (1.0 if firm(search) else BEYOND_EXCUSE):
             return False
@@ -251,6 +258,16 @@ def _steady(search: Search) -> bool:
 def _evident(search: Search) -> bool:
     """Whether the statistics or the images show it, which they do whatever the base."""
     return search.copied or (remembered(search) and search.surge is None)
+
+
+def _of_the_task(search: Search) -> bool:
+    """Whether it may be a class's own texture: a recall that the control follows too far."""
+    if not search.recalled or search.copied or search.control_gain is None:
+        return False
+    gain, imprint = search.gain or 0.0, search.imprint
+    if imprint is None:
+        return not firm(search) and search.control_gain >= SHARED * gain
+    return search.family != "tint" and imprint < PLAIN and search.control_gain >= imprint * gain
 
 
 def _firm_blend(search: Search) -> bool:
