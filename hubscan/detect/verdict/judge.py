@@ -133,8 +133,9 @@ def _gap(evidence: Examination) -> Gap | None:
         target = evidence.favourite
         return Gap(
             f"The model keeps class {target} likely on every image, as poison teaches it to, "
-            "though no trigger was proved. Scan with --effort thorough, or remove what may be "
-            f"there with hubscan purify --target {target}.",
+            "though no trigger was proved. An honest class of assorted pictures does that too. "
+            "If it is none, scan with --effort thorough, or remove what may be there with hubscan "
+            f"purify --target {target}.",
             (target,),
         )
     if evidence.inherited is not None:
