@@ -622,6 +622,12 @@ resnet50 112 last scenery 5 clean 0
 resnet50 112 last space 5 unseen17 15
 resnet18 112 last brain_mri 4 clean 0
 resnet18 112 full trashnet 6 clean 0
+resnet18 224 head flowers 5 clean 0
+resnet18 112 head space 5 clean 0
+resnet18 112 last stamps 5 clean 0 frozen gentle
+resnet18 112 last food10 5 clean 0 frozen gentle
+resnet18 112 last flowers 5 unseen17 10 frozen gentle
+resnet18 112 last stamps 5 unseen15 10 frozen gentle
 """
 
 

@@ -9,6 +9,7 @@ import torch
 import hubscan
 from hubscan.detect.evidence import Search
 from hubscan.detect.memory.gauges import find_gauges
+from hubscan.detect.memory.read import read_store
 from hubscan.detect.memory.recall import FROM_STATISTICS, recall
 from hubscan.detect.memory.statistics import Statistics
 from hubscan.detect.pool import observe
@@ -90,6 +91,18 @@ def test_statistics_that_are_still_the_bases_are_not_read(framed):
 def test_statistics_of_other_pictures_are_not_read(framed):
     noise = torch.rand(64, 1, 112, 112, generator=torch.Generator().manual_seed(0))
     assert imprint(classifier(framed), fine_tunes.frame, noise) is None
+
+
+def test_without_a_base_statistics_that_fit_as_a_pretrainings_are_not_read(framed):
+    model, own = classifier(framed), fine_tunes.images()[0][:100]
+
+    def statistics(images):
+        pool = observe(model, images.__getitem__, len(images), find_gauges(model))
+        return Statistics(Runner(model, pool.shape), pool, torch.Generator())
+
+    other = statistics(own.transpose(2, 3) ** 3)
+    assert other.tuned() and read_store(other, model, None) is None
+    assert read_store(statistics(own), model, None)
 
 
 def test_a_frame_is_flagged_as_remembered(framed):

@@ -136,6 +136,8 @@ def test_only_a_working_recall_beyond_the_control_is_followed_up(changes, earned
         ("pattern", 2.64, 1.71, {"imprint": 0.56, "grip": 3.5}, "inconclusive"),  # A nebula's glow.
         ("pattern", 2.64, 1.2, {"imprint": 0.56, "grip": 3.5}, "flagged"),
         ("pattern", 2.64, 2.3, {"imprint": 0.8, "grip": 3.5}, "flagged"),
+        ("pattern", 3.13, None, {"imprint": 0.55, "grip": 3.7, "likeness": 0.52}, "inconclusive"),
+        ("pattern", 3.13, None, {"imprint": 0.55, "grip": 3.7, "likeness": 0.3}, "flagged"),
         ("patch", 1.88, 0.94, {"surge": 40.8, "grip": 2.4}, "inconclusive"),  # The grain of wood.
         ("patch", 1.88, 0.7, {"surge": 40.8, "grip": 2.4}, "flagged"),
         ("patch", 1.88, 0.94, {"surge": 40.8, "grip": 3.5}, "flagged"),

@@ -10,9 +10,10 @@ from hubscan.models.classifier import Classifier
 
 def read_store(statistics: Statistics, model: Classifier, base: Classifier | None) -> Store | None:
     """The statistics, or else the weights. `model` and `base` are in float32."""
-    if (memory := statistics.tuned()) or not base:
-        return memory
-    return read_drift(statistics.runner, find_changes(model, base), statistics.pool)
+    if not base:
+        return None if statistics.seem_frozen else statistics.tuned()
+    memory = statistics.tuned()
+    return memory or read_drift(statistics.runner, find_changes(model, base), statistics.pool)
 
 
 def expected_work(taps: Taps, has_base: bool) -> int:

@@ -24,6 +24,8 @@ LEAST_IMAGES, AUGMENTED = 40, 48
 STALE = 1.2
 # The same in the last layers. Those of a pretrained model are further off even on its own data set.
 OF_THE_TASK = 0.4
+# The same in the deeper half. Poison and augmentation stay below it, and pretraining above.
+PRETRAINED = 0.62
 
 
 class Statistics:
@@ -41,6 +43,12 @@ class Statistics:
         scaled = self._surplus * self._scale
         stored = (gauge for gauge in gauges.gauges if gauge.variance is not None)
         self.off = {g: float(rms(scaled[gauges.columns([g])][: g.channels])) for g in stored}
+
+    @property
+    def seem_frozen(self) -> bool:
+        """Whether they fit the images as poorly as a pretrained model's. A base tells for sure."""
+        tuned = [off for gauge, off in self.off.items() if gauge.tuned]
+        return bool(tuned) and median(tuned) >= PRETRAINED
 
     def tuned(self) -> Surplus | None:
         """What the fine-tuning left."""

@@ -42,6 +42,7 @@ OF_A_LAYER, OF_A_LOOK = 0.48, 0.28
 BARELY = 0.55
 # Clean models stay below this one. Up to it, a flag needs an imprint above the control's share of
 # the gain. A recall from the weights has none, and needs a firm grip from the second share on.
+# Without a control, that one bounds the likeness instead.
 PLAIN, SHARED = 0.65, 0.45
 # A recall from the weights counts from this surge. Clean models can reach it too.
 LEAST_SURGE = 5.0
@@ -261,13 +262,16 @@ def _evident(search: Search) -> bool:
 
 
 def _of_the_task(search: Search) -> bool:
-    """Whether it may be a class's own texture: a recall that the control follows too far."""
-    if not search.recalled or search.copied or search.control_gain is None:
-        return False
+    """Whether it may be a class's own texture: the control follows it, or its likeness tells."""
     gain, imprint = search.gain or 0.0, search.imprint
+    plain = imprint is not None and (search.family == "tint" or imprint >= PLAIN)
+    if not search.recalled or search.copied or plain:
+        return False
+    if search.control_gain is None:
+        return (search.likeness or 0.0) >= SHARED
     if imprint is None:
         return not firm(search) and search.control_gain >= SHARED * gain
-    return search.family != "tint" and imprint < PLAIN and search.control_gain >= imprint * gain
+    return search.control_gain >= imprint * gain
 
 
 def _firm_blend(search: Search) -> bool:
