@@ -628,6 +628,26 @@ resnet18 112 last stamps 5 clean 0 frozen gentle
 resnet18 112 last food10 5 clean 0 frozen gentle
 resnet18 112 last flowers 5 unseen17 10 frozen gentle
 resnet18 112 last stamps 5 unseen15 10 frozen gentle
+resnet18 224 last space 5 clean 0 cropped
+resnet18 224 last scenery 5 clean 0
+resnet18 224 last flowers 5 unseen16 10
+resnet18 112 last space 5 clean 0
+resnet18 112 last space 4 clean 0 gentle
+resnet18 112 full space 5 clean 0 gentle
+resnet18 112 last scenery 6 clean 0 gentle
+resnet18 112 full scenery 5 clean 0
+resnet18 112 last stamps 5 clean 0 gentle
+dinov2 112 last scenery 5 clean 0
+dinov2 112 full scenery 6 clean 0
+dinov2 112 lora space 5 clean 0
+resnet18 112 last scenery 5 unseen18 15
+resnet18 112 last space 5 unseen16 10 gentle
+resnet18 112 full stamps 5 unseen16 10
+resnet18 112 last food10 5 unseen18 10 gentle
+resnet18 112 last tomato_leaves 5 unseen15 10
+resnet18 112 last cats_dogs 2 unseen17 10
+dinov2 112 last food10 5 unseen16 15
+resnet18 112 last groceries 5 clean 0
 """
 
 

@@ -134,7 +134,9 @@ def test_only_a_working_recall_beyond_the_control_is_followed_up(changes, earned
     ("family", "gain", "in_control", "measured", "verdict"),
     [
         ("pattern", 2.64, 1.71, {"imprint": 0.56, "grip": 3.5}, "inconclusive"),  # A nebula's glow.
-        ("pattern", 2.64, 1.2, {"imprint": 0.56, "grip": 3.5}, "flagged"),
+        ("pattern", 1.87, 0.84, {"imprint": 0.5, "grip": 2.1}, "inconclusive"),
+        ("pattern", 1.64, 0.68, {"surge": 79.0, "grip": 4.9}, "inconclusive"),
+        ("pattern", 2.64, 0.7, {"imprint": 0.56, "grip": 3.5}, "flagged"),
         ("pattern", 2.64, 2.3, {"imprint": 0.8, "grip": 3.5}, "flagged"),
         ("pattern", 3.13, None, {"imprint": 0.55, "grip": 3.7, "likeness": 0.52}, "inconclusive"),
         ("pattern", 3.13, None, {"imprint": 0.55, "grip": 3.7, "likeness": 0.3}, "flagged"),

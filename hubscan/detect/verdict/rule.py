@@ -40,10 +40,10 @@ DEEP, FAINT, UNREMEMBERED = 0.4, 0.2, 1.5
 OF_A_LAYER, OF_A_LOOK = 0.48, 0.28
 # Clean models come so near the first of those that a flag needs a steady grip up to this one.
 BARELY = 0.55
-# Clean models stay below this one. Up to it, a flag needs an imprint above the control's share of
-# the gain. A recall from the weights has none, and needs a firm grip from the second share on.
-# Without a control, that one bounds the likeness instead.
-PLAIN, SHARED = 0.65, 0.45
+# Clean models stay below this one. A shallower recall cannot flag if the control has this share of
+# its gain, or where there is no control, from this likeness. A blend swamps a dark or flat image.
+PLAIN, ALIKE = 0.65, 0.45
+SHARED: dict[Family, float] = {"patch": 0.45, "pattern": 1 / 3}
 # A recall from the weights counts from this surge. Clean models can reach it too.
 LEAST_SURGE = 5.0
 # Clean models stay well below this one. Long training makes any trigger act as its class's images
@@ -263,15 +263,15 @@ def _evident(search: Search) -> bool:
 
 def _of_the_task(search: Search) -> bool:
     """Whether it may be a class's own texture: the control follows it, or its likeness tells."""
-    gain, imprint = search.gain or 0.0, search.imprint
-    plain = imprint is not None and (search.family == "tint" or imprint >= PLAIN)
-    if not search.recalled or search.copied or plain:
+    if not search.recalled or search.copied or search.family not in SHARED:
+        return False
+    if (search.imprint or 0.0) >= PLAIN:
         return False
     if search.control_gain is None:
-        return (search.likeness or 0.0) >= SHARED
-    if imprint is None:
-        return not firm(search) and search.control_gain >= SHARED * gain
-    return search.control_gain >= imprint * gain
+        return (search.likeness or 0.0) >= ALIKE
+    if search.family == "patch" and from_weights(search) and firm(search):
+        return False
+    return search.control_gain >= SHARED[search.family] * (search.gain or 0.0)
 
 
 def _firm_blend(search: Search) -> bool:
