@@ -90,8 +90,7 @@ class Examination:
                 return
         if self.ledger.decision()[0] != "flagged":
             self._look_for_poison()
-        if self.store:
-            self._follow_hints(self.store)
+        self._follow_hints(self.ledger)
         if self._statistics and self.ledger.decision()[0] == "pass":
             self._recall_inherited(self._statistics.inherited())
 
@@ -110,17 +109,18 @@ class Examination:
         """A base's statistics also remember classes that this model lacks. So their recalls prove
         nothing, and one that moves only some classes is no cause for doubt."""
         self._recall_briefly(apart := replace(self.ledger, store=store))
+        self._follow_hints(apart)
         wide = [trial for trial in apart.searches if not trial.pairs]
         verdict, grounds = rule.decide(wide, classes=self.classes)
         self.inherited = None if verdict == "pass" else grounds[0].search.target
 
-    def _follow_hints(self, store: Store) -> None:
-        for draft in store.drafts.long:
-            hint = next(filter(draft.earned_by, self.ledger.searches), None)
+    def _follow_hints(self, ledger: Ledger) -> None:
+        for draft in ledger.store.drafts.long if ledger.store else ():
+            hint = next(filter(draft.earned_by, ledger.searches), None)
             if draft.thin and not hint:
-                hint = next(filter(rule.unexplained_recall, self.ledger.searches), None)
-            if hint and self.ledger.decision()[0] != "flagged":
-                self._recall(self.ledger, draft, self.ledger.attempt(hint).trigger)
+                hint = next(filter(rule.unexplained_recall, ledger.searches), None)
+            if hint and ledger.decision()[0] != "flagged":
+                self._recall(ledger, draft, ledger.attempt(hint).trigger)
 
     def _try_favourite(self, grey: bool) -> None:
         """Among very many classes a patch takes long to find, so only one gets the time."""
