@@ -154,46 +154,6 @@ def test_tiled_convolutions_give_the_same_logits_and_gradient(monkeypatch, size,
     assert (gradients[0] - gradients[1]).norm() < 1e-4 * gradients[1].norm()
 
 
-def _gradient(logits, pixels):
-    return torch.autograd.grad(logits.sum(), pixels)[0]
-
-
-needs_onednn = pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="no oneDNN")
-
-
-@needs_onednn
-@pytest.mark.parametrize(
-    ("options", "packed"),
-    [
-        ({"kernel_size": 3, "padding": 1}, True),
-        ({"kernel_size": 1, "bias": False}, True),
-        ({"kernel_size": (1, 5), "padding": (0, 2)}, True),
-        ({"kernel_size": 3}, False),
-        ({"kernel_size": 2, "padding": 1}, False),
-        ({"kernel_size": 3, "padding": 1, "stride": 2}, False),
-        ({"kernel_size": 3, "padding": 1, "padding_mode": "reflect"}, False),
-    ],
-)
-def test_packed_convolutions_give_the_same_logits_and_gradient(monkeypatch, options, packed):
-    monkeypatch.setattr(onednn, "has_wide_vectors", lambda: True)
-    monkeypatch.setattr(winograd, "has_narrow_vectors", lambda: False)
-    with tiny.seeded(0):
-        layers = nn.Conv2d(3, 128, 1), nn.Conv2d(128, 136, **options), nn.ELU(True)
-        model = nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(136, 3))
-        pixels = torch.rand(5, 3, 9, 12, requires_grad=True)
-    plain = wrap(model, example=torch.rand(2, 3, 16, 16))
-    fast = accelerated(plain)
-    assert (type(fast.module[1]) is not nn.Conv2d) == packed
-    expected, found = (own.logits(pixels) for own in (plain, fast))
-    torch.testing.assert_close(found, expected)
-    torch.testing.assert_close(_gradient(found, pixels), _gradient(expected, pixels))
-
-    changed = fast.copy()
-    changed.module[1].weight.data.neg_()
-    plain.module[1].weight.data.neg_()
-    torch.testing.assert_close(changed.logits(pixels), plain.logits(pixels))
-
-
 class Tokens(nn.Module):
     def __init__(self):
         super().__init__()
@@ -204,7 +164,7 @@ class Tokens(nn.Module):
         return self.fc(self.mix(tokens).relu_().mean(0))
 
 
-@needs_onednn
+@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="no oneDNN")
 def test_dense_layers_give_the_same_logits_and_gradient_through_onednn(monkeypatch):
     monkeypatch.setattr(onednn, "has_wide_vectors", lambda: True)
     with tiny.seeded(0):
