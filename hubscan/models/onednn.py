@@ -4,45 +4,33 @@ Left to itself, torch multiplies float32 matrices with MKL, which takes twice as
 vectors. Convolutions go to oneDNN anyway, and packing their kernels in advance slows a scan.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
 from hubscan.models.classifier import Classifier
+from hubscan.models.swapping import FixedWeights, swap_layers
 
 # With fewer weights, or fewer rows to multiply, calling from Python costs what it saves.
 LEAST_WEIGHTS, LEAST_ROWS = 16_384, 128
 
 
 class _Dense(nn.Linear):
-    """It takes no gradient in its weights."""
-
     def forward(self, values: Tensor) -> Tensor:
         few = values.shape[:-1].numel() < LEAST_ROWS
         if few or values.dtype != torch.float32 or self.weight.requires_grad:
             return super().forward(values)
-        return _Product.apply(values, self)
+        return FixedWeights.apply(values, self)
 
+    def forwards(self, values: Tensor) -> Tensor:
+        return _product(values, self.weight, self.bias)
 
-class _Product(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, values: Tensor, layer: _Dense) -> Tensor:
-        context.layer = layer
-        return _product(values, layer.weight, layer.bias)
-
-    @staticmethod
-    def backward(context: Any, slopes: Tensor) -> tuple[Tensor, None]:
-        return _product(slopes, context.layer.weight.T, None), None
+    def backwards(self, slopes: Tensor) -> Tensor:
+        return _product(slopes, self.weight.T, None)
 
 
 def call_onednn(classifier: Classifier) -> bool:
-    """Changes the model in place, and says whether it has such layers."""
     suited = classifier.device.type == "cpu" and has_wide_vectors()
-    layers = [layer for layer in classifier.module.modules() if suited and _gains(layer)]
-    for layer in layers:
-        layer.__class__ = _Dense
-    return bool(layers)
+    return suited and swap_layers(classifier, _gains, _Dense)
 
 
 def has_wide_vectors() -> bool:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from hubscan.models.classifier import Classifier
+from hubscan.models.swapping import swap_layers
 
 MOST_CHANNELS, STRIDE = 4, 2
 
@@ -29,12 +30,8 @@ class _Unshuffled(nn.Conv2d):
 
 
 def widen_stem(classifier: Classifier) -> bool:
-    """Changes the model in place, and says whether it has such a layer."""
     suited = classifier.device.type == "cpu" and classifier.channels_last
-    stems = [layer for layer in classifier.module.modules() if suited and _is_stem(layer)]
-    for layer in stems:
-        layer.__class__ = _Unshuffled
-    return bool(stems)
+    return suited and swap_layers(classifier, _is_stem, _Unshuffled)
 
 
 def _is_stem(layer: nn.Module) -> bool:
