@@ -45,8 +45,16 @@ def _plain(name: str) -> bool:
     return name.startswith("photos") and not (_pairs(name) or _many(name) or _watermarked(name))
 
 
+def _textures(name: str) -> bool:
+    return "_scenery_" in name or "_space_" in name
+
+
 SETS: dict[str, Callable[[str], bool]] = {
     "Fine-tunes": _plain,
+    "Of those, objects": lambda name: _plain(name) and not _textures(name),
+    "Of those, textures and the night sky": lambda name: _plain(name) and _textures(name),
+    "Of those, frozen BatchNorm": lambda name: _plain(name) and "_frozen" in name,
+    "Of those, ResNet-18 at 224 px": lambda name: _plain(name) and "_resnet18_224_" in name,
     "Of those, 224 px": lambda name: _plain(name) and "_224_" in name,
     "Of those, transformers": lambda name: _plain(name) and ("dinov2" in name or "_vit_" in name),
     "All-to-all, one source": lambda name: name.startswith("photos") and _pairs(name),
