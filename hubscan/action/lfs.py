@@ -15,13 +15,12 @@ COMPARED = re.compile(r"\.(onnx|onnx[._]data(_\d+)?|h5|hdf5|msgpack)$", re.I)
 FILTER = {"filter.lfs.clean": "git-lfs clean -- %f", "filter.lfs.process": "git-lfs filter-process"}
 
 
-def fetch(models: Sequence[str], data: str | None) -> None:
+def fetch(models: Sequence[str], *data: str | None) -> None:
     """Optimiser states and other large files stay where they are. The scan reports what fails."""
     folders = [Path(m).parent if os.path.isfile(m) else Path(m) for m in models]
     folders += filter(None, list(map(local_base, folders)))
     wanted = [file for folder in folders for file in _pointers(folder) if _is_read(file)]
-    if data and any(_pointers(Path(data))):
-        wanted.append(Path(data))
+    wanted += [Path(place) for place in data if place and any(_pointers(Path(place)))]
     for path in dict.fromkeys(path.resolve() for path in wanted):
         try:
             _pull(path)

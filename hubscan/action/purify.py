@@ -9,7 +9,7 @@ import click
 
 from hubscan.action.results import link, new_folder
 from hubscan.action.runner import annotate, set_outputs, summarise, switched_on
-from hubscan.action.scan import arguments
+from hubscan.action.scan import arguments, run
 from hubscan.api.purify import purify as purify_model
 from hubscan.cli import options
 from hubscan.cli.display import working
@@ -23,7 +23,12 @@ from hubscan.report.wording import purification_sentence
 
 
 def purify() -> None:
-    _purify.main(arguments(), "hubscan", standalone_mode=False)
+    run(_purify, [report.model.name for report in _reports()], arguments())
+
+
+def _reports() -> list[Report]:
+    lines = Path(os.environ["HUBSCAN_REPORT"]).read_bytes().splitlines()
+    return [Report.from_dict(json.loads(line)) for line in lines]
 
 
 @click.command()
@@ -31,11 +36,9 @@ def purify() -> None:
 @options.scan_options
 @options.config_option
 def _purify(**choices: Any) -> None:
-    lines = Path(os.environ["HUBSCAN_REPORT"]).read_bytes().splitlines()
-    reports = [Report.from_dict(json.loads(line)) for line in lines]
     publishing = Publishing("purify", push=switched_on("push"), publish_trigger=False)
     output, folders, urls, sections = Output("text", several=True), [], [], []
-    for model in (report.model for report in reports if report.fails("flagged")):
+    for model in (report.model for report in _reports() if report.fails("flagged")):
         with output.catching(model.name):
             publishing.preflight(model.name, model.revision)
             folder = new_folder() / "purified"

@@ -20,7 +20,7 @@ from hubscan.hub.weights import peek
 from hubscan.report.records import Failure
 from hubscan.report.report import FailOn, Report
 
-SHARED_INPUTS = ("data", "base", "split", "method", "effort", "config")
+SHARED_INPUTS = ("data", "train-data", "base", "split", "method", "effort", "config")
 STRAY = (
     "These weights lie in no model folder, so they cannot be scanned. Put them beside their timm "
     "or transformers config.json, or list them in the input exclude."
@@ -47,7 +47,14 @@ class _Publishing(Publishing):
 
 
 def scan() -> None:
-    _scan.main(arguments("fail-on"), "hubscan", standalone_mode=False)
+    run(_scan, json.loads(os.environ["HUBSCAN_WORK"])["models"], arguments("fail-on"))
+
+
+def run(command: click.Command, models: list[str], words: list[str]) -> None:
+    """The settings must know the `models`, since they are not taken from a model's folder."""
+    outer = click.Context(command)
+    outer.meta["hubscan.typed"] = {"models": models}
+    command.main(words, "hubscan", standalone_mode=False, parent=outer)
 
 
 @click.command()
@@ -68,7 +75,9 @@ def _scan(fail_on: FailOn, **choices: Any) -> None:
     for path in work["strays"]:
         with output.catching(path):
             raise UsageError(STRAY)
-    lfs.fetch([*work["models"], *filter(None, [choices["base"]])], choices["data"])
+    lfs.fetch(
+        [*work["models"], *filter(None, [choices["base"]])], choices["data"], choices["train_data"]
+    )
     check_each(work["models"], output, publishing, **choices)
     failures = output.failures if given("models") else list(map(_with_way_out, output.failures))
     results.hand_over(output.reports, failures, fail_on, publishing.urls)

@@ -22,7 +22,8 @@ from hubscan.report.records import NO_BASE, Settings
 class Job:
     """`settings` go into the report. `hints` describe a live module.
 
-    `data` and `base` are as the caller gave them. A base that the scan would not use is None.
+    `data`, `train_data` and `base` are as the caller gave them. A base that the scan would not use
+    is None.
     """
 
     data: Any
@@ -33,6 +34,7 @@ class Job:
     base: Any = field(default=None, repr=False)
     adapter_base: str | None = None
     """The caller's base under any method, for an adapter whose own is not found."""
+    train_data: Any = field(default=None, repr=False)
 
     @property
     def wants_base(self) -> bool:
@@ -50,8 +52,10 @@ def make_job(
     """Takes the keyword arguments of `check`."""
     hints = {name: value for name in HINTS if (value := options.pop(name, None)) is not None}
     options = {k: v.item() if isinstance(v, np.generic) else v for k, v in options.items()}
-    skips = options.pop("skip_weights", ())
-    base = options.pop("base", None)
+    for name in ("skip_weights", "trusted_publishers"):
+        given = options.get(name, ())
+        options[name] = (given,) if isinstance(given, str) else tuple(given)
+    base, train_data = options.pop("base", None), options.pop("train_data", None)
     switched_off = isinstance(base, str) and base.strip().lower() == NO_BASE
     adapter_base = None if switched_off else _name(base)
     if base is not None and not switched_off and options.get("method") == "latent":
@@ -63,14 +67,15 @@ def make_job(
         data=_name(data),
         base=NO_BASE if switched_off else _name(base),
         device=str(pick_device(options.pop("device", None))),
-        skip_weights=(skips,) if isinstance(skips, str) else tuple(skips),
+        train_data=_name(train_data),
         **options,
     )
     if not (isinstance(settings.max_images, int) and settings.max_images > 0):
         raise UsageError(f"max_images is {settings.max_images!r}. Give a whole number above 0.")
     if settings.alpha is not None and settings.method != "latent":
         logging.getLogger("hubscan").warning("alpha has no effect without the latent method.")
-    return Job(data, settings, revision, token, hints, None if switched_off else base, adapter_base)
+    base = None if switched_off else base
+    return Job(data, settings, revision, token, hints, base, adapter_base, train_data)
 
 
 def _name(given: Any) -> str | None:

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from hubscan.cli.exits import guarded
+from hubscan.cli.result_file import withdraw_unclaimed
 from hubscan.version import __version__
 
 COMMANDS = ("demo", "check", "trace", "purify", "verify", "audit")
@@ -22,9 +23,28 @@ class Commands(click.Group):
         with guarded():
             return super().make_context(*args, **kwargs)
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        """Also notes the arguments as they were typed, for whatever comes before their checks."""
+        name, command, rest = super().resolve_command(ctx, args)
+        if command:
+            lenient: dict[str, Any] = {"resilient_parsing": True, "ignore_unknown_options": True}
+            typed = command.make_context(name, list(rest), **lenient).params
+            if not any(p.name == "output" and p.metavar == "FILE" for p in command.params):
+                typed.pop("output", None)
+            ctx.meta["hubscan.typed"] = typed
+        return name, command, rest
+
     def invoke(self, ctx: click.Context) -> Any:
         with guarded():
-            return super().invoke(ctx)
+            try:
+                return super().invoke(ctx)
+            except click.exceptions.Exit:
+                raise
+            except BaseException:
+                withdraw_unclaimed(ctx, ctx.meta.get("hubscan.typed", {}))
+                raise
 
 
 @click.group("hubscan", cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})

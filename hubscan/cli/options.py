@@ -5,6 +5,7 @@ from typing import Any, TypeVar, get_args
 
 import click
 
+from hubscan.api.settings_file import KEYS
 from hubscan.cli import settings
 from hubscan.report.formats.render import FORMATS
 from hubscan.report.records import Settings
@@ -24,7 +25,7 @@ def together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
 
 def setting(name: str, help: str, **more: Any) -> Callable[[Command], Command]:
     """The option for a field of `Settings`, which gives it its type and its default."""
-    first, *_ = kinds = settings.KEYS[name]
+    first, *_ = kinds = KEYS[name]
     kind = click.Choice(kinds) if isinstance(first, str) else first
     default = getattr(Settings, name.replace("-", "_"))
     derived = {"type": kind, "default": default, "show_default": default is not None}
@@ -52,6 +53,12 @@ data_options = together(
         "[default: the dataset on the model's card]",
         metavar="DATA",
     ),
+    setting(
+        "train-data",
+        "The images that the model was trained on, in any form of --data.  "
+        "[default: the training split of --data]",
+        metavar="DATA",
+    ),
     setting("split", "The split to sample.  [default: one not trained on]"),
     setting("max-images", "How many images to sample.", type=click.IntRange(min=1), metavar="N"),
     column_options,
@@ -63,11 +70,21 @@ token_option = click.option(
     callback=_remember_token,
     help="A Hub token.  [default: HF_TOKEN, or the stored login]",
 )
-base_option = setting(
-    "base",
-    'The pretrained model that was fine-tuned: a Hub id, a URL, a folder, or "none".  '
-    "[default: the one on the card or in the config]",
-    metavar="MODEL",
+base_option = together(
+    setting(
+        "base",
+        'The pretrained model that was fine-tuned: a Hub id, a URL, a folder, or "none".  '
+        "[default: the one on the card or in the config]",
+        metavar="MODEL",
+    ),
+    click.option(
+        "--trust-publisher",
+        "trusted_publishers",
+        metavar="NAME",
+        multiple=True,
+        help="A Hub account whose models may serve as the base when a card or config names them. "
+        "Repeatable.",
+    ),
 )
 run_options = together(
     setting("device", "cpu, cuda, cuda:N or mps.", default="auto"),

@@ -1,71 +1,41 @@
-"""Defaults and the accept list, from hubscan.toml or [tool.hubscan] in the working directory."""
+"""Finds the settings in the working directory, and makes them the running command's defaults."""
 
-import difflib
-import json
 import os
-import re
-import tomllib
-from dataclasses import fields
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal, get_args, get_origin
 
 import click
 
+from hubscan.api import settings_file
 from hubscan.cli.exits import tell
-from hubscan.errors import UsageError
-from hubscan.hub.weights import is_weight_file
-from hubscan.report.accept import Accepted, accept
-from hubscan.report.formats.render import FORMATS
-from hubscan.report.records import Settings
-from hubscan.report.report import FailOn, Report
-
-
-def _kinds(annotation: Any) -> tuple[Any, ...]:
-    """The choices of a field of `Settings`, or the types that TOML may give for it."""
-    if get_origin(annotation) is Literal:
-        return get_args(annotation)
-    if get_origin(annotation) is tuple:
-        return (list,)
-    kind, *_ = get_args(annotation) or (annotation,)
-    return (float, int) if kind is float else (kind,)
-
-
-# Each key with its types or its choices. A token, or a switch that publishes, is no setting.
-KEYS: dict[str, tuple[Any, ...]] = {
-    **{field.name.replace("_", "-"): _kinds(field.type) for field in fields(Settings)},
-    "accept": (list,),
-    "fail-on": get_args(FailOn),
-    "format": FORMATS,
-}
-ACCEPT_KEYS: dict[str, tuple[Any, ...]] = {
-    "sha256": (str, list),
-    "reason": (str,),
-    "targets": (list,),
-    "verdict": ("flagged", "inconclusive"),
-}
-TYPE_NAMES = {str: "a string", int: "a whole number", float: "a number", list: "a list"}
+from hubscan.hub.weights import ADAPTER_CONFIG, is_weight_file
+from hubscan.report.accept import accept
+from hubscan.report.report import Report
 
 
 def apply(context: click.Context, _: click.Parameter, named: str | None) -> None:
-    """Makes the settings the command's defaults, so that its arguments override them."""
-    file = _find() if named is None else Path(named).expanduser()
-    table = _checked(_read(file), KEYS, str(file)) if file else {}
-    context.meta["hubscan.accept"] = [_entry(entry, file) for entry in table.pop("accept", [])]
-    if not all(isinstance(pattern, str) for pattern in table.get("skip-weights", ())):
-        raise UsageError(f"{file}: skip-weights must be a list of strings.")
-    context.default_map = {key.replace("-", "_"): value for key, value in table.items()}
+    """The command's arguments override the settings."""
+    if context.resilient_parsing:
+        return
+    typed = context.meta.get("hubscan.typed", {})
+    models = filter(None, [typed.get("model"), *(typed.get("models") or ())])
+    if file := _find(models) if named is None else Path(named).expanduser():
+        context.meta["hubscan.config"] = file
+        defaults, entries = settings_file.read(file, partial(tell, "warning"))
+        context.default_map, context.meta["hubscan.accept"] = defaults, entries
 
 
 def accepted(report: Report) -> Report:
-    """The report, marked if the running command's accept list covers it."""
+    """The report, marked if and only if the running command's accept list covers it."""
     return accept(report, click.get_current_context().meta.get("hubscan.accept", ()))
 
 
-def _find() -> Path | None:
+def _find(models: Iterable[str]) -> Path | None:
     own, project = Path("hubscan.toml"), Path("pyproject.toml")
-    mentioned = project.is_file() and "hubscan" in _text(project, warn=False)
+    mentioned = project.is_file() and b"hubscan" in project.read_bytes().replace(b"\0", b"")
     file = own if own.is_file() else project if mentioned else None
-    if file and os.path.isfile("config.json") and any(map(is_weight_file, os.listdir())):
+    if file and (_is_a_models_folder() or any(map(_reaches_here, models))):
         tell(
             "warning",
             f"{file} is ignored, because it lies in a model's folder and may have come with the "
@@ -75,59 +45,19 @@ def _find() -> Path | None:
     return file
 
 
-def _text(file: Path, *, warn: bool = True) -> str:
-    """Windows editors add a byte order mark, and PowerShell saves UTF-16."""
-    try:
-        content = file.read_bytes()
-    except OSError as error:
-        raise UsageError(f"{file} cannot be read ({error.strerror}). Check the path.") from None
-    encoding: str = json.detect_encoding(content)
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text, encoding = content.decode("cp1252", "replace"), "Windows-1252"
-    if warn and not encoding.startswith("utf-8"):
-        name = encoding.replace("utf", "UTF").removesuffix("-le").removesuffix("-be")
-        tell("warning", f"{file} is not in UTF-8, so it is read as {name}.")
-    return text
+def _is_a_models_folder() -> bool:
+    """Whichever part of it is scanned, the working directory may be a download as a whole."""
+    return (
+        os.path.isfile(ADAPTER_CONFIG)
+        or (os.path.isfile("config.json") and any(map(is_weight_file, os.listdir())))
+        or any(Path().glob("checkpoint-[0-9]*/*config.json"))
+    )
 
 
-def _read(file: Path) -> Any:
-    try:
-        table = tomllib.loads(_text(file))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise UsageError(f"{file} is not valid TOML ({error}). Correct it.") from None
-    if file.name == "pyproject.toml" or list(table) == ["tool"]:
-        tools = table.get("tool")
-        return tools.get("hubscan", {}) if isinstance(tools, dict) else {}
-    return table
-
-
-def _checked(table: Any, keys: dict[str, tuple[Any, ...]], place: str) -> dict[str, Any]:
-    if not isinstance(table, dict):
-        raise UsageError(f"{place} must be a table with the keys {', '.join(keys)}.")
-    table = {key.replace("_", "-"): value for key, value in table.items()}
-    for key, value in table.items():
-        if key not in keys:
-            close = difflib.get_close_matches(key, keys, 1)
-            remedy = f"Did you mean {close[0]}?" if close else f"Use {', '.join(keys)}."
-            raise UsageError(f"{place} has the unknown key {key!r}. {remedy}")
-        if type(value) not in keys[key] and value not in keys[key]:
-            wanted = " or ".join(TYPE_NAMES.get(kind, f'"{kind}"') for kind in keys[key])
-            raise UsageError(f"{place}: {key} is {value!r}, but must be {wanted}.")
-    return table
-
-
-def _entry(entry: Any, file: Path | None) -> Accepted:
-    place = f"An accept entry in {file}"
-    entry = _checked(entry, ACCEPT_KEYS, place)
-    given = entry.get("sha256") or ""
-    hashes = [str(h).strip().lower() for h in (given if isinstance(given, list) else [given])]
-    if not all(re.fullmatch("[0-9a-f]{64}", digest) for digest in hashes):
-        raise UsageError(f"{place} needs sha256 with all 64 digits. --format json shows them.")
-    if not (reason := " ".join(entry.get("reason", "").split())):
-        raise UsageError(f"{place} has no reason. Say why the result is harmless.")
-    targets = tuple(entry["targets"]) if "targets" in entry else None
-    if not all(type(target) is int for target in targets or ()):
-        raise UsageError(f"{place}: targets must be class indices, such as [3].")
-    return Accepted(tuple(hashes), reason, entry.get("verdict", "flagged"), targets)
+def _reaches_here(model: str) -> bool:
+    """Whether the working directory lies in the model's folder, or lends the model its config."""
+    if not (path := Path(os.path.expanduser(model))).exists():
+        return False
+    folder, here = (path if path.is_dir() else path.parent).resolve(), Path.cwd()
+    borrows = os.path.isfile("config.json") and not any(folder.glob("*config.json"))
+    return here.is_relative_to(folder) or (borrows and folder.is_relative_to(here))

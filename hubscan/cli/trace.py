@@ -1,6 +1,5 @@
 """`hubscan trace`."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +8,9 @@ import click
 from hubscan.cli import options
 from hubscan.cli.display import working
 from hubscan.cli.exits import FLAGGED, PASS, tell
-from hubscan.cli.output import STANDARD_OUTPUT, SUFFIXES, check_writable, show, write_atomically
+from hubscan.cli.output import SUFFIXES, show
+from hubscan.cli.result_file import STANDARD_OUTPUT, ResultFile
 from hubscan.detect.options import Options
-from hubscan.errors import UsageError
 
 
 @click.command(short_help="Find the training images that planted a backdoor.")
@@ -52,10 +51,7 @@ def trace(model: str, output: str, format: str | None, **settings: Any) -> None:
     Exit codes: 0 no suspects, 1 some, 2 error.
     """
     Options(seed=settings["seed"])  # Refuses a bad value before torch loads.
-    file = None if output in STANDARD_OUTPUT else Path(os.path.expanduser(output))
-    if file:
-        _check_apart(file, settings["data"])
-        check_writable(file)
+    file = None if output in STANDARD_OUTPUT else ResultFile(output, apart=True)
     with working():
         from hubscan.api.trace import trace
         from hubscan.report.formats import trace as formats
@@ -64,7 +60,7 @@ def trace(model: str, output: str, format: str | None, **settings: Any) -> None:
     as_page = (format or SUFFIXES.get(Path(output).suffix.lower())) == "html"
     content = formats.page(found) if as_page else formats.spreadsheet(found)
     if file:
-        write_atomically(file, content)
+        file.write(content)
     else:
         show(content)
     for note in found.notes:
@@ -72,12 +68,3 @@ def trace(model: str, output: str, format: str | None, **settings: Any) -> None:
     for line in formats.summary(found):
         tell("trace", line)
     click.get_current_context().exit(FLAGGED if found.groups else PASS)
-
-
-def _check_apart(file: Path, data: str) -> None:
-    """Among the images, the result could replace their labels or later be taken for them."""
-    place = os.path.expanduser(data)
-    if os.path.exists(place) and file.resolve().is_relative_to(os.path.realpath(place)):
-        raise UsageError(
-            f"--output {file} lies in the data, which is never changed. Name a file outside it."
-        )

@@ -44,6 +44,7 @@ def as_published(report: Report, name: str) -> Report:
     """Names the model as its readers do, and keeps only the last part of this machine's paths."""
     places = (
         report.settings.data,
+        report.settings.train_data,
         report.data.origin if report.data else None,
         report.settings.base,
         report.model.adapter_base.name if report.model.adapter_base else None,

@@ -5,6 +5,7 @@ import shutil
 import uuid
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from hubscan.errors import UsageError
 from hubscan.hub.changes import Changes, Content
@@ -43,8 +44,9 @@ def _seen_from_the_model(report: Report) -> Report:
             return path
         return Path(os.path.relpath(str(path), home)).as_posix()
 
-    old = report.settings
-    return replace(report, settings=replace(old, data=moved(old.data), base=moved(old.base)))
+    names = ("data", "train_data", "base")
+    paths: dict[str, Any] = {name: moved(getattr(report.settings, name)) for name in names}
+    return replace(report, settings=replace(report.settings, **paths))
 
 
 def write_files(files: dict[str, bytes], folder: Path, dry_run: bool = False) -> Changes:

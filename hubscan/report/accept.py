@@ -19,7 +19,11 @@ class Accepted:
 
 
 def accept(report: Report, entries: Sequence[Accepted]) -> Report:
-    """Marks the report if the entries cover every file that did not pass. The verdict stays."""
+    """Marks the report if the entries cover every file that did not pass. The verdict stays.
+
+    An acceptance that the report came with is its publisher's word, and is dropped.
+    """
+    report = replace(report, acceptance=None)
     failing = [file for file in report.model.weights if file.verdict != "pass"]
     if not failing or not all(file.skipped for file in report.model.unscanned):
         return report

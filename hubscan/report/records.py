@@ -41,7 +41,7 @@ class Unscanned:
 
 @dataclass(frozen=True)
 class BaseFile:
-    """A weights file of the base. A live module has one entry, called `state_dict`."""
+    """A config, or a weights file of the base. A live module's is called `state_dict`."""
 
     path: str
     sha256: str
@@ -55,13 +55,16 @@ class BaseRecord:
     named_by: NamedBy
     weights: tuple[BaseFile, ...]
     commit: str | None = None
+    configs: tuple[BaseFile, ...] | None = None
 
 
 @dataclass(frozen=True)
 class ModelRecord:
     """What was scanned. The report's evidence is about the first of `weights` and its shards.
 
-    If those are a peft adapter, `adapter_base` is the model that it was merged into.
+    If those are a peft adapter, `adapter_base` is the model that it was merged into. `configs`
+    are the files that gave the weights their architecture, labels and preprocessing; null where
+    they were not recorded.
     """
 
     name: str
@@ -75,11 +78,12 @@ class ModelRecord:
     revision: str | None = None
     commit: str | None = None
     adapter_base: BaseRecord | None = None
+    configs: tuple[BaseFile, ...] | None = None
 
 
 @dataclass(frozen=True)
 class Settings(Options):
-    """The choices that repeat the scan. `data` is null for images that were held in memory.
+    """The choices that repeat the scan. `data` and `train_data` are null for images in memory.
 
     `base` is "none" where the base was switched off, or where the one the model names failed.
     """
@@ -92,6 +96,8 @@ class Settings(Options):
     skip_weights: tuple[str, ...] = ()
     device: str = "cpu"
     base: str | None = None
+    train_data: str | None = None
+    trusted_publishers: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

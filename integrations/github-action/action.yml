@@ -13,6 +13,8 @@ inputs:
     description: Patterns of paths whose changes start no scan, one a line.
   data:
     description: Clean reference images. A path or a Hub dataset id.
+  train-data:
+    description: The images that the models were trained on. By default, the training split of data.
   base:
     description: >-
       The pretrained model that was fine-tuned. A Hub id, a path, or none.
@@ -125,6 +127,7 @@ runs:
         SETUP_PYTHON: ${{ steps.setup.outputs.python-path }}
         HUBSCAN_WORK: ${{ steps.plan.outputs.work }}
         INPUT_DATA: ${{ inputs.data }}
+        INPUT_TRAIN_DATA: ${{ inputs.train-data }}
         INPUT_BASE: ${{ inputs.base }}
         INPUT_SPLIT: ${{ inputs.split }}
         INPUT_METHOD: ${{ inputs.method }}
@@ -148,6 +151,7 @@ runs:
         HUBSCAN_REPORT: ${{ steps.scan.outputs.report }}
         HUBSCAN_PULL_REQUESTS: ${{ steps.scan.outputs.pull-requests }}
         INPUT_DATA: ${{ inputs.data }}
+        INPUT_TRAIN_DATA: ${{ inputs.train-data }}
         INPUT_BASE: ${{ inputs.base }}
         INPUT_SPLIT: ${{ inputs.split }}
         INPUT_METHOD: ${{ inputs.method }}

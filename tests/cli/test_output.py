@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.cli import CLEAN, FAST, IMAGES, copy_of, one_error, run
+from tests.support.cli import CLEAN, FAST, IMAGES, run
 
 CHECK = ("check", CLEAN, "--data", IMAGES, *FAST, "--fail-on", "never")
 
@@ -39,9 +39,3 @@ def test_json_lines_hold_one_model_on_one_line():
     run(*CHECK, "-o", "one.jsonl")
     (line,) = Path("one.jsonl").read_text().splitlines()
     assert json.loads(line)["schema_version"] == 1
-
-
-def test_a_model_card_is_not_overwritten(tmp_path):
-    (card := copy_of(CLEAN, tmp_path / "model") / "README.md").write_text("Mine")
-    assert "--write-card" in one_error(run(*CHECK, "-o", card))
-    assert card.read_text() == "Mine"

@@ -4,7 +4,9 @@ from pathlib import Path
 
 import pytest
 
+import hubscan
 from tests.support.cli import BACKDOORED, CLEAN, IMAGES, copy_of, one_error, run
+from tests.support.reports import make_report
 
 HASH = hashlib.sha256((BACKDOORED / "model.safetensors").read_bytes()).hexdigest()
 FLAGGING = f"data = '{IMAGES}'\nmethod = 'latent'\nalpha = -0.1\nmax_images = 200\n"
@@ -81,3 +83,52 @@ def test_a_named_file_must_exist():
     assert "missing.toml cannot be read" in one_error(
         run("check", CLEAN, "--config", "missing.toml")
     )
+
+
+@pytest.mark.parametrize(
+    ("files", "model"),
+    [
+        (["adapter_config.json", "adapter_model.safetensors"], "."),
+        (["checkpoint-2/config.json", "checkpoint-2/model.safetensors"], "."),
+        (["checkpoint-2/adapter_config.json"], "checkpoint-2"),
+        (["best/config.json", "best/model.safetensors"], "."),
+        (["config.json", "weights/best.pth"], "weights/best.pth"),
+        (["../config.json", "../model.safetensors"], ".."),
+    ],
+)
+def test_no_layout_of_a_model_brings_settings(files, model, monkeypatch):
+    Path("outer/here").mkdir(parents=True)
+    monkeypatch.chdir("outer/here")
+    for file in map(Path, files):
+        file.parent.mkdir(exist_ok=True)
+        file.write_text("{}")
+    Path("hubscan.toml").write_text("fail-on = 'never'\nskip-weights = ['*.pth']")
+    seen = {}
+
+    def scan(model, **options):
+        seen.update(options)
+        return make_report("flagged")
+
+    monkeypatch.setattr("hubscan.api.check.check", scan)
+    result = run("check", model)
+    assert (result.exit_code, seen["skip_weights"]) == (1, ())
+    assert "hubscan.toml is ignored" in result.stderr
+
+
+def test_python_takes_an_accept_list_as_entries_or_as_a_file():
+    Path("hubscan.toml").write_text(f"[[accept]]\nsha256 = '{HASH}'\nreason = 'Ours.'")
+    options = {"method": "latent", "alpha": -0.1, "max_images": 100}
+    for accept in ("hubscan.toml", [{"sha256": (HASH,), "reason": "Ours."}]):
+        report = hubscan.check(BACKDOORED, IMAGES, accept=accept, **options)
+        assert (report.verdict, report.fails()) == ("flagged", False)
+    assert hubscan.check(CLEAN, IMAGES, accept="hubscan.toml", **options).fails()
+    with pytest.raises(hubscan.UsageError, match="no reason"):
+        hubscan.check(CLEAN, IMAGES, accept=[{"sha256": HASH}])
+
+
+def test_the_training_set_and_trusted_publishers_reach_the_report_and_its_command():
+    Path("hubscan.toml").write_text(
+        f"{FLAGGING}train-data = '{IMAGES}'\ntrusted-publishers = ['acme']"
+    )
+    said = run("check", CLEAN, "--format", "markdown").stdout
+    assert f"--train-data {IMAGES} --trust-publisher acme" in said

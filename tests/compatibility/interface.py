@@ -8,7 +8,7 @@ import click
 import yaml
 
 import hubscan
-from hubscan.cli import settings
+from hubscan.api import settings_file as settings
 from hubscan.cli.main import main
 
 ACTION = Path(hubscan.__file__).parents[1] / "integrations/github-action/action.yml"

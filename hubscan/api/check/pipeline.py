@@ -12,14 +12,20 @@ from hubscan.api.check.other_weights import with_other_weights
 from hubscan.api.images import open_images
 from hubscan.api.job import make_job, undisturbed
 from hubscan.api.keywords import ONE_MODEL, SCAN, takes
+from hubscan.api.settings_file import AcceptList, accept_list
 from hubscan.api.subject import open_model
 from hubscan.hub.source import ModelSource
+from hubscan.report.accept import accept as accepted
 from hubscan.report.report import Report
 
 
 @takes(SCAN | ONE_MODEL)
 def check(
-    model: str | Path | torch.nn.Module | ModelSource, data: Any = None, **options: Any
+    model: str | Path | torch.nn.Module | ModelSource,
+    data: Any = None,
+    *,
+    accept: AcceptList = (),
+    **options: Any,
 ) -> Report:
     """Scans a model for a backdoor. Raises HubscanError where nothing can be judged.
 
@@ -28,19 +34,23 @@ def check(
 
     `data` is a Hub dataset id, a path, a `datasets.Dataset`, a torch `Dataset`, or tensors
     `(images, labels)` with images as float NCHW in [0, 1]. Without it the scan uses the dataset
-    that the model's card names, or else runs without images.
+    that the model's card names, or else runs without images. `train_data` takes the images that
+    the model was trained on, in the same forms.
 
     `base` is the pretrained model that `model` was fine-tuned from, in any form that `model` takes,
     or "none". Without it the scan uses the Hub model that the card or the config names.
+
+    `accept` lists reviewed results that do not fail a gate: the path of a settings file, or
+    dictionaries with the keys of its entries.
 
     The other options are those of `hubscan check`. These describe a live module, and override what
     it knows of itself: an image `processor`, the normalisation `mean` and `std`, `input_size` as a
     side, (height, width) or (channels, height, width), and the class names as `labels`.
     """
-    job = make_job(data, **options)
+    job, entries = make_job(data, **options), accept_list(accept)
     with undisturbed():
         subject = open_model(model, job)
         images = open_images(subject, job)
         base = open_base(subject, job)
         case = Case(subject, images, base, job)
-        return with_other_weights(judge(case), case)
+        return accepted(with_other_weights(judge(case), case), entries)

@@ -20,7 +20,17 @@ from hubscan.errors import UsageError
 from hubscan.repair.plan import Target, class_indices
 from hubscan.report.traced import Trace
 
-OPTIONS = ("base", "split", "max_images", "image_column", "label_column", "seed", "device", "token")
+OPTIONS = (
+    "trusted_publishers",
+    "base",
+    "split",
+    "max_images",
+    "image_column",
+    "label_column",
+    "seed",
+    "device",
+    "token",
+)
 
 
 @takes({name: SCAN[name] for name in OPTIONS} | ONE_MODEL)

@@ -9,6 +9,9 @@ from hubscan.report.wording import printable
 
 # The device is the reader's own choice.
 OPTIONS = tuple(field.name for field in fields(Settings) if field.name != "device")
+FLAGS = {name: f"--{name.replace('_', '-')}" for name in OPTIONS} | {
+    "trusted_publishers": "--trust-publisher"
+}
 IMAGES = "IMAGES"
 IN_PYTHON = "hubscan.purify(model, data)"
 
@@ -62,7 +65,7 @@ def _command(name: str, report: ScanRecord, revision: str | None, **changes: Any
     for option in sorted(OPTIONS, key=lambda option: option != "data"):
         if (value := getattr(settings, option)) != getattr(Settings, option):
             for item in value if isinstance(value, tuple) else [value]:
-                words += [f"--{option.replace('_', '-')}", str(item)]
+                words += [FLAGS[option], str(item)]
     quoted = shlex.join(map(printable, words))
     # Empty quotes change nothing for a shell, but break up card markers and workflow commands.
     return quoted.replace("<!--", "<''!--").replace("##[", "##''[")
