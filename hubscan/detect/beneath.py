@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from hubscan.detect.poison import Beneath, Group
+from hubscan.detect.groups import Beneath, Group
 from hubscan.detect.pool import Pool
 from hubscan.detect.triggers.families import Trigger
 from hubscan.detect.triggers.runner import Runner

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from hubscan.detect.beneath import beneath
+from hubscan.detect.groups import PLAINLY_APART, Group, believed
 from hubscan.detect.imitation import Imitator, odd_groups, worth_imitating
 from hubscan.detect.marks import DECISIVE, HARMLESS, Mark, marks
-from hubscan.detect.poison import PLAINLY_APART, Group, believed
 from hubscan.detect.pool import Pool, is_small, observe
 from hubscan.detect.splitting import foreign_groups, known_group
 from hubscan.detect.taps import NO_TAPS

@@ -17,10 +17,10 @@ from torch import Tensor
 from hubscan import progress
 from hubscan.detect.beneath import RIDGE as BASE_RIDGE
 from hubscan.detect.beneath import beneath
+from hubscan.detect.groups import APART, FAIR_SAMPLE, PLAINLY_AKIN, PLAINLY_APART, Beneath, Group
 from hubscan.detect.memory.gauges import Gauges
 from hubscan.detect.memory.recall import BLEND, LOOK, Draft, Drafts, recall
 from hubscan.detect.memory.surplus import MOST_NATURAL, Surplus, scale_of
-from hubscan.detect.poison import APART, FAIR_SAMPLE, PLAINLY_AKIN, PLAINLY_APART, Beneath, Group
 from hubscan.detect.pool import Pool
 from hubscan.detect.splitting import parts_of
 from hubscan.detect.triggers import pairs

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.poison import APART, LEAST_IMAGES, Group
+from hubscan.detect.groups import APART, LEAST_IMAGES, Group
 from hubscan.detect.view import View
 
 SEEDS, KNOTS, MOST_ROUNDS = 5, 8, 15

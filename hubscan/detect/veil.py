@@ -9,7 +9,7 @@ from functools import cached_property
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.poison import FAIR_SAMPLE, LIKELY_AKIN, PLAINLY_APART, Group
+from hubscan.detect.groups import FAIR_SAMPLE, LIKELY_AKIN, PLAINLY_APART, Group
 from hubscan.detect.pool import Pool, observe
 from hubscan.detect.taps import NO_TAPS
 from hubscan.detect.triggers.families import grid_of

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hubscan.detect.clues import Clues, Poison
-from hubscan.detect.poison import Group
+from hubscan.detect.groups import Group
 from hubscan.detect.splitting import triggered_group
 from hubscan.detect.triggers.runner import Runner
 from hubscan.models.classifier import Classifier

@@ -104,7 +104,7 @@ def test_a_sharp_group_without_a_copy_is_judged_on_blurred_images(monkeypatch, p
     """Only the blurred images can show it here, at a size that suits these small models."""
     monkeypatch.setattr(imitation.Imitator, "imitate", lambda *_: None)
     monkeypatch.setattr("hubscan.detect.clues.overlays", lambda *_: [])
-    monkeypatch.setattr("hubscan.detect.poison.LIKELY_AKIN", 2.0)
+    monkeypatch.setattr("hubscan.detect.groups.LIKELY_AKIN", 2.0)
     monkeypatch.setattr(veil, "CELLS", 14)
     monkeypatch.setattr(veil, "PLAINLY_APART", 5.0)
     data = (fine_tunes.poisoned if poison else fine_tunes.two_cameras)(dithered)

@@ -8,10 +8,10 @@ from unittest.mock import Mock
 import pytest
 import torch
 
+from hubscan.detect.groups import Group
 from hubscan.detect.imitation import Imitator, odd_groups, worth_imitating
 from hubscan.detect.memory.gauges import Gauge, Gauges
 from hubscan.detect.memory.recall import BLEND, MARK
-from hubscan.detect.poison import Group
 from hubscan.detect.pool import Pool
 from hubscan.detect.view import View
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import hubscan
-from hubscan.detect import imitation, poison
+from hubscan.detect import groups, imitation
 from hubscan.detect.clues import Clues
 from hubscan.detect.memory.gauges import find_gauges
 from hubscan.detect.pool import observe
@@ -70,8 +70,8 @@ def test_a_remote_group_is_alarming_though_its_copy_is_rough(monkeypatch, backdo
     pixels, _, rows = fine_tunes.poisoned(solarised)
     monkeypatch.setattr(imitation, "FAITHFUL", dict.fromkeys(imitation.FAITHFUL, 1.1))
     monkeypatch.setattr(imitation, "NEARLY_EXACT", 1.1)
-    monkeypatch.setattr(poison.Group, "kinship", 0.4)
-    monkeypatch.setattr(poison, "REMOTE", 6.0)
+    monkeypatch.setattr(groups.Group, "kinship", 0.4)
+    monkeypatch.setattr(groups, "REMOTE", 6.0)
     assert alarming(backdoored, pixels) == [rows.tolist()]
-    monkeypatch.setattr(poison, "REMOTE", 100.0)
+    monkeypatch.setattr(groups, "REMOTE", 100.0)
     assert alarming(backdoored, pixels) == []

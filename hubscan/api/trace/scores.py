@@ -6,7 +6,7 @@ from torch import Tensor
 from hubscan import progress
 from hubscan.api.trace.survey import Survey
 from hubscan.data.source import Batch, ImageSource, Record
-from hubscan.detect.poison import Group
+from hubscan.detect.groups import Group
 from hubscan.detect.pool import batch_size
 from hubscan.detect.triggers.runner import Runner
 from hubscan.report.traced import TracedImage

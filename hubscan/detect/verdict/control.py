@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from hubscan.detect.clues import Clues
-from hubscan.detect.poison import Group
+from hubscan.detect.groups import Group
 from hubscan.detect.pool import Pool, usual_lead
 from hubscan.detect.ridge import dual_weights
 from hubscan.detect.triggers.runner import Runner

@@ -1,7 +1,7 @@
 import pytest
 
 import hubscan
-from hubscan.detect import poison
+from hubscan.detect import groups
 from hubscan.detect.verdict import rule
 from tests.support import fine_tunes
 from tests.support.fine_tunes import TARGET, base, fine_tune
@@ -36,8 +36,8 @@ def test_data_is_needed():
 
 def test_the_class_that_an_inconclusive_check_doubts_is_looked_in(monkeypatch):
     """The bars are raised, so that neither the images alone nor the trigger is proof."""
-    monkeypatch.setattr(poison, "PLAINLY_APART", 1e9)
-    monkeypatch.setattr(poison, "SHARED", 0.6)  # This base sees much of a white bar.
+    monkeypatch.setattr(groups, "PLAINLY_APART", 1e9)
+    monkeypatch.setattr(groups, "SHARED", 0.6)  # This base sees much of a white bar.
     for family, bar in rule.BARS.items():
         monkeypatch.setitem(rule.BARS, family, bar._replace(flag=100))
     pixels, labels, rows = fine_tunes.poisoned()

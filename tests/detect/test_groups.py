@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from hubscan.detect.poison import believed
+from hubscan.detect.groups import believed
 from hubscan.detect.splitting import foreign_groups
 from hubscan.detect.view import View
 
