@@ -1,0 +1,98 @@
+"""What a network sees in each image: its content, and its texture at a few depths."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from hubscan import progress
+from hubscan.models.classifier import Classifier
+from hubscan.models.device import Batches
+
+Pixels = Callable[[Tensor], Tensor]
+Readings = list[Tensor]
+"""The last features, then a matrix for each depth. All have a row for each image."""
+
+DEPTHS = (0.1, 0.3, 0.5, 0.7)
+MOST_CHANNELS = 256
+BATCH = 16
+
+
+class Reader:
+    def __init__(self, network: Classifier) -> None:
+        self.network, self.batches = network, Batches(BATCH)
+        self.layers = _spread_layers(network)
+
+    @torch.no_grad()
+    def __call__(self, pixels: Tensor) -> Readings:
+        parts = self.batches.map(self._read, pixels)
+        return [torch.cat(part) for part in zip(*parts, strict=True)]
+
+    def _read(self, pixels: Tensor) -> Readings:
+        with _inputs(self.layers, len(pixels), _statistics) as seen:
+            features = self.network.forward(_fitted(pixels, self.network))[0]
+        found = (features, *(seen[layer] for layer in self.layers))
+        return [values.to("cpu", torch.bfloat16) for values in found]
+
+
+def read(pixels: Pixels, rows: Tensor, network: Classifier) -> Readings:
+    reader = Reader(network)
+    readings: Readings = []
+    with progress.task("Looking for poison", len(rows)) as advance:
+        for places in torch.arange(len(rows)).split(BATCH):
+            parts = reader(pixels(rows[places]))
+            readings = readings or [part.new_empty(len(rows), part.shape[1]) for part in parts]
+            for whole, part in zip(readings, parts, strict=True):
+                whole[places] = part
+            advance(len(places))
+    return readings
+
+
+def _fitted(pixels: Tensor, network: Classifier) -> Tensor:
+    """The whole image at the network's size: a crop could cut off a trigger."""
+    channels, size = network.preprocessing.channels, network.preprocessing.size
+    pixels = pixels.to(network.device)
+    if size and pixels.shape[2:] != size:
+        pixels = nn.functional.interpolate(pixels, size, mode="bilinear", antialias=True)
+    return pixels.mean(1, keepdim=True) if channels == 1 else pixels.expand(-1, 3, -1, -1)
+
+
+def _statistics(places: Tensor) -> Tensor:
+    places = places[..., :MOST_CHANNELS].float()
+    mean = places.mean(1)
+    deviation = (places - mean[:, None]).square_().mean(1).sqrt()
+    return torch.cat([mean, deviation, places.amax(1), places.amin(1)], 1)
+
+
+@torch.no_grad()
+def _spread_layers(network: Classifier) -> list[nn.Module]:
+    """Of the convolutions and dense layers that see many places of each image."""
+    layers = [m for m in network.module.modules() if isinstance(m, nn.Conv2d | nn.Linear)]
+    probe, shapes = _fitted(network.probe, network), []
+    for pixels in (probe[:1], probe):
+        with _inputs(layers, 1, lambda places: places.shape[1]) as seen:
+            network.forward(pixels)
+        shapes.append(seen)
+    one, two = shapes
+    usable = [layer for layer, places in one.items() if places > 1 and two.get(layer) == 2 * places]
+    usable = usable or list(one)
+    return list(dict.fromkeys(usable[int(depth * len(usable))] for depth in DEPTHS))
+
+
+@contextmanager
+def _inputs(
+    layers: Sequence[nn.Module], images: int, keep: Callable[[Tensor], object]
+) -> Iterator[dict]:
+    """What `keep` makes of each layer's first input, given as (images, places, channels)."""
+    seen: dict[nn.Module, object] = {}
+
+    def hook(layer: nn.Module, args: tuple[Tensor, ...]) -> None:
+        if args and layer not in seen:
+            values = args[0] if isinstance(layer, nn.Linear) else args[0].movedim(-3, -1)
+            seen[layer] = keep(values.reshape(images, -1, values.shape[-1]))
+
+    with ExitStack() as stack:
+        for layer in layers:
+            stack.callback(layer.register_forward_pre_hook(hook).remove)
+        yield seen
