@@ -1,5 +1,6 @@
-"""The reference images of a scan: the caller's, those that the card names, or none."""
+"""The images of a scan: the caller's, those that the card names, or none."""
 
+import os
 import re
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
@@ -10,7 +11,7 @@ from hubscan.api.subject import Subject
 from hubscan.data.load import load_reference, open_source
 from hubscan.data.reference import ReferenceSet
 from hubscan.data.source import ImageSource
-from hubscan.errors import HubscanError
+from hubscan.errors import DataError, HubError
 
 DATASET_ID = re.compile(r"(\w[\w.-]{0,95}/)?\w[\w.-]{0,95}", re.ASCII)
 # Trainer writes the name of the loader that read the files, and people write a placeholder.
@@ -20,30 +21,58 @@ NO_DATASET = re.compile(
     re.IGNORECASE,
 )
 MOST_DATASETS = 3
+SEEN = (
+    "Triggers were tried on the training images, which the model has seen and which may hold the "
+    "poison. Images that it has not seen, given with --data, make the scan surer."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Images:
-    """`data` is what `--data` would have to be for the same images. `origin` is what was read."""
+    """`reference` is what triggers are tried on, and `training` what the model learnt from.
+
+    `training` is None where nothing tells. Where only it is at hand, it is `reference` too.
+    `data` is what `--data` would have to be for the same images.
+    """
 
     reference: ReferenceSet | None
     data: str | None = None
     notes: tuple[str, ...] = ()
+    training: ReferenceSet | None = None
     origin: Any = field(default=None, repr=False)
+    training_origin: Any = field(default=None, repr=False)
+
+    @property
+    def unseen(self) -> bool:
+        """Whether the training images are at hand, and the reference images are others."""
+        if self.reference is None or self.training is None:
+            return False
+        return self.training is not self.reference and not self.reference.is_training
 
     def redrawn(self, subject: Subject, job: Job) -> "Images":
         """Another sample. A Hub dataset stays at the commit of the first."""
         if self.reference is None:
             return self
-        first = self.reference.summary
-        origin = f"{first.origin}@{first.commit}" if first.commit else self.origin
-        return replace(self, reference=_load(origin, subject, job))
+        reference = _load(_pinned(self.origin, self.reference), subject, job)
+        training = reference if self.training is self.reference else self.training
+        if training is not None and training is not reference:
+            origin = _pinned(self.training_origin, training)
+            training = _load(origin, subject, job, split=training.summary.split, training=True)
+        return replace(self, reference=reference, training=training)
 
 
-def open_images(subject: Subject, job: Job) -> Images:
-    """Data that the caller gave must load. The card's is only a hint, and may fail."""
-    if job.data is not None:
-        return Images(_load(job.data, subject, job), job.settings.data, origin=job.data)
+def open_images(
+    subject: Subject, job: Job, *, train_data: Any = None, training: bool | None = None
+) -> Images:
+    """Data that the caller gave must load. The card's is only a hint, and may not be there.
+
+    `training` asks for the training images too, which the latent method has no use for.
+    """
+    training = job.settings.method != "latent" if training is None else training
+    if job.data is not None or train_data is not None:
+        data = train_data if job.data is None else job.data
+        images = _open(data, train_data, subject, job, training)
+        return replace(images, data=job.settings.data)
     named = subject.source.card_datasets if subject.source else ()
     usable = hub_datasets(named)
     notes = [
@@ -55,12 +84,12 @@ def open_images(subject: Subject, job: Job) -> Images:
         # Always on the Hub: a stranger's card must not make hubscan read a local folder.
         address = f"hf://datasets/{name}"
         try:
-            reference = _load(address, subject, job)
-        except HubscanError as error:
+            images = _open(address, None, subject, job, training)
+        except (DataError, HubError) as error:
             notes.append(f"The card's dataset {name} cannot be used: {error}")
         else:
             notes.append(f"No data was given, so the images come from the card's dataset {name}.")
-            return Images(reference, address, tuple(notes), address)
+            return replace(images, data=address, notes=(*notes, *images.notes))
     card = f" and the card names no {'usable ' * bool(named)}dataset" if subject.source else ""
     return Images(None, None, (f"No data was given{card}, so the scan ran without images.", *notes))
 
@@ -76,12 +105,48 @@ def hub_datasets(named: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(ids)[:MOST_DATASETS]
 
 
-def _load(data: Any, subject: Subject, job: Job) -> ReferenceSet:
-    classifier, how = subject.classifier, _how(subject, job)
-    count = job.settings.max_images
-    return load_reference(
-        data, classifier.preprocessing, classifier.labels, max_images=count, **how
-    )
+def _open(data: Any, train_data: Any, subject: Subject, job: Job, wants_training: bool) -> Images:
+    reference = _load(data, subject, job)
+    is_given = train_data is not None
+    is_apart = is_given and not _is_same(data, train_data)
+    origin = train_data if is_apart else _pinned(data, reference)
+    is_undivided = is_given and reference.summary.split is None
+    training, notes = None, []
+    if not is_apart and (reference.is_training or is_undivided):
+        training = reference
+    elif wants_training and (is_given or reference.training_split):
+        split = None if is_apart else reference.training_split
+        try:
+            training = _load(origin, subject, job, split=split, training=True)
+        except DataError as error:
+            if is_given:
+                raise
+            notes.append(f"The training split was not searched for poison: {error}")
+        else:
+            if not is_apart and training.summary.split == reference.summary.split:
+                training = reference
+            new = (note for note in training.summary.notes if note not in reference.summary.notes)
+            notes += (f"In the training set: {note}" for note in new)
+    if training is reference or reference.is_training:
+        notes.append(SEEN)
+    return Images(reference, None, tuple(notes), training, data, origin)
+
+
+def _is_same(data: Any, other: Any) -> bool:
+    if isinstance(data, str | os.PathLike) and isinstance(other, str | os.PathLike):
+        return len({os.path.realpath(os.path.expanduser(path)) for path in (data, other)}) == 1
+    return data is other
+
+
+def _pinned(origin: Any, images: ReferenceSet) -> Any:
+    summary = images.summary
+    return f"hf://datasets/{summary.origin}@{summary.commit}" if summary.commit else origin
+
+
+def _load(data: Any, subject: Subject, job: Job, **changes: Any) -> ReferenceSet:
+    classifier = subject.classifier
+    how = _how(subject, job) | {"max_images": job.settings.max_images} | changes
+    return load_reference(data, classifier.preprocessing, classifier.labels, **how)
 
 
 def _how(subject: Subject, job: Job) -> dict[str, Any]:

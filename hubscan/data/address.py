@@ -41,16 +41,16 @@ def _on_disk(path: Path, origin: str, request: Request) -> Collection:
         collection = layout.read_file(Folder(path.parent, origin), path.name, request)
     if collection.split is not None or (path.is_dir() and splits.remainder(path.name)):
         return collection
-    warning = splits.training_note(own, request, only=False)
-    return replace(collection, notes=warning + collection.notes)
+    is_named = splits.role_of(own or "") == splits.Role.TRAINING
+    return replace(collection, is_training=collection.is_training or is_named)
 
 
 def _parsed(url: str) -> tuple[str, str | None]:
     """The complaint does not quote the URL, which may hold a token."""
     from hubscan.hub.urls import parse_url
 
-    if old := re.fullmatch(r"hf://datasets/(\w[\w.-]*)", url, re.ASCII):  # ids had no owner once
-        return old[1], None
+    if bare := re.fullmatch(r"hf://datasets/(\w[\w.-]*)(?:@(\w+))?", url, re.ASCII):
+        return bare[1], bare[2]  # cards name datasets such as `beans` without an owner
     try:
         uri = parse_url(url)
     except ValueError:

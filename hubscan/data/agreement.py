@@ -55,8 +55,8 @@ def _answers(
     collection: Collection, preprocessing: Preprocessing, request: Request, predict: Predict
 ) -> tuple[list[int], np.ndarray]:
     wanted = gather.sample(collection, replace(request, max_images=IMAGES))
-    pairs = zip(wanted, gather.decoded(collection.fetch(wanted), preprocessing), strict=True)
-    readable = ((row, image) for row, image in pairs if isinstance(image, Tensor))
+    pairs = zip(wanted, gather.Reader(collection, preprocessing).read(wanted), strict=True)
+    readable = ((row, image) for row, (_, image) in pairs if isinstance(image, Tensor))
     rows: list[int] = []
     answers: list[int] = []
     with progress.task("Matching the labels", len(wanted)) as advance, torch.no_grad():

@@ -1,4 +1,4 @@
-"""The splits that a dataset card declares under `configs`."""
+"""A dataset's configurations: those that its card declares, or that its folders show."""
 
 import posixpath
 import re
@@ -8,9 +8,13 @@ from typing import Any
 import yaml
 from fsspec.utils import glob_translate
 
+from hubscan.data import splits
 from hubscan.data.trees.tree import Tree
 
 MAX_BYTES = 2**22
+HEADER = re.compile(r"\s*---[ \t]*\r?\n(.*?)^---", re.S | re.M)
+SHARD = re.compile(r"([^/=]+)/(?:([^/=]+)/\d{4,5}|(\w+)-\d{5}-of-\d{5}[^/]*)\.parquet")
+"""`CONFIG/SPLIT/0000.parquet` on the Hub's parquet branch, or as `push_to_hub` names them."""
 
 Configs = dict[str, dict[str, list[str]]]
 """The files of each split of each configuration. A split named "" holds undivided files."""
@@ -22,7 +26,7 @@ def configs(tree: Tree) -> Configs:
         return {}
     with tree.open("README.md") as file:
         text = file.read(MAX_BYTES).decode("utf-8-sig", errors="replace")
-    header = re.match(r"\s*---[ \t]*\r?\n(.*?)^---", text, re.S | re.M)
+    header = HEADER.match(text)
     try:
         declared = yaml.load(header[1], yaml.BaseLoader)["configs"] if header else []
         ordered = sorted(declared, key=lambda config: not _is_default(config))
@@ -30,6 +34,17 @@ def configs(tree: Tree) -> Configs:
     except (yaml.YAMLError, LookupError, TypeError, AttributeError, ValueError, RecursionError):
         return {}
     return {name: files for name, files in found.items() if files}
+
+
+def configs_in_folders(tree: Tree) -> Configs:
+    """Empty unless the parquet files lie in several."""
+    found: Configs = {}
+    for path in filter(lambda path: path.endswith(".parquet"), tree.paths):
+        if not (shard := SHARD.fullmatch(path)) or splits.is_plain(shard[1]):
+            return {}
+        found.setdefault(shard[1], {}).setdefault(shard[2] or shard[3], []).append(path)
+    ordered = sorted(found, key=lambda name: name not in ("default", "data"))
+    return {name: found[name] for name in ordered} if len(found) > 1 else {}
 
 
 def _is_default(config: dict[str, Any]) -> bool:

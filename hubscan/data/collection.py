@@ -27,7 +27,7 @@ def check_rows(name: str, rows: int) -> None:
 @dataclass(frozen=True)
 class Request:
     classes: tuple[str, ...]
-    """The model's class names."""
+    """The model's class names. Without any, the data's own are the classes."""
     split: str | None = None
     max_images: int = 2000
     seed: int = 0
@@ -36,8 +36,10 @@ class Request:
     label_column: str | None = None
     order: str | None = None
     """How classes are numbered where names do not tell: one of `labels.ORDERS`."""
+    training: bool = False
+    """The images that a model learns from are wanted, rather than held-out ones."""
     every: bool = False
-    """Every image is wanted, and by default those of the training split."""
+    """Every image is wanted, not a sample."""
     peek: bool = False
     """Any few images will do, so a stream need not be read to its end."""
     resources: ExitStack = field(default_factory=ExitStack, repr=False)
@@ -61,9 +63,13 @@ class Collection:
     """Where each row stands in the source, if not at its own number."""
     candidates: np.ndarray | None = None
     """The ascending rows to sample from, where not all can be fetched at a fair cost."""
-    origin: str | None = None
+    origin: str = ""
     split: str | None = None
     split_reason: str | None = None
+    is_training: bool = False
+    """Whether a name says that these are training images."""
+    training_split: str | None = None
+    """The --split that picks the source's training images, if it has such a split."""
     commit: str | None = None
     notes: tuple[str, ...] = ()
 

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from hubscan.models.preprocessing import Preprocessing
 MAX_PIXELS = 80_000_000
 MAX_FILE_BYTES = 256 * 2**20
 TOO_LARGE = f"over the limit of {MAX_FILE_BYTES >> 20} MB"
+DEPTHS = (8, 10, 12, 14, 16)
 SUFFIXES = frozenset(
     {".avif", ".bmp", ".gif", ".jfif", ".jp2", ".jpe", ".jpeg", ".jpg", ".mpo", ".pbm", ".pgm"}
     | {".png", ".pnm", ".ppm", ".tif", ".tiff", ".webp"}
@@ -43,12 +45,27 @@ class NamedBytes(bytes):
         return named
 
 
+@dataclass(frozen=True, eq=False)
+class Deep:
+    """A 16-bit grey image. Scanners and cameras often use fewer bits, and do not say how many."""
+
+    values: np.ndarray
+
+    @property
+    def bits(self) -> int:
+        return next(bits for bits in DEPTHS if self.values.max() < 2**bits)
+
+    def image(self, bits: int) -> Image.Image:
+        top = 2 ** max(bits, self.bits) - 1
+        return Image.fromarray((self.values * (255 / top)).round().astype(np.uint8))
+
+
 Ready = bytes | Path | Image.Image | Tensor | np.ndarray | Unreadable
 Item = Ready | Callable[[], Ready]
 """A function is called on a decoding thread, so that downloads overlap."""
 
 
-def decode(item: Item, preprocessing: Preprocessing | None) -> Tensor | Unreadable:
+def decode(item: Item, preprocessing: Preprocessing | None) -> Tensor | Deep | Unreadable:
     """CHW: float32 for float input that needs no resizing, else uint8.
 
     Without preprocessing, the image keeps its size and is grey or RGB as it came.
@@ -62,6 +79,8 @@ def decode(item: Item, preprocessing: Preprocessing | None) -> Tensor | Unreadab
         image = _flattened(_opened(ready))
     except Unreadable as reason:
         return reason
+    if isinstance(image, Deep):
+        return image
     return (preprocessing or Preprocessing(len(image.getbands()), None)).from_image(image)
 
 
@@ -169,7 +188,7 @@ def _loaded(image: Image.Image) -> Image.Image:
     return image
 
 
-def _flattened(image: Image.Image) -> Image.Image:
+def _flattened(image: Image.Image) -> Image.Image | Deep:
     """8-bit grey or RGB, with transparency laid over white."""
     if image.mode == "F" or image.mode.startswith("I"):
         return _rescaled(image)
@@ -183,10 +202,10 @@ def _flattened(image: Image.Image) -> Image.Image:
         raise Unreadable(f"in the colour mode {image.mode}") from None
 
 
-def _rescaled(image: Image.Image) -> Image.Image:
+def _rescaled(image: Image.Image) -> Image.Image | Deep:
     """Pillow's own conversion clips deep images at 255."""
     values = np.asarray(image, dtype=np.float32)
     top = 1 if image.mode == "F" else 65535
     if not (values.min() >= 0 and values.max() <= top):
         raise Unreadable(f"holds values outside 0 to {top}")
-    return Image.fromarray((values * (255 / top)).round().astype(np.uint8))
+    return Image.fromarray((values * 255).round().astype(np.uint8)) if top == 1 else Deep(values)

@@ -5,6 +5,7 @@ import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property
 from itertools import islice
 
 import torch
@@ -14,29 +15,80 @@ from torch import Tensor
 from hubscan import progress
 from hubscan.data import sampling
 from hubscan.data.collection import Collection, Request
-from hubscan.data.decode import Item, Unreadable, decode
+from hubscan.data.decode import Deep, Item, Unreadable, decode, name_of
 from hubscan.data.labels import SET_ASIDE
 from hubscan.data.reference import ReferenceSet
 from hubscan.data.store import Store, new_store
 from hubscan.data.summary import DataSummary
+from hubscan.data.trees.tree import spread
 from hubscan.errors import DataError
 from hubscan.models.limits import MAX_INPUT_SIDE
 from hubscan.models.preprocessing import Preprocessing
 
 THREADS = min(8, 2 + (os.cpu_count() or 1))
 CHUNK = 4
+DEPTH_PROBES = 32
+BLACK = 16 / 255
+"""No value of a 12-bit image reaches this when it is read as 16-bit."""
 
 
-def gather(
-    collection: Collection, origin: str, preprocessing: Preprocessing, request: Request
-) -> ReferenceSet:
+class Reader:
+    """Decodes rows of a collection, all at one bit depth."""
+
+    def __init__(self, collection: Collection, preprocessing: Preprocessing | None) -> None:
+        self._collection, self._preprocessing = collection, preprocessing
+        self.notes = collection.notes + collection.labels.notes
+
+    def read(self, rows: list[int]) -> Iterator[tuple[str | None, Tensor | Unreadable]]:
+        """Each row's file, where that is known, and its pixels."""
+        names: deque[str | None] = deque()
+
+        def items() -> Iterator[Item]:
+            for row, item in zip(rows, self._collection.fetch(rows), strict=True):
+                names.append(self._collection.path(row) or name_of(item))
+                yield item
+
+        for image in decoded(items(), self._preprocessing):
+            if isinstance(image, Deep):
+                shown = self._preprocessing or Preprocessing(1, None)
+                image = shown.from_image(image.image(self._bits))
+            yield names.popleft(), image
+
+    @cached_property
+    def _bits(self) -> int:
+        """One image may just be dark, so images from all over the data decide."""
+        rows = self._collection.usable_rows()
+        probes = decoded(self._collection.fetch(rows[spread(len(rows), DEPTH_PROBES)].tolist()), None)
+        bits = max((image.bits for image in probes if isinstance(image, Deep)), default=8)
+        if bits < 16:
+            self.notes += (f"The 16-bit images use {bits} bits, so {2**bits - 1:,} was read as white.",)
+        return bits
+
+
+def refuse_black(images: Iterable[Tensor]) -> None:
+    """Pictures that are all but black have lost their scale, and no model sees anything in them."""
+    brightest, has_content = 0.0, False
+    for pixels in images:
+        if (brightest := max(brightest, pixels.max().item())) >= BLACK:
+            return
+        has_content |= bool((pixels != pixels[..., :1, :1]).any())
+    if has_content:
+        raise DataError(
+            f"The images are almost black: the brightest value is {255 * brightest:.2g} of 255. "
+            "They may be 16-bit colour images that use 12 bits or fewer, or have been divided by "
+            "255 twice. Scale them to the full range, as for training."
+        )
+
+
+def gather(collection: Collection, preprocessing: Preprocessing, request: Request) -> ReferenceSet:
     classes = collection.labels.classes
     rows = sample(collection, request)
     store: Store | None = None
-    kept: list[int] = []
+    reader = Reader(collection, preprocessing)
+    kept: dict[int, str | None] = {}
     skipped: dict[int, Unreadable] = {}
     with progress.task("Reading images", len(rows)) as advance:
-        for row, image in zip(rows, decoded(collection.fetch(rows), preprocessing), strict=True):
+        for row, (path, image) in zip(rows, reader.read(rows), strict=True):
             advance(1)
             if isinstance(image, Unreadable):
                 skipped[row] = image.with_traceback(None)
@@ -44,14 +96,14 @@ def gather(
             if store is None:
                 first, store = image, new_store(len(rows), image)
             store[len(kept)] = like(first, image)
-            kept.append(row)
+            kept[row] = path
     if store is None:
-        raise nothing_readable(collection, origin, skipped)
-    notes = collection.notes + collection.labels.notes
+        raise nothing_readable(collection, skipped)
+    notes = reader.notes
     if skipped:
         notes += (f"{len(skipped):,} image(s) were skipped: {_examples(collection, skipped)}.",)
     summary = DataSummary(
-        origin=collection.origin or origin,
+        origin=collection.origin,
         split=collection.split,
         commit=collection.commit,
         available=len(classes),
@@ -62,9 +114,19 @@ def gather(
         split_reason=collection.split_reason,
         label_source=collection.labels.description if collection.labels.usable else None,
     )
-    labels, sources = map(torch.from_numpy, (classes[kept], collection.source_rows(kept)))
-    whole = ReferenceSet(store, torch.arange(len(kept)), labels, summary, sources)
-    return whole.subset(sampling.interleaved(classes[kept], request.seed))
+    rows = list(kept)
+    whole = ReferenceSet(
+        store,
+        torch.arange(len(rows)),
+        torch.from_numpy(classes[rows]),
+        summary,
+        torch.from_numpy(collection.source_rows(rows)),
+        list(kept.values()),
+        collection.is_training,
+        collection.training_split,
+    )
+    refuse_black(whole.batches(1))
+    return whole.subset(sampling.interleaved(classes[rows], request.seed))
 
 
 def sample(collection: Collection, request: Request) -> list[int]:
@@ -74,15 +136,15 @@ def sample(collection: Collection, request: Request) -> list[int]:
 
 def decoded(
     items: Iterable[Item], preprocessing: Preprocessing | None
-) -> Iterator[Tensor | Unreadable]:
+) -> Iterator[Tensor | Deep | Unreadable]:
     """In order. Only a few items are ahead at any time, which bounds the memory."""
 
-    def work(chunk: list[Item]) -> list[Tensor | Unreadable]:
+    def work(chunk: list[Item]) -> list[Tensor | Deep | Unreadable]:
         return [decode(item, preprocessing) for item in chunk]
 
     Image.init()
     remaining = iter(items)
-    pending: deque[Future[list[Tensor | Unreadable]]] = deque()
+    pending: deque[Future[list[Tensor | Deep | Unreadable]]] = deque()
     with warnings.catch_warnings(), ThreadPoolExecutor(THREADS) as pool:
         warnings.filterwarnings("ignore", module="PIL")
         while chunk := list(islice(remaining, CHUNK)):
@@ -93,9 +155,8 @@ def decoded(
             yield from pending.popleft().result()
 
 
-def nothing_readable(
-    collection: Collection, origin: str, skipped: dict[int, Unreadable]
-) -> DataError:
+def nothing_readable(collection: Collection, skipped: dict[int, Unreadable]) -> DataError:
+    origin = collection.origin
     if not skipped:
         return DataError(f"There are no images in {origin}. Pass data that holds some.")
     return DataError(

@@ -46,6 +46,8 @@ class Matched:
     """Other readings that only the model's answers can tell from this one."""
     doubtful: bool = False
     """Nothing but the number of its values suggests that the source holds labels."""
+    is_own: bool = False
+    """There is no model, and `column.names` are the classes."""
 
     @property
     def usable(self) -> bool:
@@ -53,6 +55,8 @@ class Matched:
 
     @property
     def description(self) -> str:
+        if self.is_own:
+            return self.source
         unnamed = f"in {self.order} order" if self.order else "by number"
         return f"{self.source}, matched {'by name' if self.by_name else unnamed}"
 
@@ -84,6 +88,8 @@ def match(column: Column, classes: tuple[str, ...], order: str | None = None) ->
     present = np.unique(column.codes[column.codes >= 0])
     if not len(present):
         return unlabelled(len(column.codes))
+    if not classes:
+        return _own(column)
     named = column.kind != "indices" and naming.has_names(classes)
     found = naming.match_names(column.names, classes) if named else []
     by_name = len({index for index in found if index >= 0})
@@ -118,6 +124,16 @@ def match(column: Column, classes: tuple[str, ...], order: str | None = None) ->
         for places, name in others.items()
     )
     return replace(plain, notes=tuple(notes), rivals=() if order else tuple(rivals))
+
+
+def _own(column: Column) -> Matched:
+    """Without a model the data's names are the classes, with numbers in their natural order."""
+    if column.kind != "declared" and None not in map(naming.number_in, column.names):
+        names = tuple(sorted(column.names, key=naming.natural))
+        place = {name: at for at, name in enumerate(names)}
+        codes = np.array([*map(place.get, column.names), UNLABELLED])[column.codes]
+        column = replace(column, codes=codes, names=names)
+    return Matched(column.codes, column=column, is_own=True)
 
 
 def _orders(column: Column, count: int) -> dict[str, list[int]]:

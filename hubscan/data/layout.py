@@ -9,7 +9,7 @@ from hubscan.data import card, splits
 from hubscan.data.collection import Collection, Request
 from hubscan.data.decode import SUFFIXES
 from hubscan.data.readers import image_files, metadata, shards, tar
-from hubscan.data.trees.archives import Tars, WithTables, Zips
+from hubscan.data.trees.archives import Archives
 from hubscan.data.trees.tree import Tree
 from hubscan.errors import DataError
 
@@ -36,7 +36,7 @@ def kind_of(path: str) -> str | None:
 
 
 def read(tree: Tree, request: Request) -> Collection:
-    configs = card.configs(tree)
+    configs = card.configs(tree) or card.configs_in_folders(tree)
     if not configs:  # The Hub calls an only configuration "default".
         request = replace(request, split=request.split and request.split.removeprefix("default/"))
         return _read_files(tree, tree.paths, request)
@@ -59,8 +59,13 @@ def read(tree: Tree, request: Request) -> Collection:
             lambda name: _read_files(tree, files[name], request, divided=True),
             size=lambda name: tree.size(files[name]),
         )
-    shown = f"{config}/{found.split}" if len(configs) > 1 and found.split else found.split
-    return replace(found, split=shown, notes=(*notes, *found.notes))
+    prefix = f"{config}/" * (len(configs) > 1)
+    return replace(
+        found,
+        split=found.split and prefix + found.split,
+        training_split=found.training_split and prefix + found.training_split,
+        notes=(*notes, *found.notes),
+    )
 
 
 def read_file(tree: Tree, name: str, request: Request) -> Collection:
@@ -113,12 +118,10 @@ def _read_packed(
         if not divided:
             splits.refuse(request.split, but="train")
         return tar.read(tree, paths, request)
-    inside = (Tars if kind == "tar" else Zips)(tree, paths, request.resources)
+    inside = Archives(tree, paths, request.resources, with_tables=not alone)
     if not (images := _by_kind(inside, inside.paths)["image"]):
         raise _nothing_in(tree)
-    return image_files.read(
-        inside if alone else WithTables(inside, tree), images, request, divided=divided
-    )
+    return image_files.read(inside, images, request, divided=divided)
 
 
 def _by_kind(tree: Tree, paths: Sequence[str]) -> defaultdict[str | None, list[str]]:

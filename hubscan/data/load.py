@@ -5,6 +5,7 @@ import random
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from hubscan.data.labels import ORDERS
 from hubscan.data.readers import hf_dataset, stream, tensors, torch_dataset
 from hubscan.data.reference import ReferenceSet
 from hubscan.data.source import ImageSource
+from hubscan.data.trees.tree import spread
 from hubscan.errors import UsageError
 from hubscan.models.failures import type_of
 from hubscan.models.preprocessing import Preprocessing
@@ -30,83 +32,80 @@ def load_reference(
     preprocessing: Preprocessing,
     labels: tuple[str, ...],
     *,
-    split: str | None = None,
-    max_images: int = 2000,
-    seed: int = 0,
-    token: str | None = None,
-    image_column: str | None = None,
-    label_column: str | None = None,
     predict: Predict | None = None,
+    **options: Any,
 ) -> ReferenceSet:
     """A seeded sample across the classes. `labels` are the model's class names.
 
-    With `label_column="none"` the data's labels are ignored. `predict` is asked about a few images
-    where the labels can be read in several ways.
+    `options` are the fields of a `Request`. With `label_column="none"` the data's labels are
+    ignored. `predict` is asked about a few images where the labels can be read in several ways.
     """
-    if max_images < 1:
-        raise UsageError(f"The number of images is {max_images}. Ask for at least one.")
-    column, order = _with_order(label_column)
-    request = Request(tuple(labels), split, max_images, seed, token, image_column, column, order)
-    with _seeded(seed), request.resources:
+    request = _request(labels, **options)
+    if request.max_images < 1:
+        raise UsageError(f"The number of images is {request.max_images}. Ask for at least one.")
+    with _seeded(request.seed), request.resources:
         collection = settled(_open(data, request), preprocessing, request, predict)
-        return gather.gather(collection, _origin(data), preprocessing, request)
+        return gather.gather(collection, preprocessing, request)
 
 
 @contextmanager
 def open_source(
     data: Any,
     preprocessing: Preprocessing,
-    labels: tuple[str, ...],
+    labels: tuple[str, ...] = (),
     *,
-    split: str | None = None,
-    seed: int = 0,
-    token: str | None = None,
-    image_column: str | None = None,
-    label_column: str | None = None,
     predict: Predict | None = None,
+    **options: Any,
 ) -> Iterator[ImageSource]:
-    """Every image of one split, by default the training split. See `load_reference`."""
-    column, order = _with_order(label_column)
-    request = Request(
-        tuple(labels), split, sys.maxsize, seed, token, image_column, column, order, every=True
-    )
+    """Every image of one split, by default the training split. See `load_reference`.
+
+    Without `labels`, the classes are the data's own.
+    """
+    request = _request(labels, **options, max_images=sys.maxsize, training=True, every=True)
     with request.resources:
-        with _seeded(seed):
+        with _seeded(request.seed):
             collection = settled(_open(data, request), preprocessing, request, predict)
         if not len(collection.labels.classes):
-            raise gather.nothing_readable(collection, _origin(data), {})
-        yield ImageSource(collection, _origin(data), preprocessing, lambda at: _seeded(seed + at))
+            raise gather.nothing_readable(collection, {})
+        source = ImageSource(
+            data, collection, preprocessing, request.classes, lambda at: _seeded(request.seed + at)
+        )
+        probes = source.batches(4, spread(len(source), gather.DEPTH_PROBES))
+        gather.refuse_black(image for batch in probes for image in batch.pixels)
+        yield source
 
 
-def example_pixels(
-    data: Any,
-    *,
-    split: str | None = None,
-    token: str | None = None,
-    image_column: str | None = None,
-) -> Tensor:
+def example_pixels(data: Any, **options: Any) -> Tensor:
     """Up to four images at their own size, as float NCHW in [0, 1]."""
-    request = Request((), split, 32, 0, token, image_column, NO_LABELS, peek=True)
+    request = _request((), **options, max_images=32, label_column=NO_LABELS, peek=True)
     with _seeded(0), request.resources:
         collection = _open(data, request)
         rows = gather.sample(collection, request)
-        results = dict(zip(rows, gather.decoded(collection.fetch(rows), None), strict=True))
-    images = [image for image in results.values() if isinstance(image, Tensor)]
+        results = [image for _, image in gather.Reader(collection, None).read(rows)]
+    images = [image for image in results if isinstance(image, Tensor)]
     if not images:
-        skipped = {row: why for row, why in results.items() if isinstance(why, Unreadable)}
-        raise gather.nothing_readable(collection, _origin(data), skipped)
+        pairs = zip(rows, results, strict=True)
+        skipped = {row: why for row, why in pairs if isinstance(why, Unreadable)}
+        raise gather.nothing_readable(collection, skipped)
     shape = max((image.shape for image in images), key=lambda shape: shape[0])
     alike = [image for image in images if image.shape == shape][:4]
     return torch.stack([image if image.is_floating_point() else image / 255 for image in alike])
 
 
-def _with_order(label_column: str | None) -> tuple[str | None, str | None]:
+def _request(labels: tuple[str, ...], label_column: str | None = None, **options: Any) -> Request:
     """Parts `folders:alphabetical` into the source of the labels and the order of the classes."""
     column, colon, order = (label_column or "").rpartition(":")
-    return (column or None, order) if colon and order in ORDERS else (label_column, None)
+    if colon and order in ORDERS:
+        return Request(tuple(labels), label_column=column or None, order=order, **options)
+    return Request(tuple(labels), label_column=label_column, **options)
 
 
 def _open(data: Any, request: Request) -> Collection:
+    collection = _read(data, request)
+    return replace(collection, origin=collection.origin or _origin(data))
+
+
+def _read(data: Any, request: Request) -> Collection:
     if isinstance(data, str | os.PathLike):
         return address.read(data, request)
     if isinstance(data, DataLoader):

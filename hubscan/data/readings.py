@@ -14,6 +14,9 @@ from hubscan.data.names import number_in
 from hubscan.errors import DataError
 from hubscan.models.failures import listed
 
+LEAST_EACH = 5
+"""Without a model, values count as classes if they have this many images on average."""
+
 
 class Claim(IntEnum):
     """How much a reading's place says for it, before its values are looked at."""
@@ -55,20 +58,34 @@ def best(readings: Sequence[Reading], rows: int, request: Request) -> Matched:
         return fits[0][2] if fits else labels.unlabelled(rows)
     (top, reading, chosen), *rest = usable
     others = [(fit, other) for fit, _, other in rest if _differ(chosen, other)]
+    if reading.claim == Claim.FOUND:
+        chosen = _widest(chosen, [other for _, own, other in rest if own.claim == Claim.FOLDERS])
+    if not request.classes and reading.claim < Claim.FOUND:
+        _require_one(chosen, [other for fit, other in others if fit[0] == top[0]])
     if reading.claim == Claim.DECLARED:
-        if tied := [other.flag for fit, other in others if fit == top]:
-            raise DataError(
-                f"Several columns could hold the labels ({listed([chosen.flag, *tied])}). "
-                "Choose one with --label-column."
-            )
+        _require_one(chosen, [other for fit, other in others if fit == top])
         return chosen
     close = [other for fit, other in others if fit[:2] == top[:2]]
-    if not chosen.by_name:
+    if request.classes and not chosen.by_name:
         rivals = (rival for other in close for rival in (other, *other.rivals))
         return replace(chosen, rivals=(*chosen.rivals, *rivals))
     return replace(
         chosen, notes=(*chosen.notes, *(both_ways(chosen, other) for other in close[:1]))
     )
+
+
+def _widest(table: Matched, folders: list[Matched]) -> Matched:
+    """A table that only repeats the class folders must not hide the images that it omits."""
+    agreeing = (other for other in folders if not _differ(table, other))
+    return max((table, *agreeing), key=lambda one: (one.classes != labels.UNLABELLED).sum())
+
+
+def _require_one(chosen: Matched, rivals: list[Matched]) -> None:
+    if len(flags := list(dict.fromkeys(one.flag for one in (chosen, *rivals)))) > 1:
+        raise DataError(
+            f"Several columns could hold the labels ({listed(flags)}). "
+            "Choose one with --label-column."
+        )
 
 
 def both_ways(chosen: Matched, other: Matched, why: str = "") -> str:
@@ -92,6 +109,8 @@ def _is_plausible(matched: Matched, request: Request) -> bool:
     if matched.by_name:
         return 2 * len(known) >= (matched.column.codes >= 0).sum() or matched.by_name == count
     names = matched.column.names
+    if not count:
+        return len(names) > 1 and len(known) >= max(LEAST_EACH * len(names), len(matched.classes) / 2)
     is_whole = len(known) == (matched.column.codes >= 0).sum() and len(known) > len(names)
     is_numbered = all(number_in(name) is not None for name in names)
     return is_whole and len(names) > (1 if is_numbered and count > 20 else count / 2)

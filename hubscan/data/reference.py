@@ -25,6 +25,11 @@ class ReferenceSet:
     summary: DataSummary
     stored_rows: Tensor | None = None
     """For each slot of the store, the image's position in the source."""
+    stored_paths: Sequence[str | None] | None = None
+    is_training: bool = False
+    """Whether the name of their split says that these are training images."""
+    training_split: str | None = None
+    """The split that holds the source's training images, if it has one."""
 
     def __len__(self) -> int:
         return len(self.slots)
@@ -33,6 +38,12 @@ class ReferenceSet:
     def source_rows(self) -> Tensor:
         """Each image's position in its split, as an `ImageSource` of that split counts it."""
         return self.slots if self.stored_rows is None else self.stored_rows[self.slots]
+
+    @property
+    def paths(self) -> list[str | None]:
+        """Each image's file, where the source tells."""
+        stored = self.stored_paths
+        return [stored[slot] if stored else None for slot in self.slots.tolist()]
 
     def pixels(self, rows: Rows) -> Tensor:
         """A new float32 NCHW tensor in [0, 1] at the model's size, on the CPU."""

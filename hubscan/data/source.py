@@ -1,10 +1,10 @@
 """Every image of a source, in its own order, a batch at a time."""
 
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +12,6 @@ from torch import Tensor
 
 from hubscan.data import gather
 from hubscan.data.collection import Collection
-from hubscan.data.decode import Item, name_of
 from hubscan.models.preprocessing import Preprocessing
 
 
@@ -22,7 +21,7 @@ class Record:
     """The position in the split, from 0."""
     path: str | None
     label: int | None
-    """The model's class index. None if the image has no label, or one that the model lacks."""
+    """An index into the source's `classes`. None if the image has no label, or one that the model lacks."""
     label_text: str
     """The label as the source has it, or nothing."""
     error: str | None = None
@@ -43,50 +42,53 @@ class ImageSource:
 
     def __init__(
         self,
+        data: Any,
         collection: Collection,
-        origin: str,
         preprocessing: Preprocessing,
+        classes: tuple[str, ...],
         seeded: Callable[[int], AbstractContextManager[None]],
     ) -> None:
-        self._collection, self._preprocessing, self._seeded = collection, preprocessing, seeded
+        self.data, self.collection, self._seeded = data, collection, seeded
+        self._reader, matched = gather.Reader(collection, preprocessing), collection.labels
         self._order = np.argsort(collection.source_rows(list(range(len(self)))))
-        self.origin = collection.origin or origin
-        self.split, self.commit = collection.split, collection.commit
-        self.notes = collection.notes + collection.labels.notes
-        self.labels = torch.from_numpy(collection.labels.classes[self._order].clip(min=-1))
-        """For each row the model's class index, or -1."""
+        self.origin, self.split, self.commit = collection.origin, collection.split, collection.commit
+        self.classes = classes or (matched.column.names if matched.column else ())
+        """The model's class names, or without a model the data's."""
+        self.labels = torch.from_numpy(matched.classes[self._order].clip(min=-1))
+        """For each row an index into `classes`, or -1."""
+        self.label_source = matched.description if matched.usable else None
 
     def __len__(self) -> int:
-        return len(self._collection.labels.classes)
+        return len(self.collection.labels.classes)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._reader.notes
+
+    def stored_rows(self, rows: Iterable[int]) -> list[int]:
+        """The collection's numbers for these rows."""
+        return list(self._order[list(rows)].tolist())
 
     def batches(self, size: int, rows: Iterable[int] | None = None) -> Iterator[Batch]:
         """All rows or only these, ascending. Each batch covers `size` rows, readable or not."""
         wanted = list(range(len(self))) if rows is None else sorted(set(map(int, rows)))
-        names: deque[str | None] = deque()
-
-        def items() -> Iterator[Item]:
-            for item in self._collection.fetch(self._order[wanted].tolist()):
-                names.append(name_of(item))
-                yield item
-
-        images = gather.decoded(items(), self._preprocessing)
+        images = self._reader.read(self.stored_rows(wanted))
         for start in range(0, len(wanted), size):
             with self._seeded(start):
                 found = list(islice(images, size))
             records = [
-                self._record(row, names.popleft(), None if torch.is_tensor(image) else str(image))
-                for row, image in zip(wanted[start : start + size], found, strict=True)
+                self._record(row, path, None if torch.is_tensor(image) else str(image))
+                for row, (path, image) in zip(wanted[start : start + size], found, strict=True)
             ]
-            readable = [image for image in found if isinstance(image, Tensor)]
+            readable = [image for _, image in found if isinstance(image, Tensor)]
             yield Batch(
                 tuple(record for record in records if record.error is None),
                 gather.stacked(readable) if readable else torch.empty(0),
                 tuple(record for record in records if record.error is not None),
             )
 
-    def _record(self, row: int, name: str | None, error: str | None) -> Record:
-        own, column = int(self._order[row]), self._collection.labels.column
+    def _record(self, row: int, path: str | None, error: str | None) -> Record:
+        own, column = int(self._order[row]), self.collection.labels.column
         text = column.names[column.codes[own]] if column and column.codes[own] >= 0 else ""
         label = int(self.labels[row])
-        path = self._collection.path(own) or name
         return Record(row, path, label if label >= 0 else None, text, error)

@@ -62,6 +62,11 @@ def remainder(name: str) -> tuple[str, ...]:
     return tuple(w for w in words(name) if not (_WORD.fullmatch(w) or re.fullmatch(_FILLER, w)))
 
 
+def is_plain(name: str) -> bool:
+    """Whether a name tells a split and nothing else."""
+    return split_in(name) is not None and not remainder(name)
+
+
 def of_file(path: str) -> str | None:
     """The split of a table or an archive, by its shard name or the innermost word in its path."""
     shard = re.fullmatch(r"data/(\w+)-\d{5}-of-\d{5}[^/]*", path)
@@ -73,24 +78,27 @@ def choose(
     request: Request,
     read: Callable[[str], Collection],
     *,
+    size: Callable[[str], int],
     last: Container[str] = (),
-    size: Callable[[str], int] | None = None,
 ) -> Collection:
     """Reads splits in order of preference, until one has enough images, labels and classes.
 
     Those in `last` come after training unless their names tell their roles, such as a folder of
     one icon a class. `size`, in any unit, spares reading one that is too small.
     """
-    names = sorted(available, key=lambda name: _rank(name, request, name in last))
+    names = sorted(available, key=lambda name: _rank(name, name in last))
+    training = [name for name in names if role_of(name) == Role.TRAINING]
+    if request.training:  # where no name tells, the largest split is the one to learn from
+        names.sort(key=lambda name: (name not in training, -size(name) * (not training)))
     if not names:
         raise DataError("The dataset has no splits. Pass one that holds images.")
     first = names[0] if request.split is None else _asked_for(request.split, names)
     tried = {first: read(first)}
-    if request.split is None and not request.every:
+    if request.split is None and not request.training:
         for name in names[1:]:
             if any(not any(_faults(found, request)) for found in tried.values()):
                 break
-            if size and _no_better(tried[first], size(name) / max(size(first), 1), request):
+            if _no_better(tried[first], size(name) / max(size(first), 1), request):
                 continue
             try:
                 tried[name] = read(name)
@@ -98,22 +106,19 @@ def choose(
                 continue
     chosen = min(tried, key=lambda name: list(map(bool, _faults(tried[name], request))))
     reason, notes = _why(chosen, names, tried, request)
-    training = [name for name in names if role_of(name) == Role.TRAINING]
     if training and request.split is None and role_of(chosen) == Role.UNKNOWN:
         notes += (
             f"The split {chosen} was taken to be held out, though its name does not say so. "
             f"--split {quote(training[0])} picks the training split.",
         )
-    notes += training_note(chosen, request, only=len(names) == 1)
-    found = tried[chosen]
-    return replace(found, split=chosen, split_reason=reason, notes=notes + found.notes)
-
-
-def training_note(split: str | None, request: Request, *, only: bool) -> tuple[str, ...]:
-    if request.every or role_of(split or "") != Role.TRAINING:
-        return ()
-    start = "Only a training split exists" if only else "The images come from the training split"
-    return (f"{start}, and it may hold the poisoned images. Prefer images that you trust.",)
+    return replace(
+        tried[chosen],
+        split=chosen,
+        split_reason=reason,
+        is_training=chosen in training,
+        training_split=next(iter(training), None),
+        notes=notes + tried[chosen].notes,
+    )
 
 
 def refuse(wanted: str | None, *, but: str | None = None) -> None:
@@ -122,12 +127,9 @@ def refuse(wanted: str | None, *, but: str | None = None) -> None:
         raise DataError(f"There is no split {wanted}: the data has no splits. Leave out --split.")
 
 
-def _rank(name: str, request: Request, is_last: bool) -> tuple[int, bool, str]:
+def _rank(name: str, is_last: bool) -> tuple[int, bool, str]:
     role = role_of(name)
-    if request.every and role == Role.TRAINING:
-        place = -1
-    else:
-        place = len(Role) if is_last and role == Role.UNKNOWN else role
+    place = len(Role) if is_last and role == Role.UNKNOWN else role
     return place, name.lower() not in _ROLES, name
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from hubscan.data import gather, splits
 from hubscan.data.collection import Request
+from hubscan.data.decode import Deep
 from hubscan.data.names import classes_among
 from hubscan.data.trees.tree import Tree, spread
 
@@ -120,7 +121,9 @@ def _key(path: str, mark: str | None = None) -> str:
 
 def _flat(tree: Tree, paths: list[str]) -> Iterator[bool]:
     """Whether each has few colours, or is black and white but for the noise of compression."""
-    for image in list(gather.decoded(tree.items(paths), None)):
+    for image in list(gather.decoded(map(tree.item, paths), None)):
+        if isinstance(image, Deep):
+            image = torch.from_numpy(image.values[None] * (255 / (2**image.bits - 1)))
         if not isinstance(image, Tensor):
             yield False
             continue

@@ -88,7 +88,7 @@ class Layout:
         rest = {name: "_".join(splits.remainder(name)) for name in dividing}
         found = {name: text for name, text in rest.items() if text and splits.split_in(name)}
         kinds, classes = set(found.values()), self._request.classes
-        is_grid = len(kinds) == len(classes) and len(found) >= 2 * len(kinds)
+        is_grid = len(classes) in (0, len(kinds)) and len(found) >= 2 * len(kinds) > 2
         return found if is_grid or len(classes_among(kinds, classes)) > 1 else {}
 
     def _splits_in(self, folder: str) -> Set[str]:
@@ -104,12 +104,15 @@ class Layout:
             name
             for name in worded
             if len(classes_among(below[name], classes)) >= max(2, len(known) * (name in known))
+            or (not classes and splits.is_plain(name) and len(below[name]) > 1)
         }
         if len(known) > 1 or known == names:
             return holding
         # Without names, only their number can tell that these folders are the classes.
         fits = len(names) == len(classes) and not has_names(classes)
-        inside = {name: {sub for sub in below[name] if not _is_plain(sub)} for name in names}
+        if not classes:
+            fits = len(names - worded) > 1 and not any(below.values())
+        inside = {name: {sub for sub in below[name] if not splits.is_plain(sub)} for name in names}
         repeats = any(
             len(inside[name]) == len(classes) > 0
             or (not fits and any(len(inside[name] & inside[o]) > 1 for o in names - {name}))
@@ -150,10 +153,6 @@ def name_readings(images: Sequence[str]) -> Iterator[Reading]:
     ):
         if 1 < len(set(texts)) < len(texts):
             yield Reading(FILE_NAMES, "the files' names", labels.column_of(texts), Claim.NONE)
-
-
-def _is_plain(name: str) -> bool:
-    return splits.split_in(name) is not None and not splits.remainder(name)
 
 
 def _merging(pairs: set[tuple[str, str]]) -> tuple[str, ...]:

@@ -21,7 +21,12 @@ from hubscan.errors import DataError
 def read(dataset: Any, request: Request) -> Collection:
     if isinstance(dataset, dict):
         whole = replace(request, split=None)
-        return splits.choose(map(str, dataset), request, lambda name: read(dataset[name], whole))
+        return splits.choose(
+            map(str, dataset),
+            request,
+            lambda name: read(dataset[name], whole),
+            size=lambda name: getattr(dataset[name], "num_rows", 1),
+        )
     splits.refuse(request.split, but=str(dataset.split))
     if hasattr(dataset, "__len__"):
         return _stored(dataset, request)
@@ -54,7 +59,7 @@ def _streamed(dataset: Any, request: Request) -> Collection:
     names = columns.label_columns(schema, request, guess=False)
     declared = columns.declared_names(schema)
     lacking = set()
-    if len(names) == 1 and names[0] in declared:
+    if request.classes and len(names) == 1 and names[0] in declared:
         known = tuple(declared[names[0]])
         with suppress(DataError):
             every = labels.match(

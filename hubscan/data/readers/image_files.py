@@ -32,8 +32,8 @@ def read(
     notes: tuple[str, ...] = ()
     if table or not declared:
         images, notes = companions.without(tree, images, request)
-    files = _Files(tree, images, declared, request, divided)
-    groups = {splits.OTHER: images} if divided else files.by_split()
+    files = _Files(tree, tree.in_order(images), declared, request, divided)
+    groups = files.by_split()
     if list(groups) == [splits.OTHER]:
         if not divided:
             splits.refuse(request.split, but="train")
@@ -43,6 +43,7 @@ def read(
             groups,
             request,
             lambda name: files.collection(groups[name], name),
+            size=lambda name: len(groups[name]),
             last={splits.OTHER, *(n for n in groups if len(groups[n]) <= len(request.classes))},
         )
     return replace(found, notes=found.notes + notes)
@@ -71,6 +72,8 @@ class _Files:
         self._named_splits: dict[str, str] = {}
 
     def by_split(self) -> dict[str, list[str]]:
+        if self._divided:
+            return {splits.OTHER: self._images}
         self._named_splits = self._splits_of_tables() or (
             {}
             if any(self._layout.place(path).split for path in self._images)
@@ -96,7 +99,7 @@ class _Files:
                 column = matched.flag.rpartition(":")[2]
                 leading = [table for table in tables if column in table.claims]
         if not leading:
-            return self._of(images, matched, self._tree.stored_order(images), {})
+            return self._of(images, matched, None, {})
         home = {
             path: table
             for table in leading
@@ -107,8 +110,9 @@ class _Files:
             raise DataError(
                 f"{leading[0].name} lists none of the images. Check its paths, or remove it."
             )
-        paths, place = sorted(home), {path: at for at, path in enumerate(home)}
-        found = self._of(paths, self._labels(paths, tables), [place[p] for p in paths], home)
+        paths, place = self._tree.in_order(home), {path: at for at, path in enumerate(home)}
+        positions = None if self._tree.is_sequential else np.array([place[p] for p in paths])
+        found = self._of(paths, self._labels(paths, tables), positions, home)
         return replace(found, notes=self._unlisted(paths, leading) + found.notes)
 
     def _declared(self, name: str) -> Listed:
@@ -208,21 +212,18 @@ class _Files:
         self,
         paths: list[str],
         matched: labels.Matched,
-        order: list[int] | None,
+        positions: np.ndarray | None,
         home: dict[str, Listed],
     ) -> Collection:
         def fetch(rows: list[int]) -> Iterator[Item]:
-            wanted = [paths[row] for row in rows]
-            items = self._tree.items([path for path in wanted if path in self._listing])
-            for path in wanted:
+            for path in map(paths.__getitem__, rows):
                 if path not in self._listing:
                     yield Unreadable(MISSING)
                     continue
                 if path in home and home[path].is_declared:
                     self._tree.check_listed(path, home[path].name)
-                yield next(items)
+                yield self._tree.item(path)
 
-        positions = None if order is None else np.argsort(np.argsort(order))
         return Collection(matched, fetch, paths.__getitem__, positions)
 
 

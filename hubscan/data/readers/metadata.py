@@ -165,7 +165,7 @@ def _split_cells(cells: dict[str, list[str]], request: Request) -> list[str]:
         if _asked(request) == column or LABEL_NAME.fullmatch(column):
             continue
         used = {value.lower() for value in values} - {""}
-        is_plain = all(splits.split_in(v) and not splits.remainder(v) for v in used)
+        is_plain = all(map(splits.is_plain, used))
         if column == "split" or (is_plain and classes_among(used, request.classes) != used):
             return [value.lower() for value in cells.pop(column)]
         word = splits.split_in(column)

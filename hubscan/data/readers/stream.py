@@ -14,7 +14,7 @@ from PIL import Image
 from hubscan import progress
 from hubscan.data import labels, sampling
 from hubscan.data.collection import Collection, Request
-from hubscan.data.decode import Item, Unreadable, decode, name_of
+from hubscan.data.decode import Deep, Item, Unreadable, decode, name_of
 from hubscan.data.labels import Matched
 from hubscan.data.readers import tensors, torch_dataset
 from hubscan.data.store import no_room
@@ -96,6 +96,9 @@ def _parked(item: Item, file: Path) -> Item:
         pixels = decode(item, None)
         if isinstance(pixels, Unreadable):
             return pixels
+        if isinstance(pixels, Deep):
+            Image.fromarray(pixels.values.astype(np.uint16)).save(buffer := io.BytesIO(), "PNG")
+            return _parked(buffer.getvalue(), file)
         np.save(buffer := io.BytesIO(), pixels.numpy())
         _write(file, buffer.getvalue())
         return lambda: np.load(file)

@@ -45,8 +45,8 @@ def read(tree: Tree, paths: list[str], request: Request) -> Collection:
             f"{paths[0]} holds both training and held-out images, and can only be read from its "
             "start. Unpack it, and give the folder as --data."
         )
-    warning = splits.training_note("train", request, only=False) * (splits.Role.TRAINING in roles)
-    return replace(collection, notes=(SPREAD_NOTE,) * costly + warning + collection.notes)
+    notes = (SPREAD_NOTE,) * costly + collection.notes
+    return replace(collection, is_training=splits.Role.TRAINING in roles, notes=notes)
 
 
 @contextmanager

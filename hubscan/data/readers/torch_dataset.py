@@ -71,8 +71,18 @@ def is_image(value: Any) -> bool:
     return isinstance(value, Image.Image | bytes) or (tensors.is_array(value) and value.ndim >= 2)
 
 
+def is_stock_folder(dataset: Any) -> bool:
+    """Whether it is torchvision's own ImageFolder, whose files and labels are the whole truth."""
+    kind = type(dataset)
+    is_stock = (kind.__module__, kind.__name__) == ("torchvision.datasets.folder", "ImageFolder")
+    return is_stock and dataset.target_transform is None
+
+
 def _example(dataset: Any, row: int, request: Request) -> tuple[Item, int | str | None]:
     """The dataset's own code opens the file, so a damaged one fails here."""
+    part, at = _part_of(dataset, row)
+    if request.training and is_stock_folder(part):  # its transform would crop and normalise
+        return Path(part.samples[at][0]), part.samples[at][1] if request.wants_labels else None
     try:
         return unpack(dataset[row], request)
     except HubscanError:

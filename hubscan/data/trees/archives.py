@@ -4,157 +4,108 @@ import io
 import posixpath
 import re
 import tarfile
-import tempfile
 import zipfile
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import IO
+from typing import IO, NamedTuple
 
 from hubscan.data.decode import MAX_FILE_BYTES, TOO_LARGE, Item, Unreadable
-from hubscan.data.store import no_room
 from hubscan.data.trees.tree import Tree, is_visible, parsing
 from hubscan.errors import DataError, HubscanError
 
 TABLES = (".csv", ".tsv", ".txt", ".json", ".jsonl")
-KEPT_BYTES = 64 * 2**20
+SUFFIX = re.compile(r"\.(zip|tar|tgz|tar\.gz)$", re.IGNORECASE)
 
 
-class Zips(Tree):
-    def __init__(self, outer: Tree, archives: Sequence[str], resources: ExitStack) -> None:
-        self.origin = outer.origin
-        self._members: dict[str, tuple[zipfile.ZipFile, zipfile.ZipInfo]] = {}
-        whole = not outer.is_costly(archives)
+def member_path(archive: str, member: str) -> str:
+    name = posixpath.normpath(member.replace("\\", "/")).lstrip("/")
+    return f"{SUFFIX.sub('', archive)}/{name}"
+
+
+def is_zip(path: str) -> bool:
+    return path.lower().endswith(".zip")
+
+
+class Member(NamedTuple):
+    size: int
+    place: int
+    read: Callable[[], bytes | Unreadable]
+
+
+class Archives(Tree):
+    """`with_tables` adds the tables that lie beside the archives."""
+
+    def __init__(
+        self, outer: Tree, archives: Sequence[str], resources: ExitStack, *, with_tables: bool
+    ) -> None:
+        self.origin, self._outer = outer.origin, outer
+        # A compressed tar is unpacked again from its start at every step back.
+        self.is_sequential = not is_zip(archives[0])
+        self._members: dict[str, Member] = {}
+        whole = self.is_sequential or not outer.is_costly(archives)
         for path in archives:
             file = resources.enter_context(outer.open(path, whole=whole))
             with parsing(path, file):
-                archive = resources.enter_context(zipfile.ZipFile(file))
-            for member in archive.infolist():
-                name = posixpath.normpath(member.filename.replace("\\", "/")).lstrip("/")
-                if not member.is_dir() and is_visible(name):
-                    self._members[f"{posixpath.splitext(path)[0]}/{name}"] = archive, member
-        self.paths = sorted(self._members)
+                for name, size, read in (_zipped if is_zip(path) else _tarred)(file, path):
+                    if is_visible(name := member_path(path, name)):
+                        self._members[name] = Member(size, len(self._members), read)
+        if with_tables:
+            tables = {path for path in outer.paths if path.lower().endswith(TABLES)}
+            self.outside = tables - self._members.keys()
+        self.paths = sorted([*self._members, *self.outside])
 
     @contextmanager
     def open(self, path: str, *, whole: bool = True) -> Iterator[IO[bytes]]:
-        content = self._read(path)
-        if isinstance(content, Unreadable):
+        if path in self.outside:
+            with self._outer.open(path, whole=whole) as file:
+                yield file
+        elif isinstance(content := self._read(path), Unreadable):
             raise DataError(f"{path} in the archive is {content}. Unpack the archive first.")
-        yield io.BytesIO(content)
+        else:
+            yield io.BytesIO(content)
 
     def item(self, path: str) -> Item:
-        return partial(self._read, path)
+        return self._read(path) if self.is_sequential else partial(self._read, path)
+
+    def in_order(self, paths: Iterable[str]) -> list[str]:
+        if not self.is_sequential:
+            return sorted(paths)
+        return sorted(paths, key=lambda p: self._members[p].place if p in self._members else -1)
 
     def size(self, paths: Sequence[str]) -> int:
-        return sum(self._members[path][1].file_size for path in paths)
+        inside = sum(self._members[path].size for path in paths if path not in self.outside)
+        return inside + self._outer.size([path for path in paths if path in self.outside])
 
     def _read(self, path: str) -> bytes | Unreadable:
-        archive, member = self._members[path]
-        if member.file_size > MAX_FILE_BYTES:
-            return Unreadable(TOO_LARGE)
+        member = self._members[path]
+        return Unreadable(TOO_LARGE) if member.size > MAX_FILE_BYTES else member.read()
+
+
+Entries = Iterator[tuple[str, int, Callable[[], bytes | Unreadable]]]
+
+
+def _zipped(file: IO[bytes], path: str) -> Entries:
+    def read(member: zipfile.ZipInfo) -> bytes | Unreadable:
         try:
-            with archive.open(member) as file:
-                return file.read(member.file_size + 1)
+            with archive.open(member) as content:
+                return content.read(member.file_size + 1)
         except HubscanError:
             raise
         except Exception:
             return Unreadable("damaged or encrypted")
 
+    archive = zipfile.ZipFile(file)
+    members = (member for member in archive.infolist() if not member.is_dir())
+    return ((member.filename, member.file_size, partial(read, member)) for member in members)
 
-class Tars(Tree):
-    """A compressed tar is unpacked again from its start at every step back, so reads go forward."""
 
-    def __init__(self, outer: Tree, archives: Sequence[str], resources: ExitStack) -> None:
-        self.origin = outer.origin
-        self._members: dict[str, tuple[tarfile.TarFile, tarfile.TarInfo, int]] = {}
-        self._tables: dict[str, bytes | Unreadable] = {}
-        room = KEPT_BYTES
-        for path in archives:
-            file = resources.enter_context(outer.open(path))
-            folder = re.sub(r"(?i)\.(tar|tgz|tar\.gz)$", "", path)
-            with parsing(path, file):
-                archive = resources.enter_context(tarfile.open(fileobj=file))  # noqa: SIM115
-                for member in archive:
-                    name = posixpath.normpath(member.name).lstrip("/")
-                    if member.isfile() and is_visible(name):
-                        name = f"{folder}/{name}"
-                        self._members[name] = archive, member, len(self._members)
-                        if name.lower().endswith(TABLES) and member.size <= room:
-                            self._tables[name], room = self._read(name), room - member.size
-        self.paths = sorted(self._members)
-
-    @contextmanager
-    def open(self, path: str, *, whole: bool = True) -> Iterator[IO[bytes]]:
-        content = self._tables[path] if path in self._tables else self._read(path)
-        if isinstance(content, Unreadable):
-            raise DataError(f"{path} in the archive is {content}. Unpack the archive first.")
-        yield io.BytesIO(content)
-
-    def item(self, path: str) -> Item:
-        return self._read(path)
-
-    def items(self, paths: Sequence[str]) -> Iterator[Item]:
-        """Images that come before their turn wait in a temporary file."""
-        places = self.stored_order(paths)
-        stored = iter(sorted(range(len(paths)), key=places.__getitem__))
-        waiting: dict[int, tuple[int, int] | Unreadable] = {}
-        try:
-            with tempfile.TemporaryFile(prefix="hubscan-") as file:
-                for turn, path in enumerate(paths):
-                    while turn not in waiting and (early := next(stored)) != turn:
-                        waiting[early] = _parked(self._read(paths[early]), file)
-                    place = waiting.pop(turn, None)
-                    if isinstance(place, tuple):
-                        file.seek(place[0])
-                        yield file.read(place[1])
-                    else:
-                        yield place or self._read(path)
-        except OSError as error:
-            raise no_room(error) from error
-
-    def stored_order(self, paths: Sequence[str]) -> list[int]:
-        return [self._members[path][2] for path in paths]
-
-    def size(self, paths: Sequence[str]) -> int:
-        return sum(self._members[path][1].size for path in paths)
-
-    def _read(self, path: str) -> bytes | Unreadable:
-        archive, member, _ = self._members[path]
-        if member.size > MAX_FILE_BYTES:
-            return Unreadable(TOO_LARGE)
+def _tarred(file: IO[bytes], path: str) -> Entries:
+    def read(member: tarfile.TarInfo) -> bytes:
         with parsing(path):
-            file = archive.extractfile(member)
-            return file.read() if file else b""
+            content = archive.extractfile(member)
+            return content.read() if content else b""
 
-
-def _parked(content: bytes | Unreadable, file: IO[bytes]) -> tuple[int, int] | Unreadable:
-    if isinstance(content, Unreadable):
-        return content
-    return file.seek(0, io.SEEK_END), file.write(content)
-
-
-class WithTables(Tree):
-    """Archives together with the tables that lie beside them."""
-
-    def __init__(self, inside: Tree, outer: Tree) -> None:
-        self.origin, self._inside, self._outer = outer.origin, inside, outer
-        self.outside = {p for p in outer.paths if p.lower().endswith(TABLES)} - set(inside.paths)
-        self.paths = sorted([*inside.paths, *self.outside])
-
-    def open(self, path: str, *, whole: bool = True) -> AbstractContextManager[IO[bytes]]:
-        return self._holder(path).open(path, whole=whole)
-
-    def item(self, path: str) -> Item:
-        return self._inside.item(path)
-
-    def items(self, paths: Sequence[str]) -> Iterator[Item]:
-        return self._inside.items(paths)
-
-    def stored_order(self, paths: Sequence[str]) -> list[int] | None:
-        return self._inside.stored_order(paths)
-
-    def size(self, paths: Sequence[str]) -> int:
-        return sum(self._holder(path).size([path]) for path in paths)
-
-    def _holder(self, path: str) -> Tree:
-        return self._outer if path in self.outside else self._inside
+    archive = tarfile.open(fileobj=file)  # noqa: SIM115
+    members = (member for member in archive if member.isfile())
+    return ((member.name, member.size, partial(read, member)) for member in members)

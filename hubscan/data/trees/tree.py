@@ -1,7 +1,7 @@
 """A list of files that can be opened, wherever they are."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Iterable, Iterator, Sequence, Set
 from contextlib import AbstractContextManager, contextmanager
 from typing import IO
 
@@ -19,6 +19,8 @@ class Tree(ABC):
     """Sorted, relative, with forward slashes, and without hidden files."""
     outside: Set[str] = frozenset()
     """Tables that only lie beside the tree's own files, and may be about others."""
+    is_sequential = False
+    """Whether reading is slow in any order but that of `in_order`."""
 
     @abstractmethod
     def open(self, path: str, *, whole: bool = True) -> AbstractContextManager[IO[bytes]]:
@@ -32,13 +34,8 @@ class Tree(ABC):
     def size(self, paths: Sequence[str]) -> int:
         """In bytes, together."""
 
-    def items(self, paths: Sequence[str]) -> Iterator[Item]:
-        """Several images, in this order."""
-        return map(self.item, paths)
-
-    def stored_order(self, paths: Sequence[str]) -> list[int] | None:
-        """Numbers that sort the files as they are stored, if not by path."""
-        return None
+    def in_order(self, paths: Iterable[str]) -> list[str]:
+        return sorted(paths)
 
     def check_listed(self, path: str, table: str) -> None:  # noqa: B027
         """Raises DataError if an image that `table` names must not be read."""
