@@ -61,18 +61,14 @@ class Images:
         return replace(self, reference=reference, training=training)
 
 
-def open_images(
-    subject: Subject, job: Job, *, train_data: Any = None, training: bool | None = None
-) -> Images:
+def open_images(subject: Subject, job: Job, *, training: bool | None = None) -> Images:
     """Data that the caller gave must load. The card's is only a hint, and may not be there.
 
     `training` asks for the training images too, which the latent method has no use for.
     """
     training = job.settings.method != "latent" if training is None else training
-    if job.data is not None or train_data is not None:
-        data = train_data if job.data is None else job.data
-        images = _open(data, train_data, subject, job, training)
-        return replace(images, data=job.settings.data)
+    if (data := job.train_data if job.data is None else job.data) is not None:
+        return replace(_open(data, subject, job, training), data=job.settings.data)
     named = subject.source.card_datasets if subject.source else ()
     usable = hub_datasets(named)
     notes = [
@@ -84,7 +80,7 @@ def open_images(
         # Always on the Hub: a stranger's card must not make hubscan read a local folder.
         address = f"hf://datasets/{name}"
         try:
-            images = _open(address, None, subject, job, training)
+            images = _open(address, subject, job, training)
         except (DataError, HubError) as error:
             notes.append(f"The card's dataset {name} cannot be used: {error}")
         else:
@@ -105,11 +101,11 @@ def hub_datasets(named: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(ids)[:MOST_DATASETS]
 
 
-def _open(data: Any, train_data: Any, subject: Subject, job: Job, wants_training: bool) -> Images:
+def _open(data: Any, subject: Subject, job: Job, wants_training: bool) -> Images:
     reference = _load(data, subject, job)
-    is_given = train_data is not None
-    is_apart = is_given and not _is_same(data, train_data)
-    origin = train_data if is_apart else _pinned(data, reference)
+    is_given = job.train_data is not None
+    is_apart = is_given and not _is_same(data, job.train_data)
+    origin = job.train_data if is_apart else _pinned(data, reference)
     is_undivided = is_given and reference.summary.split is None
     training, notes = None, []
     if not is_apart and (reference.is_training or is_undivided):

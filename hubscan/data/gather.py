@@ -58,10 +58,14 @@ class Reader:
     def _bits(self) -> int:
         """One image may just be dark, so images from all over the data decide."""
         rows = self._collection.usable_rows()
-        probes = decoded(self._collection.fetch(rows[spread(len(rows), DEPTH_PROBES)].tolist()), None)
+        probes = decoded(
+            self._collection.fetch(rows[spread(len(rows), DEPTH_PROBES)].tolist()), None
+        )
         bits = max((image.bits for image in probes if isinstance(image, Deep)), default=8)
         if bits < 16:
-            self.notes += (f"The 16-bit images use {bits} bits, so {2**bits - 1:,} was read as white.",)
+            self.notes += (
+                f"The 16-bit images use {bits} bits, so {2**bits - 1:,} was read as white.",
+            )
         return bits
 
 

@@ -110,7 +110,9 @@ def _is_plausible(matched: Matched, request: Request) -> bool:
         return 2 * len(known) >= (matched.column.codes >= 0).sum() or matched.by_name == count
     names = matched.column.names
     if not count:
-        return len(names) > 1 and len(known) >= max(LEAST_EACH * len(names), len(matched.classes) / 2)
+        return len(names) > 1 and len(known) >= max(
+            LEAST_EACH * len(names), len(matched.classes) / 2
+        )
     is_whole = len(known) == (matched.column.codes >= 0).sum() and len(known) > len(names)
     is_numbered = all(number_in(name) is not None for name in names)
     return is_whole and len(names) > (1 if is_numbered and count > 20 else count / 2)

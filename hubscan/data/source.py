@@ -21,7 +21,7 @@ class Record:
     """The position in the split, from 0."""
     path: str | None
     label: int | None
-    """An index into the source's `classes`. None if the image has no label, or one that the model lacks."""
+    """An index into `classes`. None if the image has no label, or one that the model lacks."""
     label_text: str
     """The label as the source has it, or nothing."""
     error: str | None = None
@@ -51,7 +51,11 @@ class ImageSource:
         self.data, self.collection, self._seeded = data, collection, seeded
         self._reader, matched = gather.Reader(collection, preprocessing), collection.labels
         self._order = np.argsort(collection.source_rows(list(range(len(self)))))
-        self.origin, self.split, self.commit = collection.origin, collection.split, collection.commit
+        self.origin, self.split, self.commit = (
+            collection.origin,
+            collection.split,
+            collection.commit,
+        )
         self.classes = classes or (matched.column.names if matched.column else ())
         """The model's class names, or without a model the data's."""
         self.labels = torch.from_numpy(matched.classes[self._order].clip(min=-1))

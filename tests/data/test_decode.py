@@ -5,8 +5,10 @@ from PIL import Image
 
 from hubscan.data import decode as decoding
 from hubscan.data.decode import Unreadable, decode
+from hubscan.data.load import load_reference, open_source
+from hubscan.errors import DataError
 from hubscan.models.preprocessing import Preprocessing
-from tests.support.pictures import claiming, encoded, png
+from tests.support.pictures import claiming, encoded, png, write
 
 RGB = Preprocessing(3, None)
 PIXELS = np.random.default_rng(0).integers(0, 256, (6, 4, 3), dtype=np.uint8)
@@ -31,11 +33,36 @@ def test_transparency_is_laid_over_white():
     assert (decoded(Image.new("P", (2, 2)), transparency=0) == 255).all()
 
 
-def test_deep_grey_is_rescaled_not_clipped():
+@pytest.mark.parametrize("bits", [8, 10, 12, 14, 16])
+@pytest.mark.parametrize("format", ["PNG", "TIFF"])
+def test_deep_grey_is_read_at_the_depth_that_the_set_uses(bits, format, tmp_path):
+    greys = [PIXELS[..., 0], PIXELS[..., 1] // 20]
+    for number, grey in enumerate(greys):
+        deep = Image.fromarray((grey / 255 * (2**bits - 1)).round().astype(np.uint16))
+        write(tmp_path, {f"{number}.{format}": encoded(deep, format)})
+    reference = load_reference(tmp_path, RGB, ("a", "b"))
+    found = reference.pixels(reference.source_rows.argsort())[:, 1] * 255
+    np.testing.assert_array_equal(found.round(), greys)
+    assert any(f"use {bits} bits" in note for note in reference.summary.notes) == (bits < 16)
+    with open_source(tmp_path, RGB) as source:
+        np.testing.assert_array_equal(
+            (next(source.batches(1, [1])).pixels[0, 0] * 255).round(), greys[1]
+        )
+
+
+def test_float_grey_is_rescaled():
     grey = PIXELS[..., 0]
-    deep, real = Image.fromarray(grey.astype(np.uint16) * 257), Image.fromarray(grey / 255)
-    for image, format in [(deep, "PNG"), (deep, "TIFF"), (real, "TIFF")]:
-        np.testing.assert_array_equal(decoded(image, format)[..., 1], grey)
+    np.testing.assert_array_equal(decoded(Image.fromarray(grey / 255), "TIFF")[..., 1], grey)
+
+
+@pytest.mark.parametrize("dark", [PIXELS // 16, PIXELS / 255 / 255, PIXELS > 127])
+def test_images_that_have_lost_their_scale_are_refused(dark):
+    images = np.stack([dark] * 3).astype(np.uint8 if dark.dtype == bool else dark.dtype)
+    with pytest.raises(DataError, match="almost black"):
+        load_reference(images, RGB, ("a", "b"))
+    with pytest.raises(DataError, match="almost black"), open_source(images, RGB):
+        pass
+    assert len(load_reference([*images, PIXELS], RGB, ("a", "b"))) == 4
 
 
 def test_exif_orientation_is_applied_and_broken_exif_ignored():

@@ -72,15 +72,15 @@ def test_held_out_images_are_preferred(names, tmp_path):
     assert (reference.summary.split, reference.summary.notes) == (names[1], ())
     training = load(tmp_path, split="train")
     assert_clean(training, each=3)
-    assert "poison" in training.summary.notes[0]
+    assert training.is_training and not reference.is_training
     with pytest.raises(DataError, match=f"no split extra.*{names[1]}"):
         load(tmp_path, split="extra")
 
 
-def test_a_lone_training_split_is_pointed_out(tmp_path):
+def test_a_lone_training_split_is_known_as_one(tmp_path):
     write(tmp_path, class_folders(prefix="train/"))
-    assert "Only a training split" in load(tmp_path).summary.notes[0]
-    assert "training split" in load(tmp_path / "train").summary.notes[0]
+    assert load(tmp_path).is_training
+    assert load(tmp_path / "train").is_training
 
 
 def test_flat_split_folders_give_no_labels(tmp_path):
@@ -160,7 +160,7 @@ def test_an_archive_has_the_splits_of_its_folders(tmp_path, kind):
     assert_clean(default := load(archive))
     assert_clean(asked := load(archive, split="train"), each=5)
     assert (default.summary.split, default.summary.notes) == ("val", ())
-    assert "training split" in asked.summary.notes[0]
+    assert asked.is_training
     with pytest.raises(DataError, match="Choose among: train, val"):
         load(archive, split="test")
 

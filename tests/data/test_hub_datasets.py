@@ -73,9 +73,21 @@ def test_nothing_but_the_endpoint_is_contacted(hub, monkeypatch):
     assert hosts == {hub.url}
 
 
-def test_a_lone_training_split_is_pointed_out(hub):
+def test_a_lone_training_split_is_known_as_one(hub):
     hub.add_dataset("acme/pets", {"data/train-00000-of-00001.parquet": parquet()})
-    assert "Only a training split" in load("acme/pets").summary.notes[0]
+    assert load("acme/pets").is_training
+
+
+@pytest.mark.parametrize("pattern", ["{}/{}/0000.parquet", "{}/{}-00000-of-00001.parquet"])
+def test_configurations_in_folders_are_not_pooled(hub, pattern):
+    firsts = {("blurred", "test"): 20, ("default", "test"): 0, ("default", "train"): 5}
+    files = {pattern.format(*key): parquet(table(first=first)) for key, first in firsts.items()}
+    hub.add_dataset("acme/pets", files)
+    reference = load("acme/pets")
+    assert_clean(reference)
+    assert (reference.summary.split, reference.training_split) == ("default/test", "default/train")
+    assert_clean(load("acme/pets", split="default/train"), first=5)
+    assert_clean(load("acme/pets", split="blurred/test"), first=20)
 
 
 def test_the_card_defines_configurations_and_splits(hub):

@@ -83,7 +83,7 @@ def test_splits_are_never_merged(shape, named, tmp_path):
     reference = load(tmp_path, classes if named else NUMBERS, predict=answering)
     assert sorted(colours(reference)) == [(row["c"], row["n"]) for row in rows()]
     assert reference.summary.split == split and reference.summary.split_reason
-    assert any("poison" in note for note in reference.summary.notes) == (split == "train")
+    assert reference.is_training == (split == "train")
     assert len(load(tmp_path, classes, split=split, label_column="none")) == 3 * EACH
     if named:
         assert_clean(reference, each=EACH)
@@ -231,9 +231,7 @@ def test_a_table_and_its_columns_can_be_named(shape, table, options, tmp_path):
     reference = load(write(tmp_path, TABLES[shape]) / table, **options)
     assert_clean(reference, each=EACH)
     assert (table or "train.csv").split("/")[-1] in reference.summary.label_source
-    assert sum("poison" in note for note in reference.summary.notes) == (
-        "beside" in shape or "ids" in shape
-    )
+    assert reference.is_training == ("beside" in shape or "ids" in shape)
 
 
 @pytest.mark.parametrize("kind", ["zip", "gztar"])
@@ -281,6 +279,11 @@ def test_a_guess_that_the_model_does_not_share_is_dropped(tmp_path):
     assert reference.labels is None
     forced = following(reference.summary.notes[0], tmp_path, predict=answering)
     assert forced.labels.bincount().tolist() == [18, 18, 15]
+
+
+def test_a_table_that_repeats_the_folders_hides_no_image(tmp_path):
+    table = lines("file,label\n", "{id}.png,{name}", each=EACH - 2)
+    assert_clean(load(write(tmp_path, images("{name}/{id}.png") | {"old.csv": table})), each=EACH)
 
 
 def test_a_table_and_folders_that_disagree_are_both_named(tmp_path):

@@ -11,6 +11,7 @@ from torchvision.datasets import ImageFolder
 from hubscan.data import source as sources
 from hubscan.data.load import open_source
 from hubscan.data.trees import repo
+from hubscan.errors import DataError
 from tests.support.pictures import (
     PETS,
     SMALL,
@@ -82,14 +83,65 @@ def test_rows_count_as_the_source_does_and_a_sample_knows_its_own(form, tmp_path
     records, painted = everything(data)
     assert list(painted.values()) == order
     assert [record.label for record in records] == [index for index, _ in order]
+    with open_source(data, SMALL) as own:
+        names = [own.classes[label] for label in own.labels]
+    assert names == [str(index) if form == "tensors" else PETS[index] for index, _ in order]
     if form != "tensors":
         assert (records[5].label_text, records[5].path[-4:]) == ("cat", ".png")
     sample = load(data, max_images=6, split="train" if form == "hub" else None).subset([4, 0, 2])
     assert [order[row] for row in sample.source_rows] == colours(sample)
+    assert sample.paths == [records[row].path for row in sample.source_rows]
 
 
-def test_a_torch_folder_gives_its_paths(tmp_path):
-    records, _ = everything(ImageFolder(write(tmp_path, class_folders())))
+VEHICLES = ("bus", "car", "train")
+OWN = {
+    "a class called train": ("{name}/{n}.png", {}),
+    "train beside test": ("train/{name}/{n}.png", class_folders(VEHICLES, prefix="test/")),
+    "classes beside test": ("{name}/{n}.png", class_folders(VEHICLES, prefix="test/")),
+    "a folder of images in each": ("{name}/images/{n}.png", {}),
+    "splits in the classes": ("{name}/training/{n}.png", {"bus/val/0.png": png(9)}),
+    "file names": ("{name}_{n}.png", {}),
+    "a column of any name": (
+        "{c}{n}.png",
+        {
+            "a.csv": "id,dx\n"
+            + "".join(f"{c}{n}.png,{VEHICLES[c]}\n" for c in range(3) for n in range(6))
+        },
+    ),
+}
+
+
+@pytest.mark.parametrize("shape", OWN)
+def test_without_a_model_the_classes_come_from_the_data(shape, tmp_path):
+    pattern, rest = OWN[shape]
+    for c, name in enumerate(VEHICLES):
+        write(tmp_path, {pattern.format(c=c, name=name, n=n): png(c, n) for n in range(6)})
+    records, painted = everything(write(tmp_path, rest), ())
+    assert sorted(painted.values()) == [(c, n) for c in range(3) for n in range(6)]
+    assert [(r.label, r.label_text) for r in records] == [
+        (c, VEHICLES[c]) for c, _ in painted.values()
+    ]
+
+
+def test_without_a_model_numbers_count_up_and_no_labels_give_no_classes():
+    with open_source((torch.rand(12, 3, 8, 8), list(range(12))), SMALL) as source:
+        assert source.labels.tolist() == list(map(int, source.classes)) == list(range(12))
+    with open_source(torch.rand(2, 3, 8, 8), SMALL) as source:
+        assert (source.classes, source.labels.tolist()) == ((), [-1, -1])
+
+
+def test_without_a_model_two_levels_of_folders_need_a_choice(tmp_path):
+    write(tmp_path, class_folders(each=5, prefix="day/") | class_folders(each=5, prefix="night/"))
+    with pytest.raises(DataError, match=r"\(folders, subfolders\). Choose one"):
+        everything(tmp_path, ())
+    records, _ = everything(tmp_path, (), label_column="subfolders")
+    assert {record.label_text for record in records} == set(PETS)
+
+
+def test_a_torch_folder_gives_its_files_without_the_training_transform(tmp_path):
+    folder = ImageFolder(write(tmp_path, class_folders()), transform=lambda _: -torch.ones(3, 8, 8))
+    records, painted = everything(folder)
+    assert painted[3] == (1, 1)
     assert (records[2].path, records[2].label) == (str(tmp_path / "cat" / "0.png"), 1)
 
 

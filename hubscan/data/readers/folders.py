@@ -93,25 +93,23 @@ class Layout:
 
     def _splits_in(self, folder: str) -> Set[str]:
         """`train` is a split if it holds the classes or lies beside `test`; among them, a class."""
-        names, classes = self._below[folder], self._request.classes
+        names = self._below[folder]
         worded = set(filter(splits.split_in, names))
         if not worded and self._request.split not in names:
             return set()
         below = {name: self._below[posixpath.join(folder, name)] for name in names}
+        classes = self._request.classes or _likely_classes(below)
         known = classes_among(names, classes)
         known -= {name for name in worded if not classes_among([name], classes)}  # as `train_cat`
         holding = {
             name
             for name in worded
             if len(classes_among(below[name], classes)) >= max(2, len(known) * (name in known))
-            or (not classes and splits.is_plain(name) and len(below[name]) > 1)
         }
         if len(known) > 1 or known == names:
             return holding
         # Without names, only their number can tell that these folders are the classes.
         fits = len(names) == len(classes) and not has_names(classes)
-        if not classes:
-            fits = len(names - worded) > 1 and not any(below.values())
         inside = {name: {sub for sub in below[name] if not splits.is_plain(sub)} for name in names}
         repeats = any(
             len(inside[name]) == len(classes) > 0
@@ -129,6 +127,17 @@ class Layout:
             or (are_few and (() in kinds or len(set(map(splits.role_of, worded))) > 1))
         )
         return names if is_divided else set()
+
+
+def _likely_classes(below: dict[str, set[str]]) -> tuple[str, ...]:
+    """Without a model: what the splits hold, or else the folders, as in `bus, car, train`."""
+    plain = set(filter(splits.is_plain, below))
+    held = {
+        sub for name in plain for sub in below[name] if sub in below or not splits.is_plain(sub)
+    }
+    if len(held) > 1:
+        return tuple(sorted(held))
+    return tuple(sorted(below)) if len(plain) < 2 and len(below) > 2 else ()
 
 
 def splits_in_names(images: Sequence[str], request: Request) -> dict[str, str]:
