@@ -2,8 +2,10 @@
 
 import json
 
+import peft
 import pytest
 import torch
+from huggingface_hub import ModelCard
 from safetensors.torch import load, load_file
 from transformers import (
     TimmWrapperConfig,
@@ -13,11 +15,12 @@ from transformers import (
 )
 
 import hubscan
-from hubscan.api import trainer as gate
+from hubscan.api.trainer import callback as gate
 from hubscan.data.load import load_reference
-from hubscan.hub.weights import is_weight_file
+from hubscan.hub.weights import is_weight_file, sha256
 from hubscan.models.load import wrap
 from tests.support import cli as sample
+from tests.support.adapters import LORA
 from tests.support.tiny_models import image_processor, save_transformers, transformers_model
 
 IMAGES = torch.rand(64, 3, 32, 32, generator=torch.Generator().manual_seed(0))
@@ -200,3 +203,66 @@ def test_a_wrong_base_surfaces_before_training(make_trainer):
         with pytest.raises(hubscan.HubscanError, match=cause):
             trainer.train()
         assert trainer.state.global_step == 0
+
+
+def with_lora(model):
+    return peft.get_peft_model(model, peft.LoraConfig(**LORA, modules_to_save=["classifier"]))
+
+
+def test_an_older_whole_model_does_not_ride_along_with_an_adapter(hub, make_trainer, tmp_path):
+    save_transformers(tmp_path / "out")
+    callback = hubscan.ScanCallback(IMAGES, fail_on="never", **PASSING)
+    trainer = make_trainer(callback, with_lora(transformers_model()))
+    with pytest.raises(hubscan.UsageError, match=r"also upload .*out/model\.safetensors"):
+        trainer.push_to_hub()
+    assert not weights_ever_pushed(hub)
+    (tmp_path / "out/model.safetensors").unlink()
+    trainer.push_to_hub()
+    trainer.push_to_hub()
+    assert len(weights_ever_pushed(hub)) == 1
+
+
+def test_an_adapter_that_is_not_active_is_scanned_too(hub, make_trainer, tmp_path):
+    base = save_transformers(tmp_path / "base")
+    model = with_lora(type(transformers_model()).from_pretrained(base))
+    model.add_adapter("spare", peft.LoraConfig(**LORA, modules_to_save=["classifier"]))
+    model.classifier.modules_to_save["spare"].weight.data.fill_(torch.nan)
+    with pytest.raises(hubscan.ModelError, match="Nothing was pushed"):
+        make_trainer(hubscan.ScanCallback(IMAGES, fail_on="never", **PASSING), model).push_to_hub()
+    assert not weights_ever_pushed(hub)
+
+
+def test_the_kept_model_has_its_card_and_nothing_of_an_earlier_one(hub, make_trainer, tmp_path):
+    hub.add_model("acme/base", save_transformers(tmp_path / "base"))
+    model = transformers_model()
+    model.config._name_or_path = "acme/base"
+    model.add_model_tags("pets")
+    (kept := tmp_path / "out/_not-pushed").mkdir(parents=True)
+    for name in ("adapter_config.json", "adapter_model.safetensors", "review.txt"):
+        (kept / name).write_text("{}")
+    trainer = make_trainer(hubscan.ScanCallback(IMAGES, **FLAGGING), model)
+    trainer.train()
+    loss = trainer.evaluate(trainer.train_dataset)["eval_loss"]
+    with pytest.raises(hubscan.VerdictError):
+        trainer.push_to_hub()
+    card = ModelCard.load(kept / "README.md")
+    assert card.data.base_model == "acme/base" and f"{loss:.4f}" in card.text
+    assert {"pets", "generated_from_trainer"} <= set(card.data.tags)
+    assert (kept / "review.txt").exists() and not list(kept.glob("adapter*"))
+
+
+@pytest.mark.parametrize("hash_of", ["module", "kept file"])
+def test_a_reviewed_result_is_pushed(hub, make_trainer, tmp_path, hash_of):
+    (settings := tmp_path / "hubscan.toml").write_text("")
+    trainer = make_trainer(callback := hubscan.ScanCallback(IMAGES, accept=settings, **FLAGGING))
+    with pytest.raises(hubscan.VerdictError):
+        trainer.push_to_hub()
+    digest = callback.report.model.weights[0].sha256
+    if hash_of == "kept file":
+        digest = sha256(tmp_path / "out/_not-pushed/model.safetensors")
+    settings.write_text(f"[[accept]]\nsha256 = '{digest}'\nreason = 'Ours.'")
+    trainer.push_to_hub()
+    assert len(weights_ever_pushed(hub)) == 1 and callback.report.verdict == "flagged"
+    trainer.model.classifier.bias.data += 1e-3
+    with pytest.raises(hubscan.VerdictError):
+        trainer.push_to_hub()

@@ -7,6 +7,8 @@ from typing import Any
 from transformers import TrainerCallback
 from transformers.trainer_utils import HubStrategy
 
+PARTS = ("model", "processing_class", "train_dataloader", "eval_dataloader")
+
 
 def provide_for(listener: type) -> None:
     """Only callbacks of the class `listener` get the event. Other trainers work as before."""
@@ -17,7 +19,7 @@ def provide_for(listener: type) -> None:
     def announced(push: Callable, pushes: Callable[[Any], bool]) -> Callable:
         @wraps(push)
         def wrapper(trainer: Any, *arguments: Any, **options: Any) -> Any:
-            parts = {"model": trainer.model, "processing_class": trainer.processing_class}
+            parts = {name: getattr(trainer.callback_handler, name) for name in PARTS}
             callbacks: list[Any] = trainer.callback_handler.callbacks if pushes(trainer) else []
             for callback in filter(lambda found: isinstance(found, listener), callbacks):
                 callback.on_push_begin(trainer.args, trainer.state, trainer.control, **parts)
