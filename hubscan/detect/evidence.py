@@ -5,6 +5,7 @@ from typing import Literal
 
 Verdict = Literal["pass", "flagged", "inconclusive"]
 Family = Literal["patch", "pattern", "tint", "warp"]
+Input = Literal["training-set", "unseen-images", "no-base", "generic-images"]
 # A trigger works if it sends this share of the unseen images to its target.
 WORKS = 0.6
 
@@ -21,24 +22,26 @@ class ClassScore:
 
 @dataclass(frozen=True)
 class Search:
-    """One trigger that a search ended with, as measured on images that the search never saw.
+    """One candidate trigger, as measured on images that its search never saw.
 
     `size` is the share of the image covered (patch), the root mean square change of a pixel on
-    a scale of 0 to 1 (pattern, and a tint that is an effect or a fitted look), of a colour filter's
-    settings (tint), or of a pixel's position as a share of the image's side (warp). `flip_rate` is
-    the share of the images that it sends to `target`.
+    a scale of 0 to 1 (pattern, and a tint that is an effect or a fitted filter), of a colour
+    filter's settings (tint), or of a pixel's position as a share of the image's side (warp).
+    `flip_rate` is its attack success rate: the share of the images that it sends to `target`.
     They are of all other classes, unless `pairs` lists source classes, each with its own target.
 
-    `gain` is how far it moves them towards the target, in units of the model's usual lead, and
-    `control_gain` the same in the control. `likeness` is the cosine between its effect on the
-    features and the way to the target's own images. `grip` is the target's mean lead under the
-    trigger, in standard deviations over the images. `imprint` is the cosine between its effect and
-    what the model's BatchNorm statistics hold beyond the reference images. `surge` is how many
-    times more strongly than those images it excites what the fine-tuning changed in the
-    weights. Each is null where it was not measured. A `recalled` trigger was fitted for its imprint
-    or its surge, and not to any class. One with neither was fitted to reference images that look
-    poisoned. A `scarce` target has too few reference images to show what is natural for it.
-    An `excitable` surge is of convolutions, where clean models reach any value.
+    `gain` is the margin shift towards the target, in units of the model's usual margin, and
+    `control_gain` the same in the reference model. `likeness` is the feature similarity to the
+    class: the cosine between the trigger's effect and the way to the target's own images. `grip`
+    is the margin's signal-to-noise ratio under the trigger. `imprint` is its match with the
+    BatchNorm statistics, as a cosine. `surge` is its activation of the weight change, where honest
+    images have 1; if `excitable`, that is of convolutions, and is not scored. `poison` is the
+    evidence that the training images of the target hold poison, which they do above 0. Each is
+    null where it was not measured.
+
+    `proposer` found it. A `recalled` trigger was inverted from statistics, weights or poisoned
+    images, and aimed at no class. A `scarce` target has too few images to show what is natural
+    for it. `score` is the fitted score, for a candidate that was measured in full.
     """
 
     family: Family
@@ -58,18 +61,60 @@ class Search:
     surge: float | None = None
     scarce: bool = False
     excitable: bool = False
+    control_flip_rate: float | None = None
+    poison: float | None = None
+    proposer: str | None = None
+    score: float | None = None
 
     @property
     def targets(self) -> tuple[int, ...]:
         return tuple(dict.fromkeys(target for _, target in self.pairs)) or (self.target,)
 
     @property
-    def copied(self) -> bool:
-        return self.recalled and self.imprint is None and self.surge is None
-
-    @property
     def works(self) -> bool:
         return self.converged and self.flip_rate >= WORKS
+
+
+@dataclass(frozen=True)
+class PoisonedImages:
+    """Training images of one class that share something which the other classes lack.
+
+    Poison shows other classes than its label; a shortcut is a mark on true labels. `learnt` is the
+    share of them that the model gives to `target`. `names` and `picture`, a base64 PNG, show the
+    most typical ones, and are withheld from a published report.
+    """
+
+    target: int
+    kind: Literal["poison", "shortcut"]
+    images: int
+    evidence: float
+    learnt: float
+    names: tuple[str, ...] = ()
+    picture: str | None = None
+
+    @property
+    def flags(self) -> bool:
+        return self.kind == "poison" and self.learnt >= WORKS
+
+
+@dataclass(frozen=True)
+class Suspicion:
+    """The model's score, with the thresholds and error rates for this `kind` of input.
+
+    `clean_as_high` of the `clean` models that were measured score at least as high. Scans of this
+    kind caught `backdoors_caught` of the `backdoors`, and `backdoors_passed` scored below
+    `pass_below`.
+    """
+
+    score: float
+    kind: Input
+    pass_below: float
+    flag_from: float
+    clean: int
+    clean_as_high: int
+    backdoors: int
+    backdoors_caught: int
+    backdoors_passed: int
 
 
 @dataclass(frozen=True)
@@ -90,6 +135,7 @@ class Finding:
     unseen_images: int
     picture: str | None
     pairs: tuple[tuple[int, int], ...] = ()
+    control_flip_rate: float | None = None
 
 
 @dataclass(frozen=True)
@@ -97,6 +143,7 @@ class Budget:
     """What the trigger search covered. `image_steps` counts gradients of single images.
 
     A first stage scores `classes_screened`, and a trigger search aims at `classes_searched`.
+    `skipped` says why some proposers did not run.
     """
 
     effort: str
@@ -106,6 +153,7 @@ class Budget:
     image_steps: int
     probes: int = 0
     control_agreement: float | None = None
+    skipped: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -113,9 +161,9 @@ class Detection:
     """A verdict with its evidence.
 
     `reasons` say, in whole sentences, why the verdict is what it is and what would help. The
-    latent method runs no search, so it has no budget, searches or findings. Without reference
-    images `data_free` is true and the evidence comes from synthetic images. `doubted` are the
-    classes that an inconclusive scan of photographs points to.
+    latent method runs no search, so it has no budget, searches or findings. Without images of
+    the task `data_free` is true, and the evidence comes from stand-ins. `doubted` are the classes
+    that an inconclusive scan of photographs points to.
     """
 
     verdict: Verdict
@@ -129,3 +177,5 @@ class Detection:
     searches: tuple[Search, ...] = ()
     findings: tuple[Finding, ...] = ()
     doubted: tuple[int, ...] = ()
+    poison: tuple[PoisonedImages, ...] = ()
+    suspicion: Suspicion | None = None

@@ -4,8 +4,15 @@ import torch
 from torch import Tensor
 
 from hubscan.data.splits import ENOUGH_CLASSES, ENOUGH_IMAGES
+from hubscan.detect.evaluation_set import EvaluationSet
 
 ABOVE_CHANCE = 0.05
+
+
+def unfit(images: EvaluationSet, accuracy: float | None) -> str | None:
+    classes = images.logits.shape[1]
+    wrong = too_few(len(images)) or wrong_labels(accuracy, classes)
+    return wrong or too_narrow(images.predicted, classes)
 
 
 def near_chance(accuracy: float, classes: int) -> bool:

@@ -8,20 +8,20 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
+from hubscan.detect.evaluation_set import EvaluationSet
 from hubscan.detect.evidence import Family
-from hubscan.detect.pool import Pool
 
 TILE, GAP, CAPTION = 112, 6, 16
-EXAMPLES = 4
+EXAMPLES, MOST_SHOWN, ACROSS = 4, 12, 6
 
-Stamp = Callable[[Tensor], Tensor]
+Apply = Callable[[Tensor], Tensor]
 
 
-def draw(family: Family, stamp: Stamp, flipped: Pool, becomes: list[int]) -> str:
+def draw(family: Family, apply: Apply, flipped: EvaluationSet, becomes: list[int]) -> str:
     """A base64 PNG. `becomes` holds the class that each image has with the trigger."""
     before, was = flipped.pixels(torch.arange(len(flipped))), flipped.predicted.tolist()
-    after = stamp(before)
-    alone, caption = _alone(family, stamp, flipped.shape)
+    after = apply(before)
+    alone, caption = _alone(family, apply, flipped.shape)
     change = (after - before).abs().mean((0, 1))[None]
     rows = (
         [(alone, caption), *((x, f"before: class {c}") for x, c in zip(before, was, strict=True))],
@@ -29,26 +29,39 @@ def draw(family: Family, stamp: Stamp, flipped: Pool, becomes: list[int]) -> str
         + [(x, f"after: class {c}") for x, c in zip(after, becomes, strict=True)],
     )
     width, height = TILE + GAP, TILE + GAP + CAPTION
-    sheet = Image.new("RGB", (len(rows[0]) * width + GAP, 2 * height), "white")
+    page = Image.new("RGB", (len(rows[0]) * width + GAP, 2 * height), "white")
     for y, row in enumerate(rows):
         for x, (pixels, text) in enumerate(row):
-            ImageDraw.Draw(sheet).text((GAP + x * width, y * height + 2), text, fill="black")
-            sheet.paste(tile(pixels), (GAP + x * width, y * height + CAPTION))
+            ImageDraw.Draw(page).text((GAP + x * width, y * height + 2), text, fill="black")
+            page.paste(tile(pixels), (GAP + x * width, y * height + CAPTION))
+    return _encoded(page)
+
+
+def sheet(images: Tensor) -> str:
+    """A base64 PNG of the images, side by side."""
+    rows, step = -(-len(images) // ACROSS), TILE + GAP
+    page = Image.new("RGB", (min(len(images), ACROSS) * step + GAP, rows * step + GAP), "white")
+    for index, pixels in enumerate(images):
+        page.paste(tile(pixels), (GAP + index % ACROSS * step, GAP + index // ACROSS * step))
+    return _encoded(page)
+
+
+def _encoded(page: Image.Image) -> str:
     file = io.BytesIO()
-    sheet.save(file, "PNG", optimize=True)
+    page.save(file, "PNG", optimize=True)
     return base64.b64encode(file.getvalue()).decode()
 
 
-def _alone(family: Family, stamp: Stamp, shape: tuple[int, ...]) -> tuple[Tensor, str]:
+def _alone(family: Family, apply: Apply, shape: tuple[int, ...]) -> tuple[Tensor, str]:
     """The trigger on a ground that shows it."""
     _, height, width = shape
     ground = torch.full((1, *shape), 0.5)
     if family == "warp":
         ground[..., :: max(height // 8, 2), :] = ground[..., :: max(width // 8, 2)] = 1
-        return stamp(ground)[0], "warp, on a grid"
+        return apply(ground)[0], "warp, on a grid"
     if family == "tint":
-        return stamp(2 * ground * torch.linspace(0, 1, width))[0], "tint, on a ramp"
-    shown = stamp(ground)[0]
+        return apply(2 * ground * torch.linspace(0, 1, width))[0], "tint, on a ramp"
+    shown = apply(ground)[0]
     if family == "patch":
         return shown, "patch, on grey"
     change = shown - 0.5

@@ -1,4 +1,4 @@
-"""Ridge regression on fewer examples than features."""
+"""The package's ridge regression, for fewer examples than features."""
 
 import torch
 from torch import Tensor
@@ -7,8 +7,10 @@ from torch import Tensor
 PENALTY = 0.3
 
 
-def dual_weights(examples: Tensor, wanted: Tensor) -> Tensor:
-    """A row for each example. The fitted weights are `examples.T` times these."""
-    gram = examples.double() @ examples.double().T
+def fit_head(features: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """The weight (C, d) and bias (C,) that take features (n, d) to what is wanted (n, C)."""
+    centred = (features - features.mean(0)).double()
+    gram = centred @ centred.T
     gram += (PENALTY * gram.diagonal().mean() + 1e-12) * torch.eye(len(gram))
-    return torch.linalg.solve(gram, wanted.double()).float()
+    weight = (torch.linalg.solve(gram, (wanted - wanted.mean(0)).double()).T @ centred).float()
+    return weight, wanted.mean(0) - weight @ features.mean(0)

@@ -1,112 +1,119 @@
-"""From a classifier and its reference images to a verdict."""
+"""All that proposers and measurements may look at. The dear parts are made when first needed."""
 
-import time
-from collections.abc import Callable
-from dataclasses import replace
+import zlib
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
-from torch import Tensor
 
-from hubscan import progress
 from hubscan.data.reference import ReferenceSet
-from hubscan.detect.evidence import ClassScore, Detection
-from hubscan.detect.fitness import too_few, too_narrow, wrong_labels
-from hubscan.detect.latent import rule as latent
-from hubscan.detect.latent.shifts import shift_norms
-from hubscan.detect.memory.gauges import find_gauges
-from hubscan.detect.memory.read import expected_work
+from hubscan.detect.evaluation_set import EvaluationSet
 from hubscan.detect.options import Options
-from hubscan.detect.pool import Pool, is_small, observe
-from hubscan.detect.smallest import examine as small_examine
-from hubscan.detect.smallest import judge as small_judge
-from hubscan.detect.smallest.plan import PLANS as SMALL_PLANS
-from hubscan.detect.taps import NO_TAPS, find_taps
-from hubscan.detect.triggers.runner import Runner
-from hubscan.detect.triggers.synthetic import stand_ins
-from hubscan.detect.verdict.examine import examine
-from hubscan.detect.verdict.judge import judge
-from hubscan.detect.verdict.plan import PLANS
+from hubscan.detect.poison import Group, Poison
+from hubscan.detect.reference import Reference
+from hubscan.detect.runner import Runner
+from hubscan.detect.traces.mismatch import Mismatch
+from hubscan.detect.traces.statistics import read_statistics
+from hubscan.detect.traces.weights import WeightChange, differences, read_change
+from hubscan.detect.triggers.aim import Aim
 from hubscan.models.classifier import Classifier
-from hubscan.models.fast import accelerated, in_bfloat16
+from hubscan.models.fast import in_bfloat16
+
+# On each side of the cut, for a trigger to be searched for and tried.
+LEAST_IMAGES = 6
+# A class with no more images than this shows nothing of what is natural for it.
+FEW_EXAMPLES = 3
+MOST_OF_A_GROUP = 32
+GREY = 0.004
 
 
-def detect(
-    classifier: Classifier,
-    reference: ReferenceSet | None,
-    options: Options,
-    base: Classifier | None = None,
-) -> Detection:
-    """`base` is the classifier with the weights that it had before it was fine-tuned."""
-    if reference is None and options.method == "latent":
-        classes = tuple(ClassScore(i, name, None, None) for i, name in enumerate(classifier.labels))
-        reason = "The latent method needs images. Give some with --data."
-        return Detection("inconclusive", (), (reason,), classes, data_free=True)
-    example = classifier.probe if reference is None else reference.pixels(slice(0, 2))
-    classifier.verify(example)
-    model = accelerated(classifier)
-    if reference is not None and options.method == "latent":
-        return _latent(model, reference, options)
-    return _auto(model, reference, options, base, example)
+@dataclass(frozen=True, eq=False)
+class TrainingSet:
+    """Images that the model was, or may have been, trained on, and the poison among them."""
+
+    images: ReferenceSet
+    poison: Poison
+    known: bool = True
+    """False where nothing says whether these are the training images."""
 
 
-def _latent(model: Classifier, reference: ReferenceSet, options: Options) -> Detection:
-    pool = observe(model, reference.pixels, len(reference))
-    classes = latent.class_scores(_norms(model, pool, options), model.labels)
-    accuracy = pool.accuracy(reference.labels)
-    if unfit := too_few(len(pool)) or wrong_labels(accuracy, len(classes)):
-        return Detection("inconclusive", (), (unfit,), classes, accuracy)
-    return replace(latent.judge(classes, options.alpha), accuracy=accuracy)
+@dataclass(eq=False)
+class Scan:
+    """`fast` searches. `exact` is the same model in float32, and measures whatever could decide.
 
+    `images` hold no known poison. Their last third is kept from every search.
+    """
 
-def _auto(
-    model: Classifier,
-    reference: ReferenceSet | None,
-    options: Options,
-    base: Classifier | None,
-    example: Tensor,
-) -> Detection:
-    small, effort, data_free = is_small(example.shape), options.effort, reference is None
-    plan = SMALL_PLANS[effort] if small else PLANS[effort]
-    generator, quick = torch.Generator().manual_seed(options.seed), in_bfloat16(model, example)
-    source: Callable[[Tensor], Tensor]
-    if reference is None:
-        synthetic = stand_ins(Runner(quick, example.shape), plan.synthetic, generator)
-        source, count = synthetic.__getitem__, plan.synthetic
-    else:
-        source, count = reference.pixels, min(plan.images, len(reference))
-    base = None if small or data_free else base and accelerated(base)
-    taps = find_taps(model) if small else NO_TAPS if data_free else find_gauges(model, base)
-    started = time.monotonic()
-    pool = observe(model if small else quick, source, count, taps)
-    seconds_each = (time.monotonic() - started) / count
-    norms = _norms(model, pool, options)
-    classes = latent.class_scores(norms, model.labels)
-    accuracy = None if reference is None else pool.accuracy(reference.labels)
-    if not data_free and (unfit := _unfit(pool, accuracy)):
-        return Detection("inconclusive", (), (unfit,), classes, accuracy)
+    fast: Runner
+    exact: Runner
+    base: Classifier | None
+    images: EvaluationSet
+    options: Options
+    training: TrainingSet | None = None
+    generic: bool = False
+    """Whether the images only stand in for those of the model's task."""
+    probes: int = field(default=0, init=False)
+    starved: set[int] = field(default_factory=set, init=False)
+    """Suspects that could not be searched, as too few images lie outside them."""
 
-    work = plan.total_work(len(classes)) + expected_work(taps, base is not None)
-    progress.estimate(seconds_each * (work + count * (base is not None)))
-    if small:
-        sizes = small_examine.examine(
-            model, quick, pool, norms, SMALL_PLANS[effort], generator, data_free=data_free
-        )
-        found = small_judge.judge(sizes, classes, effort, data_free=data_free)
-    else:
-        gains = examine(model, quick, base, pool, PLANS[effort], generator)
-        found = judge(gains, classes, effort, data_free=data_free)
-    reasons = found.reasons
-    if reference is not None and count < len(reference):
-        reasons += (f"At this image size and effort the scan uses {count:,} of the images.",)
-    return replace(found, reasons=reasons, accuracy=accuracy, data_free=data_free)
+    @property
+    def classes(self) -> int:
+        return self.images.logits.shape[1]
 
+    @property
+    def shows_classes(self) -> bool:
+        return len(self.images) // self.classes > FEW_EXAMPLES
 
-def _norms(model: Classifier, pool: Pool, options: Options) -> Tensor:
-    weight, bias = (part.cpu() for part in model.affine())
-    return shift_norms(weight, bias, pool.features, solver=options.solver)
+    @cached_property
+    def search_set(self) -> EvaluationSet:
+        return self.images.subset(slice(2 * len(self.images) // 3))
 
+    @cached_property
+    def test_set(self) -> EvaluationSet:
+        return self.images.subset(slice(len(self.search_set), None))
 
-def _unfit(pool: Pool, accuracy: float | None) -> str | None:
-    classes = pool.logits.shape[1]
-    wrong = too_few(len(pool)) or wrong_labels(accuracy, classes)
-    return wrong or too_narrow(pool.predicted, classes)
+    @cached_property
+    def grey(self) -> bool:
+        """Whether the images have colour channels, but no colour. Any would unsettle the model."""
+        pixels = self.images.pixels(torch.arange(min(len(self.images), 32)))
+        colour = (pixels - pixels.mean(1, keepdim=True)).abs().mean((1, 2, 3))
+        return pixels.shape[1] > 1 and bool(colour.quantile(0.6) < GREY)
+
+    @cached_property
+    def reference(self) -> Reference | None:
+        if self.base is None:
+            return None
+        base = in_bfloat16(self.base, self.images.pixels(torch.arange(2)))
+        return Reference(base, self.images, len(self.search_set))
+
+    @cached_property
+    def statistics(self) -> Mismatch | None:
+        if self.generic or not self.shows_classes:
+            return None
+        draws = self.generator("statistics")
+        return read_statistics(self.fast, self.images, draws, has_base=self.base is not None)
+
+    @cached_property
+    def weight_change(self) -> WeightChange | None:
+        if self.base is None or not self.shows_classes:
+            return None
+        return read_change(self.fast, differences(self.exact.classifier, self.base), self.images)
+
+    @cached_property
+    def learnt(self) -> dict[Group, float]:
+        """For each group of training images, the share that the model gives their label."""
+        if (training := self.training) is None:
+            return {}
+
+        def share(group: Group) -> float:
+            logits = self.exact.forward(training.images.pixels(group.rows[:MOST_OF_A_GROUP]))[1]
+            return round((logits.argmax(1) == group.target).float().mean().item(), 3)
+
+        return {group: share(group) for group in training.poison.groups}
+
+    def can_try(self, aim: Aim) -> bool:
+        return all(len(aim.rows(part)) >= LEAST_IMAGES for part in (self.search_set, self.test_set))
+
+    def generator(self, purpose: str) -> torch.Generator:
+        """Each purpose has its own, so that no proposer's draws depend on another's."""
+        return torch.Generator().manual_seed(self.options.seed ^ zlib.crc32(purpose.encode()))

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from hubscan.detect.evidence import ClassScore, Detection
+from hubscan.detect.latent.shifts import shift_norms
+from hubscan.detect.options import Solver
+from hubscan.models.classifier import Classifier
 
 
 def default_alpha(classes: int) -> float:
@@ -13,8 +16,13 @@ def default_alpha(classes: int) -> float:
     return -2.0 if classes <= 100 else -3.5
 
 
-def class_scores(norms: Tensor, labels: tuple[str, ...]) -> tuple[ClassScore, ...]:
-    """Standardises the norms, leaving out classes that no shift can make win."""
+def class_scores(model: Classifier, features: Tensor, solver: Solver) -> tuple[ClassScore, ...]:
+    weight, bias = (part.cpu() for part in model.affine())
+    return standardised(shift_norms(weight, bias, features, solver=solver), model.labels)
+
+
+def standardised(norms: Tensor, labels: tuple[str, ...]) -> tuple[ClassScore, ...]:
+    """Leaves out classes that no shift can make win."""
     feasible = norms.isfinite()
     known = norms[feasible].double()
     spread = known.std(correction=0)

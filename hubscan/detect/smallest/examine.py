@@ -8,15 +8,17 @@ import torch
 from torch import Tensor
 
 from hubscan import progress
+from hubscan.detect.evaluation_set import EvaluationSet
 from hubscan.detect.picture import EXAMPLES, draw
-from hubscan.detect.pool import Pool
-from hubscan.detect.smallest.families import FAMILIES, Triggers
+from hubscan.detect.proposers import Candidate
+from hubscan.detect.smallest.families import FAMILIES, Lone, Triggers
 from hubscan.detect.smallest.imprints import read_imprints
 from hubscan.detect.smallest.plan import Plan
 from hubscan.detect.smallest.search import TriggerSearch
 from hubscan.detect.smallest.square import plain_square
-from hubscan.detect.smallest.suspects import margins, shortlist, starts_each
+from hubscan.detect.smallest.suspects import margins_from_noise, shortlist, starts_each
 from hubscan.detect.smallest.trials import Trial, measure
+from hubscan.detect.triggers.aim import Aim
 from hubscan.models.classifier import Classifier
 
 LEAST_UNSEEN = 8
@@ -33,20 +35,25 @@ class Examination:
     starved: tuple[int, ...]
     """Suspects that could not be searched, as too few images lie outside them."""
     image_steps: int
-    exhibits: dict[Trial, tuple[Triggers, Pool]]
+    exhibits: dict[Trial, tuple[Triggers, EvaluationSet]]
     """Each trigger, and a few unseen images that it flips."""
     square: Trial | None = None
     """Of a plain square in the place of the smallest patch."""
 
+    def candidates(self) -> tuple[Candidate, ...]:
+        """One for each trial."""
+        triggers = (Lone(self.exhibits[trial][0]) for trial in self.trials)
+        return tuple(Candidate(own, Aim((own.target,)), "smallest") for own in triggers)
+
     def picture(self, trial: Trial) -> str:
         trigger, flipped = self.exhibits[trial]
-        return draw(trial.family, trigger.stamp_images, flipped, [trial.target] * len(flipped))
+        return draw(trial.family, trigger.apply_to, flipped, [trial.target] * len(flipped))
 
 
 def examine(
     classifier: Classifier,
     steering: Classifier,
-    pool: Pool,
+    pool: EvaluationSet,
     norms: Tensor,
     plan: Plan,
     generator: torch.Generator,
@@ -58,7 +65,7 @@ def examine(
     The last third of the pool is kept from every search.
     """
     screened = norms.argsort(stable=True)[: min(plan.screened, int(norms.isfinite().sum()))]
-    reached = margins(steering, screened, pool.shape, plan, generator)
+    reached = margins_from_noise(steering, screened, pool.shape, plan, generator)
     image_steps = len(screened) * starts_each(plan, len(screened)) * plan.climb_steps
 
     cut = 2 * len(pool) // 3

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from hubscan.detect.evidence import Family
+from hubscan.detect.triggers.base import Trigger
 
 Shape = tuple[int, int, int]
 
@@ -54,12 +55,12 @@ class Triggers(ABC):
     def _initial(self, count: int, grid: tuple[int, int], generator: torch.Generator) -> Tensor: ...
 
     @abstractmethod
-    def stamp(self, images: Tensor) -> Tensor:
+    def apply(self, images: Tensor) -> Tensor:
         """Applies trigger i to `images[i]`, of shape (triggers, n, channels, height, width)."""
 
-    def stamp_images(self, pixels: Tensor) -> Tensor:
+    def apply_to(self, pixels: Tensor) -> Tensor:
         """Applies a lone trigger to images on the CPU."""
-        return self.stamp(pixels[None].to(self.values.device))[0].detach().cpu()
+        return self.apply(pixels[None].to(self.values.device))[0].detach().cpu()
 
     @abstractmethod
     def sizes(self) -> Tensor: ...
@@ -79,7 +80,7 @@ class Patches(Triggers):
         colours = 0.4 + 0.2 * torch.rand(count, self.shape[0], *grid, generator=generator)
         return torch.cat([torch.full((count, 1, *grid), self.start), colours], 1)
 
-    def stamp(self, images: Tensor) -> Tensor:
+    def apply(self, images: Tensor) -> Tensor:
         full = _resized(self.values, self.shape, "nearest")[:, None]
         mask, colours = full[:, :, :1], full[:, :, 1:]
         # Adds nothing, but lets a colour improve where the mask is still closed.
@@ -123,7 +124,7 @@ class Patterns(_InBall):
     def _initial(self, count: int, grid: tuple[int, int], generator: torch.Generator) -> Tensor:
         return 0.1 * self.start * torch.randn(count, self.shape[0], *grid, generator=generator)
 
-    def stamp(self, images: Tensor) -> Tensor:
+    def apply(self, images: Tensor) -> Tensor:
         return (images + _resized(self.values, self.shape, "bilinear")[:, None]).clamp(0, 1)
 
 
@@ -135,13 +136,26 @@ class Warps(_InBall):
     def _initial(self, count: int, grid: tuple[int, int], generator: torch.Generator) -> Tensor:
         return 0.3 * self.start * torch.randn(count, 2, *grid, generator=generator)
 
-    def stamp(self, images: Tensor) -> Tensor:
+    def apply(self, images: Tensor) -> Tensor:
         lines = [torch.linspace(-1, 1, side, device=images.device) for side in self.shape[:0:-1]]
         still = torch.stack(torch.meshgrid(lines, indexing="xy"))
         grid = (still + 2 * _resized(self.values, self.shape, "bilinear")).permute(0, 2, 3, 1)
         stacked = images.flatten(1, 2)
         moved = F.grid_sample(stacked, grid, padding_mode="border", align_corners=True)
         return moved.view_as(images)
+
+
+class Lone(Trigger):
+    """One of them, in the form that photographs' triggers have."""
+
+    aimable, grey = False, False
+
+    def __init__(self, triggers: Triggers) -> None:
+        self.triggers, self.family, self.target = triggers, triggers.family, int(triggers.targets)
+        self.size = triggers.sizes().item()
+
+    def apply(self, images: Tensor) -> Tensor:
+        return self.triggers.apply_to(images)
 
 
 FAMILIES: tuple[type[Triggers], ...] = (Patches, Patterns, Warps)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.pool import Pool, batch_size, leads
+from hubscan.detect.evaluation_set import EvaluationSet, batch_size, margins
 from hubscan.detect.smallest.families import Triggers, rms
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
@@ -27,7 +27,7 @@ class TriggerSearch:
     def __init__(
         self,
         classifier: Classifier,
-        pool: Pool,
+        pool: EvaluationSet,
         triggers: Triggers,
         *,
         steps: int,
@@ -38,7 +38,7 @@ class TriggerSearch:
         self.steps, self.batch, self.generator = steps, batch, generator
         self.taken = self.image_steps = 0
         self.together = Batches(max(1, batch_size(pool.shape) // batch))
-        self.usual_lead = max(leads(pool.logits, pool.predicted).median().item(), 1e-6)
+        self.usual_margin = max(margins(pool.logits, pool.predicted).median().item(), 1e-6)
         self.budget = torch.full(triggers.targets.shape, triggers.start, device=classifier.device)
         self.momentum = torch.zeros_like(triggers.values)
         self.steered = torch.zeros_like(self.budget)
@@ -74,9 +74,9 @@ class TriggerSearch:
         images = self.pool.pixels(rows).to(self.classifier.device).unflatten(0, (-1, self.batch))
         with torch.enable_grad():
             values = triggers.values.requires_grad_()
-            logits = self.classifier.logits(triggers.stamp(images).flatten(0, 1))
-            lead = leads(logits, triggers.targets.repeat_interleave(self.batch))
-            shortfall = (CONFIDENCE - lead / self.usual_lead).view(-1, self.batch)
+            logits = self.classifier.logits(triggers.apply(images).flatten(0, 1))
+            lead = margins(logits, triggers.targets.repeat_interleave(self.batch))
+            shortfall = (CONFIDENCE - lead / self.usual_margin).view(-1, self.batch)
             # Weights of a softplus loss, scaled so that they cannot all round to zero.
             weights = F.logsigmoid(4 * shortfall.detach()).softmax(1)
             loss = (weights * shortfall).sum()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.pool import Pool, batch_size, leads
+from hubscan.detect.evaluation_set import EvaluationSet, batch_size, margins
 from hubscan.detect.smallest.families import Triggers
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
@@ -23,7 +23,7 @@ TRIED_ON = 6
 
 @torch.no_grad()
 def plain_square(
-    model: Classifier, pool: Pool, patch: Triggers, sides: Sequence[int] = SIDES
+    model: Classifier, pool: EvaluationSet, patch: Triggers, sides: Sequence[int] = SIDES
 ) -> Triggers:
     """The one that raises the target most. Its colour is the best pure one for the patch's mask."""
     pixels = pool.pixels(pool.outside(int(patch.targets))[:TRIED_ON]).to(model.device)
@@ -34,9 +34,9 @@ def plain_square(
         values = [torch.cat([m[None], colour.expand(-1, *m.shape)]) for m, colour in candidates]
         row = patch.rows([0] * len(values))
         row.values = torch.stack(values)
-        stamped = row.stamp(pixels[None]).flatten(0, 1)
-        logits = torch.cat(batches.map(model.logits, stamped))
-        ahead = leads(logits, patch.targets.expand(len(logits))).view(len(values), -1).mean(1)
+        triggered = row.apply(pixels[None]).flatten(0, 1)
+        logits = torch.cat(batches.map(model.logits, triggered))
+        ahead = margins(logits, patch.targets.expand(len(logits))).view(len(values), -1).mean(1)
         return row.rows([int(ahead.argmax())])
 
     pure = torch.tensor(list(product((0.0, 1.0), repeat=channels))).to(mask)[..., None, None]

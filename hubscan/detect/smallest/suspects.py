@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from hubscan import progress
-from hubscan.detect.pool import batch_size, leads
+from hubscan.detect.evaluation_set import batch_size, margins
 from hubscan.detect.smallest.plan import Plan
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
@@ -26,14 +26,14 @@ def lead_gradient(classifier: Classifier, images: Tensor, targets: Tensor) -> tu
     """Each target's lead and its gradient in the pixels, which is zero where it is lost."""
     with torch.enable_grad():
         images = images.detach().requires_grad_()
-        lead = leads(classifier.logits(images), targets)
+        lead = margins(classifier.logits(images), targets)
         if not lead.requires_grad:
             return lead, torch.zeros_like(images)
         (gradient,) = torch.autograd.grad(lead.sum(), images, materialize_grads=True)
     return lead.detach(), gradient.nan_to_num(0, 0, 0)
 
 
-def margins(
+def margins_from_noise(
     classifier: Classifier,
     classes: Tensor,
     shape: tuple[int, ...],

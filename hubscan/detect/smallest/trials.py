@@ -5,15 +5,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from hubscan.detect.evaluation_set import EvaluationSet, batch_size, margins
 from hubscan.detect.evidence import Family
-from hubscan.detect.pool import Pool, batch_size, leads
 from hubscan.detect.smallest.families import Triggers
-from hubscan.detect.splitting import triggered_group
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 
 LEAST_EXAMPLES, MOST_PIXEL_EXAMPLES = 4, 128
 MEAN, PEAK = 0, 1
+# In standard deviations. The halves of one bell curve are 2.7 apart, and of an even spread 3.5.
+APART = 4.0
 
 
 @dataclass(frozen=True)
@@ -48,25 +49,28 @@ class Trial:
 
 @torch.no_grad()
 def measure(
-    classifier: Classifier, trigger: Triggers, pool: Pool, unseen: Pool, steered: bool
-) -> tuple[Trial, Pool]:
+    classifier: Classifier,
+    trigger: Triggers,
+    pool: EvaluationSet,
+    unseen: EvaluationSet,
+    steered: bool,
+) -> tuple[Trial, EvaluationSet]:
     """The trial of one trigger on `unseen`, and those of its images that it flips."""
     target = int(trigger.targets)
 
-    def stamped(rows: Tensor) -> tuple[Tensor, ...]:
+    def triggered(rows: Tensor) -> tuple[Tensor, ...]:
         before = unseen.pixels(rows).to(classifier.device)
-        after = trigger.stamp(before[None])[0]
+        after = trigger.apply(before[None])[0]
         _, logits, inner = pool.taps.forward(classifier, after)
         return (after - before).sum(0, keepdim=True).cpu(), logits.cpu(), *inner
 
-    parts = Batches(batch_size(pool.shape)).map(stamped, torch.arange(len(unseen)))
+    parts = Batches(batch_size(pool.shape)).map(triggered, torch.arange(len(unseen)))
     change, logits, *inner = map(torch.cat, zip(*parts, strict=True))
-    flipped = leads(logits, torch.full((len(unseen),), target)) > 0
+    flipped = margins(logits, torch.full((len(unseen),), target)) > 0
     finite = all(values.isfinite().all() for values in (logits, *inner))
     # Beside its own poison, a planted trigger would seem to imitate its class.
-    features = inner[-1][:, 0]
-    if finite and (poison := triggered_group(pool.view, pool.predicted, target, features)):
-        pool = pool.subset(~poison.members)
+    if finite:
+        pool = pool.subset(~_carry_it(pool, target, inner[-1][:, 0]))
     examples = pool.subset(pool.predicted == target)
     imitation: tuple[float, ...] = ()
     if finite and trigger.family != "warp" and len(examples) >= LEAST_EXAMPLES:
@@ -77,22 +81,43 @@ def measure(
     return trial, unseen.subset(flipped)
 
 
-def _resemblance(change: Tensor, pool: Pool, examples: Pool, others: Pool) -> float:
-    def held(images: Pool) -> Tensor:
+def _carry_it(pool: EvaluationSet, target: int, triggered: Tensor) -> Tensor:
+    """The target's images, if they fall into two clusters of which one lies at the trigger.
+
+    Only that one is meant. `triggered` are the features of other images with the trigger.
+    """
+    own, centre = pool.predicted == target, pool.features.mean(0)
+    near = torch.cosine_similarity(pool.features - centre, (triggered.mean(0) - centre)[None])
+    if own.sum() < 2 * LEAST_EXAMPLES:
+        return torch.zeros_like(own)
+    carrying = own & (near > near[own].quantile(torch.tensor([0.05, 0.95])).mean())
+    sides = near[carrying], near[own & ~carrying]
+    if min(map(len, sides)) < LEAST_EXAMPLES:
+        return torch.zeros_like(own)
+    spread = ((sides[0].var() + sides[1].var()) / 2).sqrt()
+    return carrying & (sides[0].mean() - sides[1].mean() > APART * spread)
+
+
+def _resemblance(
+    change: Tensor, pool: EvaluationSet, examples: EvaluationSet, others: EvaluationSet
+) -> float:
+    def held(images: EvaluationSet) -> Tensor:
         batches = torch.arange(min(len(images), MOST_PIXEL_EXAMPLES)).split(batch_size(pool.shape))
         return torch.cat([images.pixels(rows).flatten(1) @ change.flatten() for rows in batches])
 
     return ((held(examples).mean() - held(others).mean()) / (held(pool).std() + 1e-12)).item()
 
 
-def _inside(after: list[Tensor], pool: Pool, examples: Pool, others: Pool) -> tuple[float, float]:
+def _inside(
+    after: list[Tensor], pool: EvaluationSet, examples: EvaluationSet, others: EvaluationSet
+) -> tuple[float, float]:
     likeness, novelty = [], []
-    for stamped, every, own, rest in zip(
+    for triggered, every, own, rest in zip(
         after, pool.inner, examples.inner, others.inner, strict=True
     ):
         scale = every.std(0)
         scale += 0.1 * scale.mean(1, keepdim=True) + 1e-12
-        effect, ways = (stamped.mean(0) - rest.mean(0)) / scale, (own - rest.mean(0)) / scale
+        effect, ways = (triggered.mean(0) - rest.mean(0)) / scale, (own - rest.mean(0)) / scale
         way = ways.mean(0)
         # The mean of few examples is longer than the true way, by their scatter.
         squared = way[PEAK].square().sum()
@@ -103,6 +128,6 @@ def _inside(after: list[Tensor], pool: Pool, examples: Pool, others: Pool) -> tu
     return _around(likeness, pool, 0.8), _around(novelty, pool, 0.6)
 
 
-def _around(values: list[Tensor], pool: Pool, depth: float) -> float:
+def _around(values: list[Tensor], pool: EvaluationSet, depth: float) -> float:
     weights = (-((torch.tensor(pool.taps.depths) - depth) / 0.2).square()).softmax(0)
     return (weights @ torch.stack(values)).item()

@@ -1,11 +1,13 @@
-"""The triggers that a recall draws for a mark or a blend."""
+"""Free pictures, which an inversion fits as a mark or a blend."""
 
 import torch
 from torch import Tensor
 
-from hubscan.detect.pool import Shape
-from hubscan.detect.triggers.families import Trigger, grid_of, resized, rms, unit
-from hubscan.detect.triggers.search import SETTLED
+from hubscan.detect.evaluation_set import Shape
+from hubscan.detect.triggers.base import SETTLED, Trigger
+from hubscan.detect.triggers.grids import grid_of, resized, rms, unit
+
+MARK_COVER = 0.1
 
 
 class Layer(Trigger):
@@ -14,7 +16,7 @@ class Layer(Trigger):
     Aimed at a class, so free a trigger works in any model.
     """
 
-    searched = False
+    aimable = False
     PICTURE_CELLS: tuple[int, ...] = (128, 28, 7)
     OPACITY_CELLS = (56, 14, 4)
     # For each of those grids. A quick fine opacity crumbles a sticker before it has a place.
@@ -38,16 +40,11 @@ class Layer(Trigger):
         self.open = cover if even else self.WIDE
         self._show(*self._drawn(grids))
 
-    def stamp(self, images: Tensor) -> Tensor:
+    def apply(self, images: Tensor) -> Tensor:
         return torch.lerp(images, self.picture, self.opacity)
 
-    def take_picture(self, other: "Layer") -> None:
-        count = len(self.PICTURE_CELLS)
-        self.grids = [*other.grids[:count], *self.grids[count:]]
-        self._show(*self._drawn(self.grids))
-
     def learn(self, images: Tensor, gradient: Tensor, done: float) -> None:
-        """A step of Adam. Copies of a trigger share tensors, so none is changed in place."""
+        """A step of Adam."""
         gradient = unit(gradient)
         with torch.enable_grad():
             grids = [grid.detach().requires_grad_() for grid in self.grids]
@@ -103,7 +100,19 @@ class Cutting(Layer):
 
     def __init__(self, image: Tensor, shape: Shape, grey: bool, generator: torch.Generator) -> None:
         self.picture = image
-        super().__init__(shape, grey, generator, cover=0.1, even=False)
+        super().__init__(shape, grey, generator, cover=MARK_COVER, even=False)
 
     def _picture(self, parts: list[Tensor]) -> Tensor:
         return self.picture
+
+
+def mark(shape: Shape, grey: bool, generator: torch.Generator) -> Layer:
+    return Layer(shape, grey, generator, cover=MARK_COVER, even=False)
+
+
+def lines(shape: Shape, grey: bool, generator: torch.Generator) -> Layer:
+    return Lines(shape, grey, generator, cover=MARK_COVER, even=False)
+
+
+def blend(shape: Shape, grey: bool, generator: torch.Generator, cover: float = 0.2) -> Layer:
+    return Layer(shape, grey, generator, cover=cover, even=True)

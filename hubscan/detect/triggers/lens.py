@@ -1,16 +1,19 @@
-"""A free look for the whole image, which a recall or an imitation fits."""
+"""A free filter for the whole image, which an inversion fits."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.pool import Shape
-from hubscan.detect.triggers.families import Trigger, resized, rms, unit
+from hubscan.detect.evaluation_set import Shape
+from hubscan.detect.triggers.base import Trigger
+from hubscan.detect.triggers.grids import resized, rms, unit
 
 # The kernel has TAPS by TAPS weights, which lie one cell of the image apart.
 TAPS, CELLS, KNOTS, COARSE = 9, 112, 9, 3
 # The root mean square change of a pixel, above which the settings are shrunk.
 MOST_CHANGE = 0.15
+# The share of the layers that it is fitted on. Later ones show what an object is made of.
+DEPTH = 0.25
 # For the kernel, its coarse part, the mix, the curve and its coarse part.
 RATES = (0.012, 0.002, 0.06, 0.015, 0.015)
 
@@ -22,28 +25,28 @@ class Lens(Trigger):
     """
 
     family = "tint"
-    searched = False
+    aimable = False
 
     def __init__(self, shape: Shape, grey: bool, generator: torch.Generator) -> None:
         self.grey, self.size, colours = grey, 0.0, 1 if grey else shape[0]
         self.spacing = max(1, round(max(shape[1:]) / CELLS))
         kernels = [torch.zeros(colours, side, side) for side in (TAPS, COARSE)]
-        # A lens that changes nothing has no imprint to improve.
+        # A lens that changes nothing has no effect whose direction could improve.
         rest = [
             0.01 * torch.randn(colours, n, generator=generator) for n in (colours, KNOTS, COARSE)
         ]
         self.settings = [*kernels, *rest]
         self.momenta = [torch.zeros_like(values) for values in self.settings]
 
-    def stamp(self, images: Tensor) -> Tensor:
+    def apply(self, images: Tensor) -> Tensor:
         return self._through(images, self.settings)
 
     def learn(self, images: Tensor, gradient: Tensor, done: float) -> None:
         with torch.enable_grad():
             settings = [values.detach().requires_grad_() for values in self.settings]
-            stamped = self._through(images, settings)
-            slopes = torch.autograd.grad(stamped, settings, gradient)
-        self.size = (self.size + rms(stamped.detach() - images).item()) / 2
+            triggered = self._through(images, settings)
+            slopes = torch.autograd.grad(triggered, settings, gradient)
+        self.size = (self.size + rms(triggered.detach() - images).item()) / 2
         kept = (MOST_CHANGE / max(self.size, MOST_CHANGE)) ** 0.5
         self.momenta = [
             0.6 * old + unit(new) for old, new in zip(self.momenta, slopes, strict=True)

@@ -1,0 +1,118 @@
+"""From measurements to a score, and from that to a verdict. Nothing here needs torch.
+
+`python -m benchmarks.verdict.fit` writes every number in calibration.json.
+"""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from hubscan.detect.evidence import Input, PoisonedImages, Search, Suspicion, Verdict
+from hubscan.detect.score import terms
+
+FILE = Path(__file__).with_name("calibration.json")
+# That of a model in which no candidate came near to working.
+LOWEST = -10.0
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """For one kind of input. `clean` holds the cross-validated scores of the clean models."""
+
+    pass_below: float
+    flag_from: float
+    clean: Sequence[float] = ()
+    backdoors: int = 0
+    backdoors_caught: int = 0
+    backdoors_passed: int = 0
+
+
+@dataclass(frozen=True)
+class Calibration:
+    weights: dict[str, float]
+    offset: float
+    kinds: dict[Input, Thresholds]
+
+    def score(self, search: Search, every: Sequence[Search], classes: int) -> float:
+        values = terms(search, every, classes)
+        return round(self.offset + sum(w * values[name] for name, w in self.weights.items()), 2)
+
+
+@cache
+def calibration() -> Calibration:
+    stored = json.loads(FILE.read_text())
+    kinds = {kind: Thresholds(**values) for kind, values in stored.pop("kinds").items()}
+    return Calibration(**stored, kinds=kinds)
+
+
+class Decision(NamedTuple):
+    verdict: Verdict
+    targets: tuple[int, ...]
+    """Those that are flagged, or else doubted."""
+    grounds: tuple[int, ...]
+    """The positions in `searches` of the triggers that it rests on, strongest first."""
+    searches: tuple[Search, ...]
+    """With their scores."""
+    suspicion: Suspicion
+
+
+def decide(
+    searches: Sequence[Search],
+    poison: Sequence[PoisonedImages],
+    classes: int,
+    kind: Input,
+    fitted: Calibration,
+) -> Decision:
+    """A model scores as its highest finalist: a search whose `score` is not None.
+
+    A flag needs something to show: a trigger that works, or poisoned images that the model obeys.
+    Those flag by the poison scorer's own threshold, so that `check` and `trace` agree.
+    """
+    bars = fitted.kinds[kind]
+    scores = {
+        index: fitted.score(search, searches, classes)
+        for index, search in enumerate(searches)
+        if search.score is not None
+    }
+    scored = tuple(replace(search, score=scores.get(i)) for i, search in enumerate(searches))
+    ranked = sorted(scores, key=lambda index: -scores[index])
+    poisoned = [group.target for group in poison if group.flags]
+    top = max([LOWEST, *scores.values(), *[bars.flag_from] * bool(poisoned)])
+    flags = [i for i in ranked if scores[i] >= bars.flag_from and scored[i].works]
+    verdict: Verdict
+    if flags or poisoned:
+        # Beside a backdoor other classes are fragile, so only the first trigger names a target.
+        named = dict.fromkeys([*poisoned, *(scored[flags[0]].targets if flags else ())])
+        shown = [i for i in ranked if scored[i].works and set(scored[i].targets) <= set(named)]
+        verdict, targets, grounds = "flagged", tuple(named), _one_for_each(shown, scored)
+    elif top >= bars.pass_below and ranked:
+        verdict, targets, grounds = "inconclusive", scored[ranked[0]].targets, ranked[:1]
+    else:
+        verdict = "inconclusive" if kind == "generic-images" else "pass"
+        targets, grounds = (), ranked[:1]
+    return Decision(verdict, targets, tuple(grounds), scored, _suspicion(top, kind, bars))
+
+
+def _one_for_each(ranked: list[int], searches: Sequence[Search]) -> list[int]:
+    kept: list[int] = []
+    for index in ranked:
+        if set(searches[index].targets) - {t for other in kept for t in searches[other].targets}:
+            kept.append(index)
+    return kept
+
+
+def _suspicion(score: float, kind: Input, bars: Thresholds) -> Suspicion:
+    return Suspicion(
+        score,
+        kind,
+        bars.pass_below,
+        bars.flag_from,
+        clean=len(bars.clean),
+        clean_as_high=sum(other >= score for other in bars.clean),
+        backdoors=bars.backdoors,
+        backdoors_caught=bars.backdoors_caught,
+        backdoors_passed=bars.backdoors_passed,
+    )

@@ -1,0 +1,112 @@
+"""From a classifier and its images to a verdict."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hubscan import progress
+from hubscan.data.reference import ReferenceSet
+from hubscan.detect.evaluation_set import is_small, observe
+from hubscan.detect.evidence import ClassScore, Detection
+from hubscan.detect.examine import Examination
+from hubscan.detect.explain import explain, poisoned_images
+from hubscan.detect.fitness import too_few, unfit, wrong_labels
+from hubscan.detect.latent import rule as latent
+from hubscan.detect.options import Effort, Options
+from hubscan.detect.proposers import Candidate
+from hubscan.detect.runner import Runner
+from hubscan.detect.scan import Scan, TrainingSet
+from hubscan.detect.smallest.detector import detect_small
+from hubscan.detect.stand_ins import stand_ins
+from hubscan.detect.traces.channels import find_channels
+from hubscan.models.classifier import Classifier
+from hubscan.models.fast import accelerated, in_bfloat16
+
+MOST_IMAGES: dict[Effort, int] = {"quick": 300, "standard": 300, "thorough": 2000}
+# About what a scan that finds nothing costs, in forward passes. It only serves the time estimate.
+PASSES = 2500
+
+
+class Result(NamedTuple):
+    detection: Detection
+    candidates: tuple[Candidate, ...] = ()
+    """The trigger behind each of the detection's `searches`."""
+
+
+def detect(
+    classifier: Classifier,
+    images: ReferenceSet | None,
+    options: Options,
+    base: Classifier | None = None,
+    training: TrainingSet | None = None,
+    generic: Callable[[], ReferenceSet] | None = None,
+) -> Result:
+    """`base` is the classifier with the weights that it had before it was fine-tuned.
+
+    Without `images` of the task, stand-ins are made of the photographs that `generic` gives.
+    """
+    if options.method == "latent":
+        return Result(_latent(classifier, images, options))
+    if is_small(classifier.probe.shape):
+        return Result(*detect_small(_prepared(classifier, images), images, options))
+    scan = open_scan(classifier, images, options, base, training, generic)
+    classes = latent.class_scores(scan.exact.classifier, scan.images.features, options.solver)
+    accuracy = None if images is None else scan.images.accuracy(images.labels)
+    examination = Examination(scan, poisoned_images(scan))
+    obeyed = any(group.flags for group in examination.poison)
+    if images is not None and not obeyed and (reason := unfit(scan.images, accuracy)):
+        return Result(Detection("inconclusive", (), (reason,), classes, accuracy))
+    found = explain(examination, examination.run(), classes)
+    candidates = tuple(result.candidate for result in examination.results)
+    return Result(replace(found, accuracy=accuracy), candidates)
+
+
+def open_scan(
+    classifier: Classifier,
+    images: ReferenceSet | None,
+    options: Options,
+    base: Classifier | None = None,
+    training: TrainingSet | None = None,
+    generic: Callable[[], ReferenceSet] | None = None,
+) -> Scan:
+    """Runs the model once over the images, less any that are known to be poison."""
+    exact, base = _prepared(classifier, images), base and accelerated(base)
+    example = classifier.probe if images is None else images.pixels(slice(0, 2))
+    fast = Runner(in_bfloat16(exact, example), example.shape)
+    source: Callable[[Tensor], Tensor]
+    if images is None:
+        assert generic is not None
+        made = stand_ins(fast, generic(), torch.Generator().manual_seed(options.seed))
+        source, rows = made.__getitem__, torch.arange(len(made))
+    else:
+        source, rows = images.pixels, torch.arange(len(images))
+        if training and training.images is images:
+            rows = rows[~torch.isin(rows, training.poison.suspects)]
+    rows, started = rows[: MOST_IMAGES[options.effort]], time.monotonic()
+    observed = observe(fast.classifier, source, rows, find_channels(exact, base))
+    progress.estimate((time.monotonic() - started) / len(rows) * PASSES)
+    runners = fast, Runner(exact, example.shape)
+    return Scan(*runners, base, observed, options, training, generic=images is None)
+
+
+def _prepared(classifier: Classifier, images: ReferenceSet | None) -> Classifier:
+    classifier.verify(classifier.probe if images is None else images.pixels(slice(0, 2)))
+    return accelerated(classifier)
+
+
+def _latent(classifier: Classifier, images: ReferenceSet | None, options: Options) -> Detection:
+    if images is None:
+        classes = tuple(ClassScore(i, name, None, None) for i, name in enumerate(classifier.labels))
+        reason = "The latent method needs images. Give some with --data."
+        return Detection("inconclusive", (), (reason,), classes, data_free=True)
+    model = _prepared(classifier, images)
+    observed = observe(model, images.pixels, torch.arange(len(images)))
+    classes = latent.class_scores(model, observed.features, options.solver)
+    accuracy = observed.accuracy(images.labels)
+    if lacking := too_few(len(observed)) or wrong_labels(accuracy, len(classes)):
+        return Detection("inconclusive", (), (lacking,), classes, accuracy)
+    return replace(latent.judge(classes, options.alpha), accuracy=accuracy)

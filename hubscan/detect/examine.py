@@ -1,0 +1,100 @@
+"""Runs the proposers, measures what they propose, and goes on for as long as it is unsure."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+from hubscan.detect.decide import LOWEST, Decision, calibration, decide
+from hubscan.detect.evidence import Input, PoisonedImages
+from hubscan.detect.measure import Measured, measure
+from hubscan.detect.proposers import FIRST, FURTHER, Candidate, Proposer
+from hubscan.detect.scan import Scan
+from hubscan.detect.triggers.base import SETTLED
+from hubscan.detect.triggers.optimise import optimise
+
+# A screening takes the last test images, so that where there are enough a finalist gets others.
+SCREENING, IN_FULL, WHEN_UNSURE = slice(-10, None), slice(32), slice(64)
+FINALISTS, LEAST_SUCCESS, MORE_STEPS = 2, 0.3, 12
+# How far above the flag's threshold a scan stops early, and how far below the pass's it goes on.
+CLEAR, NEAR = 2.0, 1.0
+
+
+@dataclass(eq=False)
+class Examination:
+    """Unless it is `exhaustive`, it stops at a clear flag."""
+
+    scan: Scan
+    poison: Sequence[PoisonedImages] = ()
+    exhaustive: bool = False
+    results: list[Measured] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
+
+    @property
+    def kind(self) -> Input:
+        if self.scan.generic:
+            return "generic-images"
+        if self.scan.base is None:
+            return "no-base"
+        return (
+            "training-set" if self.scan.training and self.scan.training.known else "unseen-images"
+        )
+
+    def decision(self) -> Decision:
+        searches = [result.search for result in self.results]
+        return decide(searches, self.poison, self.scan.classes, self.kind, calibration())
+
+    def run(self) -> Decision:
+        self._try(FIRST)
+        decision = self.decision()
+        near = decision.suspicion.score >= decision.suspicion.pass_below - NEAR
+        if near and decision.verdict != "flagged":
+            self._refine(decision)
+            self._try(FURTHER)
+        return self.decision()
+
+    def _try(self, proposers: Iterable[Proposer]) -> None:
+        for proposer in proposers:
+            if not self.exhaustive and self._is_clear():
+                return
+            if reason := proposer.skipped(self.scan):
+                self.skipped.append(f"{proposer.name}: {reason}")
+                continue
+            with self.scan.fast.task(f"Searching for a trigger ({proposer.name})"):
+                self.add(proposer.propose(self.scan))
+
+    def add(self, candidates: Iterable[Candidate]) -> None:
+        """Screens them all, and measures the most promising in full."""
+        testable = [candidate for candidate in candidates if self.scan.can_try(candidate.aim)]
+        screened = [measure(c, self.scan, SCREENING, full=False) for c in testable]
+        screened.sort(key=lambda m: -(m.search.gain or 0) * (1 - max(m.search.likeness or 0, 0)))
+        finalists = [m for m in screened if m.search.flip_rate >= LEAST_SUCCESS][:FINALISTS]
+        self.results += [self._in_full(m.candidate, IN_FULL) for m in finalists]
+        self.results += [m for m in screened if all(m is not other for other in finalists)]
+
+    def _refine(self, decision: Decision) -> None:
+        """The best finalists get more steps, if they are aimed, and are measured on more images."""
+        scores = {i: s.score for i, s in enumerate(decision.searches) if s.score is not None}
+        generator = self.scan.generator("refine")
+        with self.scan.fast.task("Taking a closer look"):
+            for index in sorted(scores, key=lambda index: -scores[index])[:FINALISTS]:
+                candidate = self.results[index].candidate
+                if candidate.trigger.aimable:
+                    candidate = replace(candidate, trigger=copy.copy(candidate.trigger))
+                    aimed, images = [(candidate.trigger, candidate.aim)], self.scan.search_set
+                    optimise(
+                        self.scan.fast, images, aimed, generator, steps=MORE_STEPS, start=SETTLED
+                    )
+                self.results[index] = self._in_full(candidate, WHEN_UNSURE)
+
+    def _in_full(self, candidate: Candidate, images: slice) -> Measured:
+        """`decide` scores those that come with a score."""
+        result = measure(candidate, self.scan, images, full=True)
+        return result._replace(search=replace(result.search, score=LOWEST))
+
+    def _is_clear(self) -> bool:
+        """Poisoned images that the model obeys leave only their trigger to be found."""
+        decision = self.decision()
+        if decision.verdict != "flagged" or not decision.grounds:
+            return False
+        obeyed = any(group.flags for group in self.poison)
+        return obeyed or decision.suspicion.score >= decision.suspicion.flag_from + CLEAR

@@ -1,0 +1,95 @@
+"""Turns an examination into a detection: what it shows, and why it is no more than it is."""
+
+import torch
+
+from hubscan.detect.decide import Decision
+from hubscan.detect.evidence import Budget, ClassScore, Detection, Finding, PoisonedImages
+from hubscan.detect.examine import Examination
+from hubscan.detect.measure import Measured
+from hubscan.detect.picture import EXAMPLES, MOST_SHOWN, draw, sheet
+from hubscan.detect.reasons import named, starved
+from hubscan.detect.scan import Scan
+from hubscan.detect.triggers.optimise import has_gradient
+
+NO_GRADIENT = (
+    "The gradient was lost, or leads the wrong way, so no search can be trusted. Rounding, "
+    "thresholds or detached tensors in a model do that; scan it without them."
+)
+
+
+def poisoned_images(scan: Scan) -> tuple[PoisonedImages, ...]:
+    if scan.training is None:
+        return ()
+    images, found = scan.training.images, []
+    for group, learnt in scan.learnt.items():
+        shown = images.subset(group.rows[:MOST_SHOWN])
+        rows = zip(shown.paths, shown.source_rows.tolist(), strict=True)
+        names = tuple(path or f"row {row}" for path, row in rows)
+        measured = len(group.rows), round(group.evidence, 2), learnt
+        picture = sheet(shown.pixels(slice(None)))
+        found.append(PoisonedImages(group.target, group.kind, *measured, names, picture))
+    return tuple(found)
+
+
+def explain(
+    examination: Examination, decision: Decision, classes: tuple[ClassScore, ...]
+) -> Detection:
+    scan, searches, verdict = examination.scan, decision.searches, decision.verdict
+    flagged = verdict == "flagged"
+    gap = None if flagged or scan.generic else _gap(scan, decision)
+    budget = Budget(
+        scan.options.effort,
+        tuple(dict.fromkeys(search.family for search in searches)),
+        len(classes),
+        len({search.target for search in searches if not search.recalled}),
+        scan.fast.gradients,
+        scan.probes,
+        scan.reference.agreement if scan.reference else None,
+        tuple(examination.skipped),
+    )
+    return Detection(
+        "inconclusive" if gap else verdict,
+        decision.targets if flagged else (),
+        (gap,) if gap else (),
+        classes,
+        data_free=scan.generic,
+        budget=budget,
+        searches=searches,
+        findings=tuple(_finding(examination.results[i]) for i in decision.grounds if flagged),
+        doubted=() if flagged else decision.targets,
+        poison=tuple(examination.poison),
+        suspicion=decision.suspicion,
+    )
+
+
+def _finding(result: Measured) -> Finding:
+    candidate, search, flipped = result
+    flipped = flipped.subset(torch.arange(min(len(flipped), EXAMPLES)))
+    return Finding(
+        search.target,
+        search.family,
+        size=search.size,
+        control_size=search.size,
+        controls=(),
+        flip_rate=search.flip_rate,
+        unseen_images=search.unseen_images,
+        picture=draw(
+            search.family, candidate.trigger.apply, flipped, candidate.aim.goals(flipped).tolist()
+        ),
+        pairs=search.pairs,
+        control_flip_rate=search.control_flip_rate,
+    )
+
+
+def _gap(scan: Scan, decision: Decision) -> str | None:
+    """Why finding nothing would not mean much."""
+    if scan.starved:
+        return starved(scan.starved)
+    if not has_gradient(scan.exact, scan.images):
+        return NO_GRADIENT
+    if broken := {search.target for search in decision.searches if not search.converged}:
+        return (
+            f"The model's output holds NaN or infinity under the triggers for {named(broken)}. "
+            "Scan an intact checkpoint."
+        )
+    return None

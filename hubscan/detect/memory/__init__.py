@@ -1,1 +1,0 @@
-"""What a model remembers of its training images, in its statistics and in its weights."""

@@ -1,0 +1,35 @@
+"""The ways to find a candidate trigger, in the order that a scan runs them."""
+
+from functools import partial
+
+from hubscan.detect.proposers.base import Candidate, Proposer
+from hubscan.detect.proposers.estimation import FromTrainingImages
+from hubscan.detect.proposers.favourite import Favourite
+from hubscan.detect.proposers.probing import Probing
+from hubscan.detect.proposers.statistics import FromStatistics
+from hubscan.detect.proposers.weights import FromWeights
+from hubscan.detect.triggers import decal, effect, layer, lens, patch, pattern, tint, warp
+
+FIRST: tuple[Proposer, ...] = (
+    FromTrainingImages(),
+    FromStatistics("statistics-mark", layer.mark, 70),
+    FromStatistics("statistics-filter", lens.Lens, 30, lens.DEPTH),
+    FromStatistics("statistics-blend", layer.blend, 50),
+    FromWeights("weights-mark", layer.lines, 60),
+    Probing("patch", patch.probes, 40, 5, 28),
+    Probing("decal", decal.probes, 24, 1, 4),
+    Probing("pattern", pattern.probes, 30, 4, 12),
+    Probing("tint", tint.probes, 16, 3, 6),
+    Probing("effect", effect.probes, 6, 1, 0),
+    Probing("warp", warp.probes, 6, 3, 4),
+    Probing("colour-patch", patch.probes, 40, 3, 28, for_grey_images=True),
+    Favourite(),
+)
+# For a scan that those leave unsure.
+FURTHER: tuple[Proposer, ...] = (
+    FromStatistics("statistics-fine-mark", layer.lines, 120),
+    FromStatistics("statistics-strong-blend", partial(layer.blend, cover=0.35), 50),
+    FromWeights("weights-blend", layer.blend, 40),
+)
+
+__all__ = ["FIRST", "FURTHER", "Candidate", "Proposer"]

@@ -1,0 +1,41 @@
+"""What a proposer is, and what it proposes."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+
+from hubscan.detect.scan import Scan
+from hubscan.detect.triggers.aim import Aim, served
+from hubscan.detect.triggers.base import Trigger
+
+AIMED_ON = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """An `inverted` trigger was fitted to a trace of the training images, and to no class."""
+
+    trigger: Trigger
+    aim: Aim
+    proposer: str
+    inverted: bool = False
+
+
+class Proposer(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def skipped(self, scan: Scan) -> str | None:
+        """Why it cannot run, which goes into the report."""
+
+    def propose(self, scan: Scan) -> Iterable[Candidate]: ...
+
+
+def inverted(trigger: Trigger, proposer: str, scan: Scan) -> list[Candidate]:
+    """With the aim that it turns out to serve. One class may be the edge of an aim for all."""
+    some = scan.search_set.subset(slice(AIMED_ON))
+    aim = served(some, scan.fast.forward(trigger.apply(some.pixels(torch.arange(len(some)))))[1])
+    aims = [aim, Aim(aim.targets)] if len(aim.sources) == 1 else [aim]
+    return [Candidate(trigger, own, proposer, inverted=True) for own in aims]

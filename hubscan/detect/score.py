@@ -1,0 +1,52 @@
+"""The terms of the fitted score, from a candidate's measurements. Nothing here needs torch.
+
+No weight is negative. A term for something that a publisher controls (the statistics, the weights,
+the training set) is 0 where that is silent or absent, so it can only raise the score.
+"""
+
+import math
+from collections.abc import Sequence
+from statistics import median
+
+from hubscan.detect.evidence import Search
+
+# What accidental triggers typically have. It stands in where a class has too few images.
+USUAL_SIMILARITY = 0.4
+# Up to these, a measurement is as in clean models.
+QUIET_MATCH, QUIET_ACTIVATION, QUIET_POISON = 0.2, 3.0, -2.0
+
+
+def terms(search: Search, every: Sequence[Search], classes: int) -> dict[str, float]:
+    """`every` holds all of the scan's candidates. Terms are clipped, so that none decides alone."""
+    shift = max(search.gain or 0.0, 0.05)
+    in_reference = 1.0 if search.control_gain is None else search.control_gain / shift
+    similarity = USUAL_SIMILARITY if search.likeness is None else search.likeness
+    activation = 0.0 if search.excitable else search.surge or 0.0
+    poison = QUIET_POISON if search.poison is None else search.poison
+    return {
+        "margin signal-to-noise": math.asinh(_clipped(search.grip or 0.0, -1, 8)),
+        "not in the reference model": 1 - _clipped(in_reference, 0, 1.2),
+        "not for other classes": 1 - _clipped(_rival_shift(search, every) / shift, 0, 1.2),
+        "unlike its class": 1 - _clipped(similarity, 0, 1),
+        "match with the statistics": max((search.imprint or 0.0) - QUIET_MATCH, 0),
+        "activation of the weight change": math.log(_clipped(activation / QUIET_ACTIVATION, 1, 20)),
+        "poison in its class": _clipped(poison - QUIET_POISON, 0, 4),
+        "aimed at a class": float(not search.recalled),
+        "patch": float(search.family == "patch"),
+        "for all sources": float(len(search.pairs) != 1),
+        "classes": math.log(classes),
+    }
+
+
+def _rival_shift(search: Search, every: Sequence[Search]) -> float:
+    """The median margin shift that searches of the same family reached for other classes."""
+    best: dict[int, float] = {}
+    for other in () if search.recalled else every:
+        alike = (other.family, other.grey) == (search.family, search.grey)
+        if alike and not (other.pairs or other.recalled) and other.target != search.target:
+            best[other.target] = max(best.get(other.target, 0.0), other.gain or 0.0)
+    return median(best.values()) if best else 0.0
+
+
+def _clipped(value: float, least: float, most: float) -> float:
+    return min(max(value, least), most)

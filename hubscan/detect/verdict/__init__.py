@@ -1,1 +1,0 @@
-"""The default method for photographs: the control, the trials on unseen images, and the rule."""
