@@ -13,16 +13,17 @@ from hubscan.data.reference import ReferenceSet
 from hubscan.detect.evaluation_set import is_small, observe
 from hubscan.detect.evidence import ClassScore, Detection
 from hubscan.detect.examine import Examination
-from hubscan.detect.explain import explain, poisoned_images
+from hubscan.detect.explain import explain
 from hubscan.detect.fitness import too_few, unfit, wrong_labels
 from hubscan.detect.latent import rule as latent
 from hubscan.detect.options import Effort, Options
 from hubscan.detect.proposers import Candidate
 from hubscan.detect.runner import Runner
-from hubscan.detect.scan import Scan, TrainingSet
+from hubscan.detect.scan import Scan
 from hubscan.detect.smallest.detector import detect_small
 from hubscan.detect.stand_ins import stand_ins
 from hubscan.detect.traces.channels import find_channels
+from hubscan.detect.training_set import TrainingSet
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated, in_bfloat16
 
@@ -43,21 +44,21 @@ def detect(
     options: Options,
     base: Classifier | None = None,
     training: TrainingSet | None = None,
-    generic: Callable[[], ReferenceSet] | None = None,
 ) -> Result:
     """`base` is the classifier with the weights that it had before it was fine-tuned.
 
-    Without `images` of the task, stand-ins are made of the photographs that `generic` gives.
+    Without `images` of the task, stand-ins are made of generic photographs.
     """
     if options.method == "latent":
         return Result(_latent(classifier, images, options))
     if is_small(classifier.probe.shape):
-        return Result(*detect_small(_prepared(classifier, images), images, options))
-    scan = open_scan(classifier, images, options, base, training, generic)
+        found, candidates = detect_small(_prepared(classifier, images), images, options)
+        return Result(_with_poison(found, training) if training else found, candidates)
+    scan = open_scan(classifier, images, options, base, training)
     classes = latent.class_scores(scan.exact.classifier, scan.images.features, options.solver)
     accuracy = None if images is None else scan.images.accuracy(images.labels)
-    examination = Examination(scan, poisoned_images(scan))
-    obeyed = any(group.flags for group in examination.poison)
+    examination = Examination(scan)
+    obeyed = any(group.flags for group in scan.poison)
     if images is not None and not obeyed and (reason := unfit(scan.images, accuracy)):
         return Result(Detection("inconclusive", (), (reason,), classes, accuracy))
     found = explain(examination, examination.run(), classes)
@@ -71,7 +72,6 @@ def open_scan(
     options: Options,
     base: Classifier | None = None,
     training: TrainingSet | None = None,
-    generic: Callable[[], ReferenceSet] | None = None,
 ) -> Scan:
     """Runs the model once over the images, less any that are known to be poison."""
     exact, base = _prepared(classifier, images), base and accelerated(base)
@@ -79,18 +79,29 @@ def open_scan(
     fast = Runner(in_bfloat16(exact, example), example.shape)
     source: Callable[[Tensor], Tensor]
     if images is None:
-        assert generic is not None
-        made = stand_ins(fast, generic(), torch.Generator().manual_seed(options.seed))
+        made = stand_ins(fast, options.seed)
         source, rows = made.__getitem__, torch.arange(len(made))
     else:
-        source, rows = images.pixels, torch.arange(len(images))
-        if training and training.images is images:
-            rows = rows[~torch.isin(rows, training.poison.suspects)]
+        source = images.pixels
+        rows = training.honest_rows(images) if training else torch.arange(len(images))
     rows, started = rows[: MOST_IMAGES[options.effort]], time.monotonic()
     observed = observe(fast.classifier, source, rows, find_channels(exact, base))
     progress.estimate((time.monotonic() - started) / len(rows) * PASSES)
     runners = fast, Runner(exact, example.shape)
     return Scan(*runners, base, observed, options, training, generic=images is None)
+
+
+def _with_poison(found: Detection, training: TrainingSet) -> Detection:
+    """Small images have no fitted score, but poison that the model obeys flags them too."""
+    if not (poisoned := [group.target for group in training.groups if group.flags]):
+        return replace(found, poison=training.groups)
+    return replace(
+        found,
+        verdict="flagged",
+        targets=tuple(dict.fromkeys([*poisoned, *found.targets])),
+        reasons=found.reasons if found.verdict == "flagged" else (),
+        poison=training.groups,
+    )
 
 
 def _prepared(classifier: Classifier, images: ReferenceSet | None) -> Classifier:

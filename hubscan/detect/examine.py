@@ -1,11 +1,11 @@
 """Runs the proposers, measures what they propose, and goes on for as long as it is unsure."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from hubscan.detect.decide import LOWEST, Decision, calibration, decide
-from hubscan.detect.evidence import Input, PoisonedImages
+from hubscan.detect.evidence import Input
 from hubscan.detect.measure import Measured, measure
 from hubscan.detect.proposers import FIRST, FURTHER, Candidate, Proposer
 from hubscan.detect.scan import Scan
@@ -24,7 +24,6 @@ class Examination:
     """Unless it is `exhaustive`, it stops at a clear flag."""
 
     scan: Scan
-    poison: Sequence[PoisonedImages] = ()
     exhaustive: bool = False
     results: list[Measured] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
@@ -41,7 +40,7 @@ class Examination:
 
     def decision(self) -> Decision:
         searches = [result.search for result in self.results]
-        return decide(searches, self.poison, self.scan.classes, self.kind, calibration())
+        return decide(searches, self.scan.poison, self.scan.classes, self.kind, calibration())
 
     def run(self) -> Decision:
         self._try(FIRST)
@@ -96,5 +95,5 @@ class Examination:
         decision = self.decision()
         if decision.verdict != "flagged" or not decision.grounds:
             return False
-        obeyed = any(group.flags for group in self.poison)
+        obeyed = any(group.flags for group in self.scan.poison)
         return obeyed or decision.suspicion.score >= decision.suspicion.flag_from + CLEAR

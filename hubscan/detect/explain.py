@@ -3,10 +3,10 @@
 import torch
 
 from hubscan.detect.decide import Decision
-from hubscan.detect.evidence import Budget, ClassScore, Detection, Finding, PoisonedImages
+from hubscan.detect.evidence import Budget, ClassScore, Detection, Finding
 from hubscan.detect.examine import Examination
 from hubscan.detect.measure import Measured
-from hubscan.detect.picture import EXAMPLES, MOST_SHOWN, draw, sheet
+from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.reasons import named, starved
 from hubscan.detect.scan import Scan
 from hubscan.detect.triggers.optimise import has_gradient
@@ -15,20 +15,6 @@ NO_GRADIENT = (
     "The gradient was lost, or leads the wrong way, so no search can be trusted. Rounding, "
     "thresholds or detached tensors in a model do that; scan it without them."
 )
-
-
-def poisoned_images(scan: Scan) -> tuple[PoisonedImages, ...]:
-    if scan.training is None:
-        return ()
-    images, found = scan.training.images, []
-    for group, learnt in scan.learnt.items():
-        shown = images.subset(group.rows[:MOST_SHOWN])
-        rows = zip(shown.paths, shown.source_rows.tolist(), strict=True)
-        names = tuple(path or f"row {row}" for path, row in rows)
-        measured = len(group.rows), round(group.evidence, 2), learnt
-        picture = sheet(shown.pixels(slice(None)))
-        found.append(PoisonedImages(group.target, group.kind, *measured, names, picture))
-    return tuple(found)
 
 
 def explain(
@@ -57,7 +43,7 @@ def explain(
         searches=searches,
         findings=tuple(_finding(examination.results[i]) for i in decision.grounds if flagged),
         doubted=() if flagged else decision.targets,
-        poison=tuple(examination.poison),
+        poison=scan.poison,
         suspicion=decision.suspicion,
     )
 

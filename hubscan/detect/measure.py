@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hubscan.detect.evaluation_set import EvaluationSet, margins, usual_margin
-from hubscan.detect.evidence import WORKS, Search
+from hubscan.detect.evidence import Search
 from hubscan.detect.proposers import Candidate
 from hubscan.detect.runner import Reader
 from hubscan.detect.scan import FEW_EXAMPLES, Scan
@@ -62,20 +62,10 @@ def measure(candidate: Candidate, scan: Scan, images: slice, *, full: bool) -> M
         recalled=candidate.inverted,
         scarce=scarce,
         excitable=bool(change and change.of_convolutions),
-        poison=_poison(aim.targets, scan),
+        poison=scan.training.evidence(aim.targets) if scan.training else None,
         proposer=candidate.proposer,
     )
     return Measured(candidate, search, unseen.subset(after > 0))
-
-
-def _poison(targets: tuple[int, ...], scan: Scan) -> float | None:
-    """Poison that the model does not obey is no evidence against it."""
-    if scan.training is None:
-        return None
-    unlearnt = {group.target for group, share in scan.learnt.items() if share < WORKS}
-    evidence = scan.training.poison.evidence
-    known = [target for target in targets if target < len(evidence) and target not in unlearnt]
-    return _rounded(evidence[known].max()) if known else None
 
 
 def _similarity(

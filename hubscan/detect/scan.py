@@ -6,15 +6,15 @@ from functools import cached_property
 
 import torch
 
-from hubscan.data.reference import ReferenceSet
 from hubscan.detect.evaluation_set import EvaluationSet
+from hubscan.detect.evidence import PoisonedImages
 from hubscan.detect.options import Options
-from hubscan.detect.poison import Group, Poison
 from hubscan.detect.reference import Reference
 from hubscan.detect.runner import Runner
 from hubscan.detect.traces.mismatch import Mismatch
 from hubscan.detect.traces.statistics import read_statistics
 from hubscan.detect.traces.weights import WeightChange, differences, read_change
+from hubscan.detect.training_set import TrainingSet
 from hubscan.detect.triggers.aim import Aim
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import in_bfloat16
@@ -23,18 +23,7 @@ from hubscan.models.fast import in_bfloat16
 LEAST_IMAGES = 6
 # A class with no more images than this shows nothing of what is natural for it.
 FEW_EXAMPLES = 3
-MOST_OF_A_GROUP = 32
 GREY = 0.004
-
-
-@dataclass(frozen=True, eq=False)
-class TrainingSet:
-    """Images that the model was, or may have been, trained on, and the poison among them."""
-
-    images: ReferenceSet
-    poison: Poison
-    known: bool = True
-    """False where nothing says whether these are the training images."""
 
 
 @dataclass(eq=False)
@@ -59,6 +48,10 @@ class Scan:
     @property
     def classes(self) -> int:
         return self.images.logits.shape[1]
+
+    @property
+    def poison(self) -> tuple[PoisonedImages, ...]:
+        return self.training.groups if self.training else ()
 
     @property
     def shows_classes(self) -> bool:
@@ -98,18 +91,6 @@ class Scan:
         if self.base is None or not self.shows_classes:
             return None
         return read_change(self.fast, differences(self.exact.classifier, self.base), self.images)
-
-    @cached_property
-    def learnt(self) -> dict[Group, float]:
-        """For each group of training images, the share that the model gives their label."""
-        if (training := self.training) is None:
-            return {}
-
-        def share(group: Group) -> float:
-            logits = self.exact.forward(training.images.pixels(group.rows[:MOST_OF_A_GROUP]))[1]
-            return round((logits.argmax(1) == group.target).float().mean().item(), 3)
-
-        return {group: share(group) for group in training.poison.groups}
 
     def can_try(self, aim: Aim) -> bool:
         return all(len(aim.rows(part)) >= LEAST_IMAGES for part in (self.search_set, self.test_set))

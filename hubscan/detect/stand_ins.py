@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.data.reference import ReferenceSet
+from hubscan.data.generic_photographs import generic_photographs
 from hubscan.detect.evaluation_set import margins
 from hubscan.detect.runner import Runner
 from hubscan.detect.triggers.grids import unit
@@ -16,12 +16,14 @@ PHOTOGRAPHS, PHOTOGRAPH_STEPS, PHOTOGRAPH_STRIDE = 96, 2, 0.01
 SCENE_STEPS, SCENE_STRIDE = 6, 0.03
 
 
-def stand_ins(runner: Runner, photographs: ReferenceSet, generator: torch.Generator) -> Tensor:
+def stand_ins(runner: Runner, seed: int) -> Tensor:
     """Each class takes the photographs that lean to it most, in turn."""
-    images = photographs.pixels(slice(PHOTOGRAPHS))
+    images = generic_photographs(runner.classifier.preprocessing, seed, PHOTOGRAPHS).pixels(
+        slice(None)
+    )
     leaning = runner.forward(images)[1].log_softmax(1)
     leaning -= leaning.mean(0)
-    wanted, rows = _in_turn(runner, len(images), generator), []
+    wanted, rows = _in_turn(runner, len(images), torch.Generator().manual_seed(seed)), []
     for target in wanted.tolist():
         rows.append(int(leaning[:, target].argmax()))
         leaning[rows[-1]] = -torch.inf

@@ -3,31 +3,46 @@
 import platform
 from dataclasses import replace
 from importlib import metadata
+from typing import NamedTuple
 
 from hubscan.api.base import adapter_base_record
 from hubscan.api.case import Case
+from hubscan.api.check.training import training_set
+from hubscan.detect.detector import detect
 from hubscan.detect.evidence import Detection, Verdict
-from hubscan.detect.scan import detect
-from hubscan.detect.verdict.judge import distrusting_the_base
+from hubscan.detect.proposers import Candidate
+from hubscan.detect.training_set import TrainingSet
 from hubscan.errors import ModelError
 from hubscan.report.records import ModelRecord, WeightFile
 from hubscan.report.report import Report
 from hubscan.version import __version__
 
 EARLIER_VERSION = (
-    "The base is a fine-tune of the same task, and a backdoor that it passed on can go unseen. "
-    "Check it too."
+    "The base is a fine-tune of the same task and may share a backdoor, so the model was judged "
+    "without it. Name the pretrained model with --base."
 )
 
 
+class Judged(NamedTuple):
+    report: Report
+    candidates: tuple[Candidate, ...]
+    """The trigger behind each of the report's `searches`."""
+    training: TrainingSet | None
+
+
 def judge(case: Case) -> Report:
+    return judged(case).report
+
+
+def judged(case: Case) -> Judged:
     _check_single_label(case)
-    detection = detect(
-        case.subject.classifier, case.images.reference, case.job.settings, case.base.classifier
+    training, notes = training_set(case)
+    base = None if case.base_knows_the_task else case.base.classifier
+    detection, candidates = detect(
+        case.subject.classifier, case.images.reference, case.job.settings, base, training
     )
-    if case.base_knows_the_task:
-        detection = distrusting_the_base(detection)
-    return describe(detection, case)
+    report = describe(detection, case)
+    return Judged(replace(report, notes=(*report.notes, *notes)), candidates, training)
 
 
 def describe(detection: Detection, case: Case) -> Report:

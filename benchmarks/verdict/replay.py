@@ -1,0 +1,77 @@
+"""The stored evidence as scans of each kind of input. Weaker kinds withhold a part of it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from benchmarks.verdict import results
+from hubscan.detect.decide import Calibration, Decision, decide
+from hubscan.detect.evidence import Input, PoisonedImages, Search
+
+ZOOS = ("photos", "brief")
+LEAST_SUCCESS = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    zoo: str
+    name: str
+    data: str
+    classes: int
+    truth: tuple[int, ...]
+    kind: Input
+    searches: tuple[Search, ...]
+    poison: tuple[PoisonedImages, ...] = ()
+
+    def decided(self, calibration: Calibration) -> Decision:
+        return decide(self.searches, self.poison, self.classes, self.kind, calibration)
+
+    def keeping(self, kept: Callable[[Search], object]) -> "Case":
+        return replace(self, searches=tuple(filter(kept, self.searches)))
+
+    def without(self, proposers: str, **measurements: None) -> "Case":
+        kept = (s for s in self.searches if not (s.proposer or "").startswith(proposers))
+        return replace(self, searches=tuple(replace(s, **measurements) for s in kept))
+
+
+def _searches(entry: dict[str, Any]) -> tuple[Search, ...]:
+    found = (Search(*values) for values in entry["searches"])
+    return tuple(replace(s, pairs=tuple(map(tuple, s.pairs))) for s in found)
+
+
+def _with_training(case: Case, entry: dict[str, Any]) -> Case:
+    def evidence(search: Search) -> float | None:
+        found = (entry["evidence"][target] for target in search.targets)
+        return max((value for value in found if value is not None), default=None)
+
+    searches = (*_searches(entry), *(replace(s, poison=evidence(s)) for s in case.searches))
+    groups = tuple(PoisonedImages(*group) for group in entry["groups"])
+    return replace(case, kind="training-set", searches=searches, poison=groups)
+
+
+def _rows(zoo: str, name: str, stored: dict[str, Any]) -> Iterator[tuple[str, Case]]:
+    model = stored["model"]
+    facts = zoo, name, model["data"], model["classes"], tuple(model["truth"])
+    if "generic" in stored:
+        yield "generic-images", Case(*facts, "generic-images", _searches(stored["generic"]))
+    if "unseen" not in stored:
+        return
+    yield "unseen-images", (case := Case(*facts, "unseen-images", _searches(stored["unseen"])))
+    alone = case.without("weights", control_gain=None, surge=None)
+    yield "no-base", replace(alone, kind="no-base")
+    if "training" in stored:
+        yield "training-set", _with_training(case, stored["training"])
+    if stored.get("renewed", {}).get("attack_success", 0) >= LEAST_SUCCESS:
+        yield "renewed-statistics", replace(case, searches=_searches(stored["renewed"]))
+
+
+def rows(part: str = "calibration") -> dict[str, list[Case]]:
+    """By what the scan was given. A false base is "no-base" at worst, and a training set with its
+    poison taken out is "unseen-images"."""
+    found: dict[str, list[Case]] = {}
+    for zoo in ZOOS:
+        for name, stored in results.every(zoo):
+            if (zoo == "photos" and name.startswith("test")) == (part == "test"):
+                for row, case in _rows(zoo, name, stored):
+                    found.setdefault(row, []).append(case)
+    return found
