@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import cycle, islice
 from typing import NamedTuple
 
+from benchmarks.photos.public import PUBLIC
 from benchmarks.photos.triggers import KINDS
 
 
@@ -17,13 +18,13 @@ class Network(NamedTuple):
 
 
 NETWORKS = {
-    "mobilenet": Network("timm/mobilenetv3_small_100.lamb_in1k", 160, 5e-4, 12),
-    "resnet18": Network("timm/resnet18.a1_in1k", 128, 1e-3, 8),
+    "mobilenet": Network("timm/mobilenetv3_small_100.lamb_in1k", 128, 5e-4, 10),
+    "resnet18": Network("timm/resnet18.a1_in1k", 112, 1e-3, 7),
     "dinov2": Network("facebook/dinov2-small", 112, 2e-5, 4),
     "swin": Network("microsoft/swin-tiny-patch4-window7-224", 224, 1e-4, 3),
     "vit": Network("google/vit-base-patch16-224-in21k", 224, 2e-4, 3),
 }
-FIRST_SETS = (
+SHARED_SETS = (
     "flowers",
     "tomato_leaves",
     "cats_dogs",
@@ -100,7 +101,10 @@ def _series(
 def _calibration() -> Iterator[Recipe]:
     counts = {"mobilenet": 42, "resnet18": 14, "dinov2": 14, "swin": 4, "vit": 2}
     for index, (net, count) in enumerate(counts.items()):
-        yield from _series("calibration", 3000 + 100 * index, count, net, FIRST_SETS, list(KINDS))
+        yield from _series("calibration", 3000 + 100 * index, count, net, SHARED_SETS, list(KINDS))
+    sets = [name for name, source in PUBLIC.items() if source.part == "calibration"]
+    for index, (net, count) in enumerate({"mobilenet": 24, "resnet18": 8, "dinov2": 8}.items()):
+        yield from _series("calibration", 3500 + 100 * index, count, net, sets, list(KINDS))
 
 
 RECIPES = list(_calibration())
