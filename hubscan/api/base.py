@@ -11,8 +11,11 @@ from hubscan.api.job import Job
 from hubscan.api.subject import Subject, file_hashes, module_hashes
 from hubscan.errors import HubscanError, ModelError, UsageError
 from hubscan.hub.adapters import base_files
+from hubscan.hub.cache import is_offline
+from hubscan.hub.client import Unavailable
 from hubscan.hub.model_source import ModelSource
-from hubscan.hub.source import survey
+from hubscan.hub.source import loaded_settings, survey
+from hubscan.hub.weights import weight_sets
 from hubscan.models.base import Pretrained, earlier_class_weights, is_same_model, read_base, rebased
 from hubscan.models.classifier import Classifier
 from hubscan.models.failures import type_of
@@ -71,7 +74,12 @@ def adapter_base_record(source: ModelSource) -> BaseRecord | None:
     if (base := source.adapter_base) is None:
         return None
     files = tuple(BaseFile(*item) for item in file_hashes(base, base_files(base)).items())
-    return BaseRecord(base.name, "config", files, base.commit)
+    return BaseRecord(base.name, "config", files, base.commit, config_files(base))
+
+
+def config_files(source: ModelSource) -> tuple[BaseFile, ...]:
+    """The settings that have been loaded from `source`, with the hashes of the loaded bytes."""
+    return tuple(BaseFile(*item) for item in loaded_settings(source).items())
 
 
 def address_of(source: ModelSource) -> str:
@@ -83,9 +91,14 @@ def address_of(source: ModelSource) -> str:
     return f"hf://{pinned}/{path}" if path else pinned
 
 
-def fetch(model: Any, token: str | None, most_bytes: int | None = None) -> ModelSource:
-    """Downloads only the weights that a stock loader picks."""
-    source, snapshot = survey(model, None, token)
+def fetch(
+    model: Any, token: str | None, most_bytes: int | None = None, *, cached: bool = False
+) -> ModelSource:
+    """Downloads only the weights that a stock loader picks. With `cached`, or offline, nothing."""
+    cached = cached or is_offline()
+    source, snapshot = survey(model, None, token, cached=cached)
+    if snapshot and cached and not weight_sets(source):
+        raise Unavailable(f"The weights of {source.name} are not cached. Unset HF_HUB_OFFLINE.")
     names = list(map(source.in_repo, default_weights(source)))
     if snapshot:
         size = sum(snapshot.sizes.get(name, 0) for name in names)

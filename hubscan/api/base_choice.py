@@ -1,24 +1,28 @@
 """Chooses the base: the caller's, one that the model names, a usual one, or none."""
 
+import logging
 import os
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, cast
+from itertools import groupby
+from typing import cast
 
 from hubscan.api.base import Base, OwnBase, fetch, fetch_named, opened
 from hubscan.api.job import Job
 from hubscan.api.subject import Subject
-from hubscan.errors import HubError, HubscanError, ModelError
+from hubscan.errors import HubError, HubscanError, ModelError, UsageError
 from hubscan.hub import lineage
-from hubscan.hub.client import Unreachable
+from hubscan.hub.client import Unavailable
 from hubscan.hub.model_source import ModelSource
 from hubscan.models import live
 from hubscan.models.base import distance, earlier_class_weights, read_base
 from hubscan.models.classifier import Classifier
-from hubscan.models.usual_bases import usual_bases
+from hubscan.models.load import default_weights
+from hubscan.models.usual_bases import is_resized, usual_bases
 from hubscan.report.records import NO_BASE
 
-NOT_FETCHED = "could not be fetched"
+# What says something of a hint. A failed transfer does not, and must not weaken the scan.
+UNUSABLE = (Unavailable, ModelError, UsageError)
 # A base may hold a text tower or a head of 21,000 classes. A card must not fill the disk with more.
 LARGEST_HINT_FACTOR, LARGEST_HINT_EXTRA = 4, 2**28
 # Cards can name each other in a circle.
@@ -32,26 +36,39 @@ def open_base(subject: Subject, job: Job) -> Base:
         return Base(job.adapter_base if merged and job.adapter_base else job.settings.base)
     if job.base is not None:
         return opened(subject, fetch_named(job), "caller")
-    if merged:
+    notes: tuple[str, ...] = ()
+    if merged and _is_trusted(merged, job):
         # It may differ too much, or be a classifier that it leaves as is.
         with suppress(ModelError):
             return replace(opened(subject, merged, "config"), address=None)
-    found = _first_that_fits(subject, _hints(subject), job, MOST_VERSIONS)
+    elif merged and not merged.repo_id:
+        notes = ("The adapter's base is a folder, and is compared with only if you pass --base.",)
+    resized = is_resized(subject.classifier)
+    hints = [hint for hint in _hints(subject) if not (hint.registered and resized)]
+    found = _first_that_fits(subject, hints, job, MOST_VERSIONS)
+    found = replace(found, notes=notes + found.notes)
     if not found.record or found.class_weights is not None:
         guess = _guessed(subject, job)
         found = replace(guess if guess.record else found, notes=found.notes + guess.notes)
     if found.record or not found.notes:
         return found
     unused = "The scan ran without a base. --base MODEL names one."
+    if subject.live is not None:  # in a Trainer, nobody may look at the report of a pass
+        logging.getLogger("hubscan").warning("%s %s", found.notes[0], unused)
     return Base(NO_BASE, notes=(*found.notes, unused))
+
+
+def _is_trusted(base: ModelSource, job: Job) -> bool:
+    hint = lineage.Hint(base.repo_id or "", "config")
+    return base.revision in (None, "main") and hint.is_trusted(job.settings.trusted_publishers)
 
 
 def _hints(subject: Subject) -> list[lineage.Hint]:
     if subject.source:
         return lineage.base_hints(subject.source)
     assert subject.live is not None
-    module: Any = live.unwrapped(subject.live)
-    adapters = getattr(module, "peft_config", None)
+    module = subject.classifier.module
+    adapters = getattr(live.unwrapped(subject.live), "peft_config", None)
     holders = list(adapters.values()) if isinstance(adapters, dict) else []
     holders += [getattr(module, "config", None), module]  # timm's config is an attribute
     configs = (getattr(holder, "__dict__", {}) for holder in holders)
@@ -64,6 +81,11 @@ def _first_that_fits(subject: Subject, hints: list[lineage.Hint], job: Job, vers
     """Its notes say why others did not. So many earlier `versions` may still be passed over."""
     notes: tuple[str, ...] = ()
     for hint in hints:
+        named = f"The base that the {hint.place} names, {hint.name},"
+        if not hint.is_trusted(job.settings.trusted_publishers):
+            remedy = "If you trust it, pass it as --base, or its account as --trust-publisher."
+            notes += (f"{named} is not from a well-known publisher, and is not used. {remedy}",)
+            continue
         try:
             read = read_base(source := _fetch_hinted(hint, subject, job))
             if versions and earlier_class_weights(subject.classifier, read) is not None:
@@ -77,11 +99,8 @@ def _first_that_fits(subject: Subject, hints: list[lineage.Hint], job: Job, vers
             found = opened(subject, source, hint.place, read)
         except OwnBase:
             continue
-        except HubscanError as error:
-            what = NOT_FETCHED if isinstance(error, HubError) else "cannot be used"
-            notes += (f"The base that the {hint.place} names, {hint.name}, {what}: {error}",)
-            if isinstance(error, Unreachable):
-                break
+        except UNUSABLE as error:
+            notes += (f"{named} cannot be used: {error}",)
         else:
             return replace(found, notes=notes)
     return Base(notes=notes)
@@ -90,25 +109,40 @@ def _first_that_fits(subject: Subject, hints: list[lineage.Hint], job: Job, vers
 def _guessed(subject: Subject, job: Job) -> Base:
     """Of the usual bases for the architecture, the nearest that fits."""
     fitting, notes = [], []
-    for hint in (lineage.Hint(name, "config") for name in usual_bases(subject.classifier.module)):
-        try:
-            fitting.append(opened(subject, _fetch_hinted(hint, subject, job), hint.place))
-        except OwnBase:
-            return Base()
-        except HubscanError as error:
-            notes.append(f"{hint.name}, a usual base for this architecture, is not used: {error}")
-            if isinstance(error, Unreachable):
-                break
+    for _, family in groupby(usual_bases(subject.classifier), lambda hint: hint.publisher):
+        for hint in family:
+            try:
+                fitting.append(opened(subject, _fetch_hinted(hint, subject, job), hint.place))
+            except OwnBase:
+                return Base()
+            except UNUSABLE as error:
+                notes.append(
+                    f"{hint.name}, a usual base of this architecture, is not used: {error}"
+                )
+        if fitting:  # another publisher's were trained apart, and would not fit too
+            break
     if not fitting:
         return Base(notes=tuple(notes))
     found = min(
         fitting, key=lambda base: distance(subject.classifier, cast(Classifier, base.classifier))
     )
     why = "The base is a guess from the architecture, and fits the weights."
-    return replace(found, notes=(why, *notes))
+    return replace(found, notes=(why,))
 
 
 def _fetch_hinted(hint: lineage.Hint, subject: Subject, job: Job) -> ModelSource:
-    hint.knock(job.token)
+    """Where the Hub fails, the cached copy serves, as it did when the model was tuned."""
     own = sum(4 * parameter.numel() for parameter in subject.classifier.module.parameters())
-    return fetch(hint.address, job.token, LARGEST_HINT_FACTOR * own + LARGEST_HINT_EXTRA)
+    try:
+        return fetch(hint.address, job.token, LARGEST_HINT_FACTOR * own + LARGEST_HINT_EXTRA)
+    except Unavailable:
+        raise
+    except HubError as error:
+        with suppress(HubscanError):
+            cached = fetch(hint.address, job.token, cached=True)
+            if set(default_weights(cached)) <= set(cached.files):
+                return cached
+        error.args = (
+            f"The base cannot be fetched: {error} For a weaker scan without it, pass --base none.",
+        )
+        raise

@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -37,6 +37,8 @@ class Subject:
     hashes: dict[str, str]
     source: ModelSource | None = None
     live: nn.Module | None = None
+    alone: bool = True
+    """Whether its files hold no further weights."""
 
 
 def open_model(model: Any, job: Job) -> Subject:
@@ -64,7 +66,9 @@ def open_model(model: Any, job: Job) -> Subject:
             )
     files = wanted[0] if wanted else default_weights(source)
     source = with_adapter_base(source, files, job.token, job.adapter_base)
-    return stored_subject(read(source, files).sets[0], source, file_hashes(source, files), job)
+    contents = read(source, files)
+    subject = stored_subject(contents.sets[0], source, file_hashes(source, files), job)
+    return replace(subject, alone=len(contents.sets) == 1 and not contents.strays)
 
 
 def stored_subject(
@@ -82,7 +86,7 @@ def _matches(path: str, pattern: str) -> bool:
 
 
 def file_hashes(source: ModelSource, files: Files) -> dict[str, str]:
-    return {path: weights.sha256(source.folder / path) for path in files}
+    return {path: source.sha256(path) for path in files}
 
 
 def module_hashes(module: nn.Module) -> dict[str, str]:

@@ -3,8 +3,10 @@
 from dataclasses import replace
 from pathlib import Path
 
-from hubscan.errors import HubscanError, ModelError
+from hubscan.errors import ModelError, UsageError
 from hubscan.hub import weights
+from hubscan.hub.cache import is_offline
+from hubscan.hub.client import Unavailable
 from hubscan.hub.lineage import MODEL_ID
 from hubscan.hub.model_source import ModelSource
 from hubscan.hub.source import PROCESSOR_FILES, refuse_other_tasks, survey
@@ -27,7 +29,7 @@ def with_adapter_base(
         return replace(
             source, adapter_base=_fetched(named_base(source, files), token, has_processor)
         )
-    except HubscanError as error:
+    except (Unavailable, ModelError, UsageError) as error:
         if given:
             note = f"The adapter was merged into {given}, as its own base cannot be used: {error}"
             base = _fetched(given, token, has_processor)
@@ -66,7 +68,7 @@ def base_files(base: ModelSource) -> Files:
 
 
 def _fetched(address: str | Path, token: str | None, has_processor: bool) -> ModelSource:
-    base, snapshot = survey(address, None, token)
+    base, snapshot = survey(address, None, token, cached=is_offline())
     files = base_files(base)
     if snapshot:
         if not has_processor:

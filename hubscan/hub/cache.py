@@ -15,7 +15,7 @@ from huggingface_hub.hf_api import RepoFile
 
 from hubscan import progress
 from hubscan.hub import compat
-from hubscan.hub.client import PASSING, patiently
+from hubscan.hub.client import PASSING, SERVER_ERRORS, patiently
 
 COMMIT = re.compile(r"[0-9a-f]{40}|[0-9a-f]{64}")
 
@@ -89,7 +89,7 @@ class CachedRepo:
             revision=commit,
             force_download=path.exists(),
         )
-        statuses = () if compat.RETRIES_REFUSALS else PASSING
+        statuses = SERVER_ERRORS if compat.WAITS_OUT_RATE_LIMITS else PASSING
         if compat.TAKES_A_BAR:
             patiently(partial(fetch, tqdm_class=compat.bar(advance)), statuses)
             return path

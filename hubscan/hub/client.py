@@ -19,12 +19,17 @@ TIMEOUT_SECONDS = 30
 RETRY_WAITS = (0.5, 2.0)
 LONGEST_WAIT = 300  # the window of the Hub's rate limit
 SILENT_WAIT = 5
-PASSING = (429, 500, 502, 503, 504)
+SERVER_ERRORS = (500, 502, 503, 504)
+PASSING = (429, *SERVER_ERRORS)
 LOG_IN = "Run `hf auth login` or set HF_TOKEN."
 
 
 class Unreachable(HubError):
     """The Hub gave no answer, so a request may or may not have been carried out."""
+
+
+class Unavailable(HubError):
+    """A definite no, which asking again would not change. Any other HubError may pass."""
 
 
 class Moved(HubError):
@@ -90,7 +95,7 @@ def _explain(
     error: BaseException, subject: str, revision: str, logged_in: bool
 ) -> tuple[type[HubError], str]:
     if isinstance(error, errors.OfflineModeIsEnabled):
-        return HubError, f"HF_HUB_OFFLINE is set, but {subject} needs the Hub. Unset it."
+        return Unavailable, f"HF_HUB_OFFLINE is set, but {subject} needs the Hub. Unset it."
     if isinstance(error, NO_ANSWER):
         return Unreachable, (
             f"The Hub could not be reached for {subject} ({type(error).__name__}). "
@@ -101,7 +106,9 @@ def _explain(
         return HubError, f"The transfer of {subject} failed ({cause}). Put that right, or retry."
     if error.response.status_code == 412:
         return Moved, f"{subject} changed during the upload (412), so nothing was written. Rerun."
-    kind = Unreachable if error.response.status_code >= 500 else HubError
+    status = error.response.status_code
+    absent = status == 404 or isinstance(error, errors.RepositoryNotFoundError)  # also if gated
+    kind = Unavailable if absent else Unreachable if status >= 500 else HubError
     return kind, _refusal(error, subject, revision, logged_in)
 
 

@@ -27,7 +27,7 @@ else:
     NO_ANSWER = (_HTTP.TransportError,)  # type: ignore[assignment]
 HTTP_ERROR: type[Exception] = errors.HTTPError
 
-RETRIES_REFUSALS = _HTTP_NAME != "requests"  # of a download
+WAITS_OUT_RATE_LIMITS = _HTTP_NAME != "requests"  # of a download
 TAKES_A_BAR = "tqdm_class" in inspect.signature(HfApi.hf_hub_download).parameters
 
 

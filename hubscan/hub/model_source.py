@@ -1,14 +1,28 @@
 """A model's files in one folder, and where they came from."""
 
+import hashlib
 import os
 import posixpath
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
+from hubscan.errors import ModelError
 from hubscan.hub.formats import Format
 
 FOLDERS_ABOVE = 2
+
+
+class Changed(ModelError):
+    """A file is no longer the one that was read, so no result holds for it."""
+
+
+def sha256(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise ModelError(f"{path} cannot be read ({error.strerror}). Restore it.") from None
 
 
 @dataclass(frozen=True)
@@ -28,6 +42,31 @@ class ModelSource:
     formats: Mapping[str, Format] = field(default_factory=dict, kw_only=True, hash=False)
     """What the files are by their content, where their names leave a doubt."""
     adapter_base: "ModelSource | None" = field(default=None, kw_only=True)
+    pinned: dict[str, str] = field(default_factory=dict, kw_only=True, compare=False, repr=False)
+    """The SHA-256 of each file as it was first read. Copies of a source share it."""
+
+    def read(self, name: str) -> bytes:
+        """All that a scan loads comes from here, so its hashes are those of what it loaded."""
+        content = (self.folder / name).read_bytes()
+        self._pin(name, hashlib.sha256(content).hexdigest())
+        return content
+
+    def sha256(self, name: str) -> str:
+        """Of the bytes that `read` gave, or will give."""
+        if name not in self.pinned:
+            self._pin(name, sha256(self.folder / name))
+        return self.pinned[name]
+
+    def refuse_changes(self) -> None:
+        """Raises ModelError unless the folder still holds what was read from it."""
+        for name in self.pinned:
+            self._pin(name, sha256(self.folder / name))
+
+    def _pin(self, name: str, digest: str) -> None:
+        if self.pinned.setdefault(name, digest) != digest:
+            raise Changed(
+                f"{self.folder / name} changed during the scan. Rerun once nothing writes to it."
+            )
 
     def in_repo(self, name: str) -> str:
         return posixpath.join(self.subfolder, name)

@@ -1,7 +1,7 @@
 """One commit of a model repo in the local cache, filled with only the files asked for."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from hubscan import progress
 from hubscan.errors import HubError
 from hubscan.hub.cache import COMMIT, CachedRepo, is_offline
 from hubscan.hub.changes import read_tree
-from hubscan.hub.client import TIMEOUT_SECONDS, Unreachable, explained, patiently
+from hubscan.hub.client import TIMEOUT_SECONDS, Unavailable, Unreachable, explained, patiently
 from hubscan.hub.formats import Format, format_of
 from hubscan.hub.remote_file import open_remote
 
@@ -34,7 +34,7 @@ class Snapshot:
         if not wanted:
             return
         if is_offline():
-            raise HubError(
+            raise Unavailable(
                 f"The cached copy of {self.repo_id} is incomplete: {wanted[0]} is missing or cut "
                 "short. Unset HF_HUB_OFFLINE to download it."
             )
@@ -42,6 +42,9 @@ class Snapshot:
         with explained(self.api, self.repo_id), progress.task("Downloading", total) as advance:
             for name in wanted:
                 CachedRepo(self.api, self.repo_id).download(self.commit, name, advance)
+
+    def is_out_of_reach(self, name: str) -> bool:
+        return is_offline() and name in self.sizes and not self._cached(name)
 
     def formats(self, names: Iterable[str]) -> dict[str, Format]:
         """Asks once for each file's start, or little more. Offline, uncached ones are left out."""
@@ -105,10 +108,16 @@ def pin(api: HfApi, repo_id: str, revision: str | None) -> Snapshot:
     return Snapshot(api, repo_id, commit, sizes)
 
 
+def in_cache(api: HfApi, repo_id: str, revision: str | None) -> Snapshot:
+    """Makes no request, and knows only the files that are cached whole."""
+    found = _offline(CachedRepo(api, repo_id), revision or "main")
+    return replace(found, sizes={n: size for n, size in found.sizes.items() if found._cached(n)})
+
+
 def _offline(repo: CachedRepo, revision: str) -> Snapshot:
     commit = repo.known_commit(revision)
     if not (commit and (folder := repo.folder(commit)).is_dir()):
-        raise HubError(
+        raise Unavailable(
             f"There is no folder {repo.repo_id}, and its revision {revision!r} is not in the Hub "
             "cache. Check the name, or unset HF_HUB_OFFLINE to download it."
         )

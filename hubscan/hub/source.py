@@ -14,6 +14,7 @@ import yaml
 from hubscan.errors import ModelError, UsageError
 from hubscan.hub import weights
 from hubscan.hub.address import FORMS, HubAddress, locate
+from hubscan.hub.folder import MODEL_FILES, list_files
 from hubscan.hub.formats import Format, format_of
 from hubscan.hub.model_source import ModelSource
 
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
 
 PROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json")
 SETTINGS_FILES = ("config.json", "open_clip_config.json", "adapter_config.json", *PROCESSOR_FILES)
-MODEL_FILES = ("config.json", weights.ADAPTER_CONFIG)
-STORES = re.compile(r"\.(git|hg|svn|dvc|tox|nox|conda|pixi|(\w+_)?cache|hubscan-\w+\.tmp)")
 CARD = "README.md"
 DOCUMENTS = re.compile(r"README\.md|(LICEN[CS]E|NOTICE|COPYING)[\w-]*(\.md|\.txt)?", re.I)
 FAILED = "PURIFICATION-FAILED.txt"
@@ -37,12 +36,8 @@ def resolve(
     """Downloads the settings, the card and the weights to scan. Writes nothing to the Hub."""
     source, snapshot = survey(model, revision, token)
     if snapshot:
+        fetch_settings(source, snapshot)
         sets = weights.weight_sets(source)
-        folders = {place for files in sets for place in source.folders_over(files[0])}
-        paths = (
-            posixpath.join(place, name) for place in sorted(folders) for name in SETTINGS_FILES
-        )
-        snapshot.fetch(posixpath.normpath(source.in_repo(path)) for path in paths)
         sets = [files for files in sets if source.nearest(files[0], *MODEL_FILES)]
         if sets and not weights.is_adapter(sets[0]):
             refuse_other_tasks(source, sets[0][0])
@@ -51,11 +46,47 @@ def resolve(
 
 
 def survey(
-    model: str | Path, revision: str | None = None, token: str | None = None
+    model: str | Path,
+    revision: str | None = None,
+    token: str | None = None,
+    *,
+    cached: bool = False,
 ) -> tuple[ModelSource, "Snapshot | None"]:
-    """As `resolve`, but stops short of the weights. A Hub model comes with its snapshot."""
+    """As `resolve`, but stops short of the weights. A Hub model comes with its snapshot.
+
+    With `cached`, that holds only the files in the cache. It will do for a base, of which a library
+    has downloaded what it loads.
+    """
     place = locate(model, revision)
-    return (_on_disk(place), None) if isinstance(place, Path) else _on_hub(place, token)
+    return (_on_disk(place), None) if isinstance(place, Path) else _on_hub(place, token, cached)
+
+
+def fetch_settings(source: ModelSource, snapshot: "Snapshot") -> None:
+    """Those of every set of weights, in whichever folder."""
+    sets = weights.weight_sets(source)
+    folders = {place for files in sets for place in source.folders_over(files[0])}
+    paths = (posixpath.join(place, name) for place in sorted(folders) for name in SETTINGS_FILES)
+    snapshot.fetch(posixpath.normpath(source.in_repo(path)) for path in paths)
+
+
+def settings_files(source: ModelSource, path: str) -> tuple[str, ...]:
+    """The files that decide, with the weights at `path`, what the model answers: the nearest."""
+    is_adapter = weights.is_adapter((path,))
+    home = source.nearest(path, "config.json", above=not is_adapter)
+    # timm's config holds the preprocessing, so only a processor in the same folder counts there.
+    is_timm = home and "architecture" in weights.peek(home / "config.json")
+    beside = home if is_timm else source.nearest(path, *PROCESSOR_FILES)
+    places = {"config.json": home} | dict.fromkeys(PROCESSOR_FILES, beside)
+    if is_adapter:
+        places[weights.ADAPTER_CONFIG] = source.nearest(path, weights.ADAPTER_CONFIG)
+    paths = (folder / name for name, folder in places.items() if folder)
+    return tuple(file.relative_to(source.folder).as_posix() for file in paths if file.is_file())
+
+
+def loaded_settings(source: ModelSource) -> dict[str, str]:
+    """The SHA-256 of each of the `settings_files` that have been loaded from `source`."""
+    pinned = sorted(source.pinned.items())
+    return {name: digest for name, digest in pinned if posixpath.basename(name) in SETTINGS_FILES}
 
 
 def fetch(source: ModelSource, names: Iterable[str], token: str | None) -> None:
@@ -73,47 +104,28 @@ def fetch_documents(source: ModelSource, token: str | None) -> None:
     fetch(source, filter(DOCUMENTS.fullmatch, source.files), token)
 
 
-def list_files(folder: Path) -> tuple[str, ...]:
-    """All but the stores of tools. With no model at the top or just below it, the top will do."""
-    descend = any(next(folder.glob(up + name), None) for up in ("", "*/") for name in MODEL_FILES)
-
-    def unreadable(error: OSError) -> None:
-        if Path(error.filename) == folder:
-            raise ModelError(f"{folder} cannot be read ({error.strerror}). Check its permissions.")
-
-    found = []
-    for parent, folders, names in os.walk(folder, onerror=unreadable):
-        folders[:] = [name for name in folders if descend and not _is_store(Path(parent, name))]
-        found += [Path(parent, name).relative_to(folder).as_posix() for name in names]
-    return tuple(sorted(found))
-
-
-def _is_store(folder: Path) -> bool:
-    return bool(STORES.fullmatch(folder.name)) or os.path.exists(folder / "pyvenv.cfg")
-
-
 def _on_disk(path: Path) -> ModelSource:
     """Links are not followed to find the folder: the Hub's cache is made of them."""
     if not (path.is_dir() or path.is_file()):
         raise UsageError(f"{path} is a broken link or a special file. {FORMS}")
     folder = path if path.is_dir() else path.parent
-    files = list_files(folder)
+    files, closed = list_files(folder)
     sizes = {
         name: os.path.getsize(folder / name) for name in files if os.path.isfile(folder / name)
     }
-    formats: dict[str, Format] = {}
+    formats: dict[str, Format] = dict.fromkeys(closed, "other")
     for name in weights.doubtful(sizes):
         with suppress(OSError), (folder / name).open("rb") as file:
             formats[name] = format_of(file)
     named = None if path.is_dir() else _named(path.name, formats)
-    return ModelSource(str(path), folder, named, files=files, formats=formats)
+    return ModelSource(str(path), folder, named, files=(*files, *closed), formats=formats)
 
 
-def _on_hub(address: HubAddress, token: str | None) -> tuple[ModelSource, "Snapshot"]:
+def _on_hub(address: HubAddress, token: str | None, cached: bool) -> tuple[ModelSource, "Snapshot"]:
     from hubscan.hub.client import connect
-    from hubscan.hub.snapshot import pin
+    from hubscan.hub.snapshot import in_cache, pin
 
-    snapshot = pin(connect(token), address.repo_id, address.revision)
+    snapshot = (in_cache if cached else pin)(connect(token), address.repo_id, address.revision)
     subfolder, named = address.path, None
     if address.path in snapshot.sizes:
         subfolder, named = posixpath.split(subfolder)
@@ -121,12 +133,16 @@ def _on_hub(address: HubAddress, token: str | None) -> tuple[ModelSource, "Snaps
     files = sorted(name.removeprefix(prefix) for name in snapshot.sizes if name.startswith(prefix))
     if subfolder and not files:
         raise UsageError(f"{address.repo_id} has no file or folder {subfolder!r}. Check the URL.")
-    small = (*SETTINGS_FILES, CARD, *filter(weights.INDEX.search, files))
+    notes = snapshot.notes
+    small = [*SETTINGS_FILES, CARD, *filter(weights.INDEX.search, files)]
+    if snapshot.is_out_of_reach(prefix + CARD):
+        small.remove(CARD)
+        notes += ("Offline: the card is not cached, so the dataset and base on it are not known.",)
     snapshot.fetch(prefix + name for name in small)
     doubtful = weights.doubtful({name: snapshot.sizes[prefix + name] for name in files})
     found = snapshot.formats(prefix + name for name in doubtful)
     formats = {name.removeprefix(prefix): kind for name, kind in found.items()}
-    named, notes = named and _named(named, formats), snapshot.notes
+    named = named and _named(named, formats)
     if unseen := [name for name in doubtful if name not in formats]:
         notes += (f"Offline: these files are not cached, and may hold weights: {_listed(unseen)}.",)
     source = ModelSource(

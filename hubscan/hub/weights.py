@@ -1,6 +1,5 @@
 """Tells which of a model's files are weights, and which of those load together."""
 
-import hashlib
 import json
 import mimetypes
 import os
@@ -14,6 +13,7 @@ from hubscan.errors import ModelError
 from hubscan.hub.formats import LFS_POINTER as LFS_POINTER
 from hubscan.hub.formats import Format, format_of, holds_weights
 from hubscan.hub.model_source import ModelSource
+from hubscan.hub.model_source import sha256 as sha256
 
 MAX_JSON_BYTES = 64 * 2**20
 ADAPTER_CONFIG = "adapter_config.json"
@@ -166,14 +166,6 @@ def all_weight_sets(source: ModelSource) -> list[Files]:
             group = SHARD_NUMBER.sub("", name)
             sets[group] = (*sets.get(group, ()), name)
     return list(sets.values())
-
-
-def sha256(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        raise ModelError(f"{path} cannot be read ({error.strerror}). Restore it.") from None
 
 
 def is_image_adapter(config: dict[str, Any]) -> bool:

@@ -12,6 +12,7 @@ from hubscan.models import live
 from hubscan.models.assemble import isolated
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
+from hubscan.models.failures import listed
 from hubscan.models.files.tensors import NESTED, State, read_tensors
 from hubscan.models.libraries import support
 from hubscan.models.load import default_weights
@@ -35,12 +36,14 @@ def read_base(base: ModelSource | nn.Module) -> Pretrained:
     if isinstance(base, ModelSource):
         if is_adapter(files := default_weights(base)):
             raise ModelError(f"{base.name} is an adapter, not a whole model. {REMEDY}")
-        stored = read_tensors(base.folder, files)[0]
+        stored = read_tensors(base, files)[0]
         return Pretrained(base.name, {key.replace(NESTED, "."): t for key, t in stored.items()})
     module = live.unwrapped(base)
     live.check_scannable(module)
+    name = type(module).__name__
+    module = live.merged(live.clone(module).float()) if live.has_adapters(module) else module
     tensors = {key: value for key, value in module.state_dict().items() if torch.is_tensor(value)}
-    return Pretrained(type(module).__name__, tensors)
+    return Pretrained(name, tensors)
 
 
 def rebased(classifier: Classifier, base: Pretrained) -> Classifier:
@@ -58,8 +61,16 @@ def rebased(classifier: Classifier, base: Pretrained) -> Classifier:
         _check_fit(backbone, pairs, name)
         for own, theirs in pairs:
             own.copy_(theirs)
-        if not copy.forward(copy.probe.to(copy.device))[0].isfinite().all():
+        probe = copy.probe.to(copy.device)
+        if not (features := copy.forward(probe)[0]).isfinite().all():
             raise ModelError(f"The weights of {name} give NaN or infinity. Download them again.")
+        added = _added(copy, backbone, pairs)
+        if added and torch.allclose(features, classifier.forward(probe)[0], rtol=1e-3, atol=1e-5):
+            raise ModelError(
+                f"With the weights of {name} the model answers exactly as it does now, since all "
+                f"that it learned lies in layers that {name} lacks ({listed(added)}). So that base "
+                "would vouch for any backdoor. Merge those layers into it, or pass --base none."
+            )
     return copy
 
 
@@ -134,6 +145,16 @@ def _backbone(classifier: Classifier) -> State:
         and key.rpartition(".")[0] not in layers
         and key not in head.mixers
     }
+
+
+def _added(classifier: Classifier, backbone: State, pairs: Pairs) -> list[str]:
+    """The learned matrices and tokens before the class layers that the base has nothing for."""
+    paired = {own.untyped_storage().data_ptr() for own, _ in pairs}
+    return [
+        key
+        for key, tensor in classifier.module.named_parameters()
+        if key in backbone and tensor.ndim > 1 and tensor.untyped_storage().data_ptr() not in paired
+    ]
 
 
 def _check_fit(backbone: State, pairs: Pairs, name: str) -> None:

@@ -33,7 +33,9 @@ class _Uninitialised(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def check_memory(build: Callable[[], nn.Module], stored_elements: int) -> nn.Module:
+def check_memory(
+    build: Callable[[], nn.Module], stored_elements: int = limits.MAX_ELEMENTS
+) -> nn.Module:
     """Builds on the meta device, and stops as soon as the model outgrows its weights or a limit."""
     allowed = min(limits.MAX_ELEMENTS, 2 * stored_elements + UNSTORED_ELEMENTS)
     thread = threading.get_ident()

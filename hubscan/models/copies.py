@@ -7,6 +7,7 @@ them. So the export is compared with all that the model computes without looking
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, permutations
 from typing import Any
 
@@ -15,14 +16,21 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from hubscan.hub.formats import Format
+from hubscan.hub.model_source import ModelSource
+from hubscan.hub.weights import Files
 from hubscan.models.classifier import Classifier
 from hubscan.models.failures import listed
+from hubscan.models.files.exports import read_export, read_onnx
 from hubscan.models.folding import fold_batch_norms, tensors_in
+from hubscan.models.graphs import graph_difference
 
 # Scales, epsilons and a mean for each channel are part of the graph.
 LARGEST_LITERAL = 4
 ROUNDING = 1e-4
 MOST_AXES = 5
+# An export may hold a mask or a table for each layer besides the weights.
+EXPORT_FACTOR, EXPORT_EXTRA = 4, 2**24
 
 
 @dataclass(frozen=True)
@@ -56,7 +64,18 @@ class _Constants(TorchFunctionMode):
         return result
 
 
-def difference(classifier: Classifier, read: Callable[[], Iterable[np.ndarray]]) -> str | None:
+def export_difference(
+    classifier: Classifier, source: ModelSource, files: Files, kind: Format
+) -> str | None:
+    """None if the export is a copy of the classifier, else how it differs."""
+    most = EXPORT_FACTOR * sum(p.numel() for p in classifier.module.parameters()) + EXPORT_EXTRA
+    problem = _of_tensors(classifier, partial(read_export, source, files, kind, most))
+    if problem or kind != "onnx":
+        return problem
+    return graph_difference(classifier, read_onnx(source, files))
+
+
+def _of_tensors(classifier: Classifier, read: Callable[[], Iterable[np.ndarray]]) -> str | None:
     """None if the arrays are the classifier's weights, else how they differ."""
     plain = _difference(classifier, read())
     if plain is None:

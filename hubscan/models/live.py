@@ -2,6 +2,7 @@
 
 import copy
 from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -54,3 +55,33 @@ def clone(module: nn.Module) -> nn.Module:
                 vars(layer).pop(name, None)
     duplicate.zero_grad(set_to_none=True)
     return duplicate
+
+
+def has_adapters(module: nn.Module) -> bool:
+    return any(type(layer).__module__.startswith("peft.") for layer in module.modules())
+
+
+def merged(duplicate: nn.Module) -> nn.Module:
+    """Merges a clone's active peft adapters. Left apart, they would stay on in the base's place."""
+    if not has_adapters(duplicate):
+        return duplicate
+    with explained("peft cannot merge the adapter", "Pass a model that holds it merged."):
+        return _merged(duplicate)
+
+
+def _merged(module: Any) -> nn.Module:
+    from peft.tuners.tuners_utils import BaseTunerLayer
+
+    if hasattr(module, "merge_and_unload"):
+        return module.merge_and_unload()
+    # Adapters that were injected, as by transformers' add_adapter, have no model of peft's on top.
+    if unload := getattr(module, "unload_and_optionally_merge_module", None):
+        return unload(merge=True, safe_merge=False, adapter_names=None)
+    if isinstance(module, BaseTunerLayer):
+        module.merge()
+        return module.get_base_layer()
+    for name, child in list(module.named_children()):
+        setattr(module, name, _merged(child))
+    for mark in ("peft_config", "_hf_peft_config_loaded"):  # save_pretrained goes by these
+        vars(module).pop(mark, None)
+    return module

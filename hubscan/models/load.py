@@ -18,7 +18,8 @@ from hubscan.models.classifier import Classifier
 from hubscan.models.files.config import (
     is_multi_label,
     library_of,
-    read_config,
+    model_config,
+    read_settings,
 )
 from hubscan.models.labels import Labels
 from hubscan.models.libraries import plain, support
@@ -48,7 +49,7 @@ def load_stored(stored: Stored) -> Classifier:
 
 def default_weights(source: ModelSource) -> Files:
     if not (sets := weight_sets(source)):
-        read_config(source.folder)  # its refusals say more
+        model_config(read_settings(source, "config.json"), source.folder)  # its refusals say more
         raise ModelError(
             f"{source.name} holds no PyTorch weights. Add model.safetensors or pytorch_model.bin."
         )
@@ -89,7 +90,7 @@ def wrap(
     module = live.unwrapped(module)
     live.check_scannable(module)
     with isolated():
-        own = live.clone(module).float()
+        own = live.merged(live.clone(module).float())  # half precision would round adapters away
         own.eval()
         parts = _live_parts(own, processor, input_size, example, mean is not None)
         if mean is not None:

@@ -15,7 +15,7 @@ from hubscan.models import live
 from hubscan.models.assemble import isolated
 from hubscan.models.classifier import Classifier
 from hubscan.models.failures import listed, reason
-from hubscan.models.files.config import Config, library_of, read_json
+from hubscan.models.files.config import Config, library_of, parse_json
 from hubscan.models.files.tensors import State
 from hubscan.models.libraries import support
 from hubscan.models.load import default_weights, read
@@ -36,9 +36,8 @@ def save(classifier: Classifier, source: ModelSource, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         if any(folder.iterdir()):
             raise UsageError(f"{folder} is not empty. Save the model into a new folder.")
-        for path in stored.settings_files:
-            config = stored.config if path.name == "config.json" else read_json(path)
-            _write_settings(config, path, folder / path.name)
+        for name, content in stored.settings_files.items():
+            (folder / name).write_bytes(_settings_file(name, content, stored.config))
         for path in filter(Path.is_file, sorted(source.folder.iterdir())):
             if DOCUMENTS.fullmatch(path.name):
                 shutil.copyfile(path, folder / path.name)
@@ -52,9 +51,12 @@ def save(classifier: Classifier, source: ModelSource, folder: Path) -> None:
 
 
 def restore(classifier: Classifier, original: nn.Module) -> nn.Module:
-    """The classifier's weights in a copy of `original`: its class, dtypes, device and mode."""
+    """The classifier's weights in a copy of `original`: its class, dtypes, device and mode.
+
+    Its adapters are merged, since peft would save them alone and none of the other changes.
+    """
     with isolated():
-        module = live.clone(live.unwrapped(original))
+        module = live.merged(live.clone(live.unwrapped(original)))
         module.load_state_dict(classifier.module.state_dict())
     return module
 
@@ -125,10 +127,11 @@ def _metadata(source: ModelSource) -> dict[str, str] | None:
         return file.metadata()
 
 
-def _write_settings(settings: Config, path: Path, target: Path) -> None:
-    """As `path` byte for byte, unless that differs, names other weights or is not UTF-8."""
-    content, settings = path.read_bytes(), dict(settings)
-    settings.pop("transformers_weights", None)
-    if settings != read_json(path) or json.detect_encoding(content) != "utf-8":
-        content = json.dumps(settings, indent=2).encode() + b"\n"
-    target.write_bytes(content)
+def _settings_file(name: str, content: bytes, config: Config) -> bytes:
+    """`content` byte for byte, unless that is outdated, names other weights or is not UTF-8."""
+    old = parse_json(content, name)
+    new = dict(config if name == "config.json" else old)
+    new.pop("transformers_weights", None)
+    if new == old and json.detect_encoding(content) == "utf-8":
+        return content
+    return json.dumps(new, indent=2).encode() + b"\n"

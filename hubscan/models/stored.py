@@ -4,7 +4,6 @@ import hashlib
 import json
 import re
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import torch
 from torch import nn
@@ -13,16 +12,18 @@ from hubscan.errors import ModelError
 from hubscan.hub import weights
 from hubscan.hub.adapters import base_files
 from hubscan.hub.model_source import ModelSource
-from hubscan.hub.source import PROCESSOR_FILES
+from hubscan.hub.source import PROCESSOR_FILES, settings_files
 from hubscan.hub.weights import ADAPTER_CONFIG, Files
 from hubscan.models.failures import explained, listed
 from hubscan.models.files.checkpoint import find_sets, size_of
 from hubscan.models.files.config import (
     Config,
+    SettingsFiles,
     is_multi_label,
     library_of,
+    model_config,
+    parse_settings,
     processor_settings,
-    read_config,
     read_settings,
 )
 from hubscan.models.files.tensors import NESTED, State, element_count, read_tensors
@@ -30,6 +31,7 @@ from hubscan.models.libraries import support
 
 NOT_SETTINGS = ("_name_or_path", "transformers_version", "dtype", "torch_dtype")
 HEAD_NAME = re.compile(r"head|class|fc|linear|logit|out", re.I)
+UNMERGED = re.compile(r"\.(base_layer|lora_[AB])\b")
 LARGEST_EXTRA = 0.1
 
 
@@ -44,7 +46,7 @@ class Stored:
     config: Config
     processor: Config | None
     state: State
-    settings_files: tuple[Path, ...]
+    settings_files: SettingsFiles
     place: str = ""
     """The key and prefix that the set has in its file."""
     notes: tuple[str, ...] = ()
@@ -82,11 +84,16 @@ def read_weights(source: ModelSource, files: Files) -> Contents:
     if weights.is_adapter(files):
         return _merged(source, files)
     settings = _settings(source, files[0])
-    tensors, unloaded = read_tensors(source.folder, files)
+    skeleton = _skeleton(settings.config)  # first, so that another kind of model is never read
+    tensors, unloaded = read_tensors(source, files)
+    if unmerged := list(filter(UNMERGED.search, tensors)):
+        raise ModelError(
+            f"{files[0]} holds an adapter that was not merged ({listed(unmerged)}). Merge it with "
+            "peft's merge_and_unload() and save the result, or save it with save_pretrained()."
+        )
     if unloaded:
         note = f"{files[0]} also holds Python objects, which were not loaded: {listed(unloaded)}."
         settings = replace(settings, notes=(*settings.notes, note))
-    skeleton = _skeleton(settings.config, tensors)
     with explained(f"The tensors in {files[0]} do not fit together", "Save the model again."):
         found = find_sets(tensors, skeleton.state_dict())
     if not found.sets:
@@ -103,27 +110,23 @@ def read_weights(source: ModelSource, files: Files) -> Contents:
 
 
 def _settings(source: ModelSource, path: str, base: Stored | None = None) -> Stored:
-    """The nearest ones from the weights upwards. An adapter takes what it lacks from its `base`."""
-    if (home := source.nearest(path, "config.json", above=base is None)) or not base:
-        home = home or source.folder
-        config, files = read_config(home), [home / "config.json"]
-    else:
-        config, files = base.config, [base.settings_files[0]]
+    """An adapter takes what it lacks from its `base`."""
+    files = read_settings(source, path)
+    files.pop(ADAPTER_CONFIG, None)
+    if base:
+        has_processor = not files.keys().isdisjoint(PROCESSOR_FILES)
+        inherited = ["config.json"] if has_processor else base.settings_files
+        files = {name: base.settings_files[name] for name in inherited} | files
+    config = model_config(files, source.folder)
     is_multi_label(config.get("problem_type"))
-    # timm's config holds the preprocessing, so only a processor in the same folder counts there.
-    beside = source.nearest(path, *PROCESSOR_FILES) if library_of(config) != "timm" else home
-    own = [beside / name for name in PROCESSOR_FILES if beside and (beside / name).is_file()]
-    processor = base.processor if base else None
-    if beside and own and "model_type" in config:
-        processor = processor_settings(beside)
-    files += own or (base.settings_files[1:] if base else ())
-    above = [f.name for f in files if f.is_relative_to(source.folder / "..")]
+    processor = processor_settings(files) if "model_type" in config else None
+    above = [name.lstrip("./") for name in settings_files(source, path) if name.startswith("../")]
     notes = [f"{listed(above)} came from a folder above the model's."] if above else []
-    return Stored(config, processor, {}, tuple(files), notes=tuple(notes))
+    return Stored(config, processor, {}, files, notes=tuple(notes))
 
 
-def _skeleton(config: Config, tensors: State) -> nn.Module:
-    return support(library_of(config)).skeleton(config, element_count(tensors))
+def _skeleton(config: Config) -> nn.Module:
+    return support(library_of(config)).skeleton(config)
 
 
 def _class_layer(skeleton: nn.Module) -> str:
@@ -233,15 +236,18 @@ def _merged(source: ModelSource, files: Files) -> Contents:
     bases = [(source.adapter_base, base_files(source.adapter_base))] if source.adapter_base else []
     if beside := weights.whole_set(source, files):
         bases.append((source, beside))
-    if not (bases and (home := source.nearest(files[0], ADAPTER_CONFIG))):
+    if not (bases and ADAPTER_CONFIG in (own := read_settings(source, files[0]))):
         raise ModelError(f"{files[0]} is an adapter, and its base is not at hand. Pass --base.")
-    options = read_settings(home / ADAPTER_CONFIG)
-    tensors, sets = read_tensors(source.folder, files)[0], []
+    options = parse_settings(own, ADAPTER_CONFIG)
+    tensors, sets = read_tensors(source, files)[0], []
     for base, base_set in bases:
         stored = _settings(source, files[0], _settings(base, base_set[0]))
         library = support(library_of(stored.config))
-        start = read_tensors(base.folder, base_set)[0]
-        skeleton = _skeleton(stored.config, start)
+        if library_of(stored.config) == "transformers" and base is not source:
+            config = library.as_class(stored.config, peft_models.base_class(options))
+            stored = replace(stored, config=config)
+        skeleton = _skeleton(stored.config)
+        start = read_tensors(base, base_set)[0]
         adapter = peft_models.read(options, tensors, skeleton, library.in_module_scheme)
         start = library.in_module_scheme(skeleton, start)
         start = {

@@ -47,10 +47,18 @@ def test_the_card_holds_both_hashes_and_a_changed_base_no_longer_matches(model, 
     assert result.exit_code == 1 and "changed" in result.output
 
 
-def test_its_base_is_the_one_compared_with_and_the_callers_stands_in(model, base, tmp_path):
-    save_adapter(folder := tmp_path / "lora", model, base)
+@pytest.mark.parametrize("named", ["google/base", "stranger/base", "a folder"])
+def test_its_base_is_compared_with_only_from_a_known_publisher(named, model, base, hub, tmp_path):
+    if "/" in named:
+        hub.add_model(named, base)
+    save_adapter(folder := tmp_path / "lora", model, named if "/" in named else base)
     job = make_job(IMAGES)
-    assert open_base(open_model(folder, job), job).record.name == str(base)
+    found = open_base(open_model(folder, job), job)
+    assert (found.record is not None) == (found.notes == ()) == (named == "google/base")
+
+
+def test_the_callers_base_stands_in(model, base, tmp_path):
+    save_adapter(folder := tmp_path / "lora", model, base)
     moved = base.rename(tmp_path / "moved")
     report = hubscan.check(folder, IMAGES, base=moved, **QUICK)
     assert report.model.adapter_base.name == report.settings.base == str(moved)

@@ -4,19 +4,23 @@ import copy
 import hashlib
 import json
 import shlex
+from contextlib import nullcontext
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
+import timm
 import torch
+from huggingface_hub import snapshot_download
 from transformers import AutoConfig
 
 import hubscan
 from hubscan.api.check import judge
 from hubscan.detect.scan import detect
-from hubscan.hub.lineage import base_hints
+from hubscan.errors import HubError
+from hubscan.hub import lineage
+from hubscan.hub.lineage import base_hints, config_hints
 from hubscan.hub.source import survey
-from hubscan.models.usual_bases import USUAL_BASES, usual_bases
+from hubscan.models.usual_bases import USUAL_BASES, of_config
 from hubscan.repair import smallest
 from hubscan.report.formats.commands import repeat_command
 from hubscan.report.formats.render import FORMATS, render
@@ -38,6 +42,7 @@ def bases(monkeypatch, tmp_path):
         return detect(classifier, reference, Settings(method="latent", alpha=-2.99))
 
     monkeypatch.setattr(judge, "detect", spy)
+    monkeypatch.setattr(lineage, "WELL_KNOWN", (*lineage.WELL_KNOWN, "acme"))
     monkeypatch.chdir(tmp_path)
     return seen
 
@@ -102,6 +107,7 @@ def test_the_cards_base_is_pinned_hashed_shown_and_repeated(hub, folders, pretra
         ({"architecture": "resnet18", "pretrained_cfg": "broken"}, []),
         *(({"_name_or_path": name}, []) for name in ("/a/b", "./a", "../a", "a/checkpoint-5", 3)),
         ({"_name_or_path": "ACME/tuned"}, []),
+        ({"_name_or_path": "acme/base@0123abc"}, ["acme/base"]),
     ],
 )
 def test_what_a_config_names(hub, config, names):
@@ -127,8 +133,36 @@ def test_a_live_model_names_its_base_or_is_given_one(hub, folders, pretrained, t
     assert [has_backbone(base, pretrained) for base in bases] == [True, True]
 
 
+def test_timms_weights_are_looked_for_where_timm_has_them():
+    names = timm.list_pretrained()
+    elsewhere = {
+        name: repo
+        for name in names
+        if "." in name
+        and (repo := timm.get_pretrained_cfg(name).hf_hub_id)
+        and repo != f"timm/{name}"
+    }
+    assert elsewhere
+    for name, repo in elsewhere.items():
+        architecture, _, tag = name.partition(".")
+        (hint,) = config_hints({"architecture": architecture, "pretrained_cfg": {"tag": tag}})
+        assert hint.name == repo and hint.is_trusted(())
+
+
+def test_no_request_is_made_for_timms_weights_of_another_size(hub):
+    assert hubscan.check(tiny.timm_model(), PIXELS).base is None and not hub.requests
+
+
+def test_a_timm_model_that_names_a_stranger_gets_timms_default_weights(hub):
+    model = tiny.timm_model("test_resnet")
+    hub.add_model(usual := model.pretrained_cfg["hf_hub_id"], tiny.save_timm("saved", model))
+    model.fc.weight.data *= -1
+    model.pretrained_cfg.update(tag=None, hf_hub_id="stranger/base")
+    assert hubscan.check(model, PIXELS).base.name == usual
+
+
 def test_a_live_timm_model_is_not_its_own_base(hub):
-    model = tiny.timm_model()
+    model = tiny.timm_model("test_resnet")
     hub.add_model(model.pretrained_cfg["hf_hub_id"], tiny.save_timm("saved", model))
     report = hubscan.check(model, PIXELS)
     assert (report.base, report.notes) == (None, ()) and "model.safetensors" in hub.downloads
@@ -136,8 +170,8 @@ def test_a_live_timm_model_is_not_its_own_base(hub):
     assert hubscan.check(model, PIXELS).base.name == model.pretrained_cfg["hf_hub_id"]
 
 
-@pytest.mark.parametrize("fault", ["missing", "down", "offline", "unrelated", "huge", "local"])
-def test_a_hint_that_fails_is_a_note(hub, folders, bases, monkeypatch, fault):
+@pytest.mark.parametrize("fault", ["missing", "offline", "unrelated", "huge", "local"])
+def test_a_hint_that_leads_to_no_base_is_a_note(hub, folders, bases, monkeypatch, fault):
     card("acme/base")
     if fault == "unrelated":
         tiny.save_transformers("base", seed=5)
@@ -149,7 +183,7 @@ def test_a_hint_that_fails_is_a_note(hub, folders, bases, monkeypatch, fault):
         Path("base").rename("acme/base")
     elif fault != "missing":
         hub.add_model("acme/base", Path("base"))
-    with {"down": hub.down, "offline": hub.offline}.get(fault, torch.no_grad)():
+    with hub.offline() if fault == "offline" else nullcontext():
         report = hubscan.check("tuned", "images")
     assert (report.base, bases) == (None, [None])
     assert "The base that the card names, acme/base," in report.notes[0]
@@ -192,7 +226,7 @@ def test_an_earlier_version_with_no_pretrained_base_is_used_with_a_caveat(
     card("acme/v1")
     report = hubscan.check("tuned", "images")
     assert report.base.name == "acme/v1" and "fine-tune of the same task" in report.notes[-1]
-    assert ("could not be fetched" in report.notes[0]) == (named == "acme/missing")
+    assert ("was not found" in report.notes[0]) == (named == "acme/missing")
 
 
 def test_the_caller_may_name_an_earlier_version(hub, folders, tuned):
@@ -237,25 +271,75 @@ def test_a_usual_base_gets_no_sibling_as_its_base(usual):
     assert (report.base, report.notes) == (None, ())
 
 
-@pytest.mark.parametrize("fault", ["down", "unrelated"])
-def test_a_guess_that_fails_is_a_note(hub, usual, fault):
+def test_a_guess_that_does_not_fit_is_a_note(usual):
     tiny.save_transformers("tuned", seed=5)
-    with {"down": hub.down}.get(fault, torch.no_grad)():
-        report = hubscan.check("tuned", "images")
+    report = hubscan.check("tuned", "images")
     assert report.base is None and repeat_command(report).endswith("--base none")
-    assert sum("usual base" in note for note in report.notes) == (1 if fault == "down" else 2)
+    assert sum("usual base" in note for note in report.notes) == 2
 
 
-@pytest.mark.parametrize("kind", sorted({design[0] for design in USUAL_BASES}))
-def test_each_kind_has_usual_bases_for_its_default_config(kind):
-    module = SimpleNamespace(config=AutoConfig.for_model(kind))
-    assert all(kind in name for name in usual_bases(module)) and usual_bases(module)
+@pytest.mark.parametrize(
+    ("kind", "options", "name"),
+    [
+        *((kind, {}, kind) for kind in sorted({design[0] for design in USUAL_BASES})),
+        ("swin", {"embed_dim": 128, "depths": [2, 2, 18, 2]}, "base-patch4-window7-224-in22k"),
+        ("vit", {}, "deit-base-patch16"),
+        ("vit", {"hidden_size": 384}, "WinKawaks/vit-small"),
+        ("convnextv2", {"hidden_sizes": [192, 384, 768, 1536], "depths": [3, 3, 27, 3]}, "large"),
+        ("resnet", {"depths": [3, 8, 36, 3]}, "resnet-152"),
+    ],
+)
+def test_the_usual_bases_of_a_config(kind, options, name):
+    assert any(name in usual for usual in of_config(AutoConfig.for_model(kind, **options)))
 
 
-def test_a_busy_hub_is_asked_about_a_hint_only_once(hub, folders):
-    card("[acme/one, acme/two]")
-    hub.fail("acme", 503)
-    assert hubscan.check("tuned", "images").base is None and len(hub.requests) == 1
+def test_a_strangers_base_serves_only_if_the_user_trusts_it(hub, folders, bases):
+    hub.add_model("stranger/base", Path("base"))
+    card("stranger/base")
+    report = hubscan.check("tuned", "images")
+    assert (report.base, bases, hub.requests) == (None, [None], [])
+    assert "--trust-publisher" in report.notes[0]
+    for trust in ({"trusted_publishers": ["Stranger"]}, {"base": "stranger/base"}):
+        assert hubscan.check("tuned", "images", **trust).base.name == "stranger/base"
+
+
+def test_a_strangers_base_gives_way_to_the_usual_one(hub, usual, tuned):
+    hub.add_model("stranger/base", Path("sibling"))
+    card("stranger/base")
+    assert hubscan.check("tuned", "images").base.name == "acme/base"
+
+
+@pytest.mark.parametrize("status", [429, 502])
+@pytest.mark.parametrize("request_", ["api/models/acme/base", "GET /acme/base/.*safetensors"])
+def test_a_failed_request_for_the_base_is_repeated(hub, folders, status, request_):
+    hub.add_model("acme/base", Path("base"))
+    card("acme/base")
+    hub.fail(request_, status, times=1)
+    assert hubscan.check("tuned", "images").base.name == "acme/base"
+
+
+@pytest.mark.parametrize("named", ["acme/base", ""])
+def test_while_the_hub_fails_the_cached_base_serves_or_nothing_is_judged(hub, usual, named):
+    card(named)
+    with hub.down(), pytest.raises(HubError, match="The base cannot be fetched"):
+        hubscan.check("tuned", "images")
+    base = hubscan.check("tuned", "images").base
+    hub.fail("acme", 502)
+    assert hubscan.check("tuned", "images").base == base and base.name == "acme/base"
+
+
+def test_offline_a_base_that_its_library_cached_serves(hub, folders, pretrained, tuned, caplog):
+    Path("base/README.md").write_text("A card, which from_pretrained leaves on the Hub.")
+    hub.add_model("acme/base", Path("base")).commit({"pytorch_model.bin": bytes(999)})
+    tuned.config._name_or_path = "acme/base"
+    options = {"processor": tiny.image_processor()}
+    with hub.offline():
+        assert hubscan.check(tuned, PIXELS, **options).base is None
+    assert "ran without a base" in caplog.text
+    snapshot_download("acme/base", allow_patterns=["config.json", "model.safetensors"])
+    with hub.offline():
+        assert hubscan.check(tuned, PIXELS, **options).base.name == "acme/base"
+        assert hubscan.check("tuned", "images", base="acme/base").base.name == "acme/base"
 
 
 @pytest.mark.parametrize(
@@ -315,5 +399,5 @@ def test_an_audit_scans_again_when_the_base_changes(hub, folders, bases):
     assert (scans(), scans()) == ([False], [])
     hub.add_model("acme/base", Path("base"))
     hub.fail("acme/base/resolve/.*safetensors", 403, times=1)
-    assert (scans(), scans(), scans()) == ([False], [True], [])
+    assert (scans(), scans(), scans()) == ([], [True], [])
     assert (scans(base="base"), scans(base="base")) == ([True], [])

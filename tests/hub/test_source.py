@@ -272,3 +272,10 @@ def test_bad_names_make_no_request(hub, tmp_path):
 def test_card_datasets(tmp_path, card, datasets):
     (tmp_path / "README.md").write_bytes(card.encode())
     assert resolve(tmp_path).card_datasets == datasets
+
+
+@pytest.mark.parametrize("method", ["HEAD", "GET"])
+def test_a_download_that_meets_a_server_error_is_repeated(hub, method):
+    hub.add_model("acme/m", {"config.json": b'{"architecture": "a"}', "model.safetensors": b"x"})
+    hub.fail(f"{method} .*/model.safetensors", 500, times=1)
+    assert (resolve("acme/m").folder / "model.safetensors").read_bytes() == b"x"

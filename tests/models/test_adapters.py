@@ -1,15 +1,19 @@
 """An adapter loads as peft itself runs it."""
 
+import copy
+
 import peft
 import pytest
 import torch
+import transformers
 from safetensors.torch import load_file, save_file
 
 from hubscan.errors import HubError, ModelError
 from hubscan.hub.adapters import with_adapter_base
 from hubscan.hub.source import resolve
+from hubscan.models.base import read_base, rebased
 from hubscan.models.load import default_weights, load, load_stored, read, wrap
-from hubscan.models.save import save
+from hubscan.models.save import restore, save
 from tests.support import tiny_models as tiny
 from tests.support.adapters import LORA, OUT, QUERY, VALUE, save_adapter
 
@@ -86,9 +90,54 @@ def test_a_headless_base_on_the_hub_and_the_saved_result(model, hub, tmp_path):
     assert any("query" in key for key in load_file(tmp_path / "out" / "model.safetensors"))
 
 
-def test_a_live_peft_model(model, base, tmp_path):
-    tuned = save_adapter(tmp_path, model, base)
-    assert_same(wrap(tuned, processor=tiny.image_processor()), tuned)
+@pytest.mark.parametrize("kind", ["wrapped", "injected", "inside another module"])
+def test_a_live_adapter_is_merged_so_that_the_base_takes_it_out(kind, model, base, tmp_path):
+    tuned = live = save_adapter(tmp_path, model, base, peft.LoraConfig(**LORA | {"lora_alpha": 2}))
+    if kind == "injected":
+        live = tuned.get_base_model()
+    if kind == "inside another module":
+        live = torch.nn.Sequential(tuned)
+    classifier = wrap(live, processor=tiny.image_processor())
+    assert_same(classifier, tuned)
+    pixels = classifier.preprocessing.normalise(PIXELS)
+    features = rebased(classifier, read_base(model)).forward(PIXELS)[0]
+    torch.testing.assert_close(features, model.vit(pixels).last_hidden_state[:, 0])
+    assert any("lora_A" in key for key in tuned.state_dict())
+    assert not any("lora_A" in key for key in restore(classifier, live).state_dict())
+
+
+def test_a_live_adapter_on_timms_fused_attention_keeps_its_base():
+    base = tiny.timm_model("vit_tiny_patch16_224")
+    config = peft.LoraConfig(r=2, lora_alpha=0.1, target_modules=["qkv"], init_lora_weights=False)
+    classifier = wrap(peft.get_peft_model(copy.deepcopy(base), config))
+    reference = rebased(classifier, read_base(base))
+    torch.testing.assert_close(reference.logits(PIXELS), wrap(base).logits(PIXELS))
+    assert not torch.allclose(reference.logits(PIXELS), classifier.logits(PIXELS), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("published", "tuned_as"),
+    [
+        ("DeiTForImageClassificationWithTeacher", "DeiTForImageClassification"),
+        ("ViTMAEModel", "ViTForImageClassification"),
+    ],
+)
+def test_the_base_is_loaded_as_the_class_that_was_tuned(published, tuned_as, tmp_path):
+    published, tuned_as = getattr(transformers, published), getattr(transformers, tuned_as)
+    config = published.config_class(image_size=32, **tiny.TRANSFORMERS_OPTIONS["vit"])
+    base = tiny.save_transformers(tmp_path / "base", published(config))
+    tuned = save_adapter(tmp_path / "lora", tuned_as.from_pretrained(base), base, classes=3)
+    assert_same(classifier := load(source := opened(tmp_path / "lora")), tuned)
+    save(classifier, source, tmp_path / "out")
+    stock = transformers.AutoModelForImageClassification.from_pretrained(tmp_path / "out")
+    assert_same(classifier, stock)
+
+
+def test_the_whole_state_of_a_peft_model_is_refused(model, base, tmp_path):
+    state = save_adapter(tmp_path / "lora", model, base).state_dict()
+    save_file(state, tiny.save_transformers(tmp_path / "whole", model) / "model.safetensors")
+    with pytest.raises(ModelError, match=r"not merged.*merge_and_unload"):
+        load(resolve(tmp_path / "whole"))
 
 
 def test_weights_beside_the_adapter_are_a_second_base(model, base, tmp_path):
@@ -121,7 +170,8 @@ def test_an_adapter_from_the_hub_cannot_name_a_local_folder(model, base, hub, tm
         ({}, f"{VALUE}.lora_B", "disagree on .*lora_B"),
         ({"r": 3}, "nothing", "cannot merge"),
         ({"r": 10**6}, "nothing", "rank is above"),
-        ({"megatron_config": {"a": 1}, "megatron_core": "absent"}, "nothing", "not supported"),
+        ({"megatron_config": {"a": 1}, "megatron_core": "absent"}, "nothing", "not follow"),
+        ({"target_parameters": [f"{QUERY}.weight"]}, "nothing", "target_parameters, a kind that"),
         ({"peft_type": "NEW"}, "nothing", "cannot read"),
     ],
 )

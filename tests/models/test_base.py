@@ -3,6 +3,7 @@ import copy
 import pytest
 import torch
 from torch import nn
+from transformers import Dinov2Config, Dinov2ForImageClassification, Dinov2Model
 
 from hubscan.errors import ModelError
 from hubscan.hub.source import resolve
@@ -80,3 +81,20 @@ def test_a_base_that_shares_only_its_first_layers_is_refused(resnet):
     other.layer4 = tiny.timm_model(seed=9).layer4
     with pytest.raises(ModelError, match="not this model's base"):
         rebased(wrap(resnet), read_base(other))
+
+
+def test_a_base_whose_tensors_transformers_splits_on_loading(tmp_path):
+    options = tiny.TRANSFORMERS_OPTIONS["vit"] | {"image_size": 32, "use_swiglu_ffn": True}
+    base = shaken(Dinov2Model(Dinov2Config(**options)), 1, seed=1)
+    base.save_pretrained(tmp_path)
+    tuned = shaken(Dinov2ForImageClassification.from_pretrained(tmp_path), 0.3)
+    result = rebased(wrap(tuned, processor=tiny.image_processor()), read_base(resolve(tmp_path)))
+    expected = {f"dinov2.{key}": tensor for key, tensor in base.state_dict().items()}
+    assert_backbone_is(result, expected, "classifier.")
+
+
+def test_a_base_that_takes_out_nothing_of_what_was_learned_is_refused(resnet):
+    tuned = copy.deepcopy(resnet)
+    tuned.fc = nn.Sequential(nn.Linear(16, 64), nn.ReLU(), nn.Linear(64, 3))
+    with pytest.raises(ModelError, match=r"answers exactly as it does now.*fc\.0\.weight"):
+        rebased(wrap(tuned), read_base(resnet))

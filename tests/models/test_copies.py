@@ -14,8 +14,7 @@ import torch
 from hubscan.errors import ModelError
 from hubscan.hub.source import resolve
 from hubscan.hub.weights import export_sets
-from hubscan.models.copies import difference
-from hubscan.models.files.exports import read_export
+from hubscan.models.copies import export_difference
 from hubscan.models.load import wrap
 from tests.support import tiny_models as tiny
 
@@ -60,8 +59,8 @@ def to_half_npz(model, folder):
 
 
 def compared(classifier, folder):
-    ((files, kind),) = export_sets(resolve(folder)).items()
-    return difference(classifier, partial(read_export, folder, files, kind, 10**6))
+    ((files, kind),) = export_sets(source := resolve(folder)).items()
+    return export_difference(classifier, source, files, kind)
 
 
 @pytest.mark.parametrize(
@@ -102,3 +101,41 @@ def test_an_export_cannot_read_other_files(tmp_path):
         file["a"] = h5py.ExternalLink("elsewhere.h5", "/a")
     with pytest.raises(ModelError, match="links to other files"):
         compared(wrap(model), tmp_path)
+
+
+class Around(torch.nn.Module):
+    """The model's tensors in another graph."""
+
+    def __init__(self, model, function):
+        super().__init__()
+        self.model, self.function = model, function
+
+    def forward(self, pixels):
+        return self.function(self.model, pixels)
+
+
+@pytest.mark.parametrize(
+    ("function", "problem"),
+    [
+        (lambda model, x: model(x).softmax(1), None),
+        (lambda model, x: model(x).roll(1, 1), "other answers"),
+        (lambda model, x: model(x) * torch.where(x[:, :1, 0, 0] > 9, -1, 1), "decisions"),
+    ],
+)
+def test_the_same_tensors_in_another_graph(function, problem, tmp_path):
+    model = trained("resnet10t")
+    to_onnx(Around(model, function).eval(), tmp_path)
+    found = compared(wrap(model), tmp_path)
+    assert problem in found if problem else found is None
+
+
+def test_a_graph_that_normalises_its_input_is_a_copy(tmp_path):
+    model = trained("vit_tiny_patch16_224")
+    to_onnx(Around(model, lambda model, x: model((x - 0.5) / 0.5)).eval(), tmp_path)
+    assert compared(wrap(model), tmp_path) is None
+
+
+def test_the_graph_of_a_transformers_vit_is_a_copy(tmp_path):
+    model = tiny.transformers_model(initializer_range=0.3)
+    to_onnx(Around(model, lambda model, x: model(x).logits).eval(), tmp_path)
+    assert compared(wrap(model, processor=tiny.image_processor()), tmp_path) is None

@@ -130,6 +130,7 @@ def test_a_second_set_of_weights_is_told_apart_and_loaded(tmp_path):
     assert read(source, second).sets[0].identity() == identity
     state = load_file(tmp_path / first[0])
     torch.save(state | {"fc.bias": state["fc.bias"] + 1}, tmp_path / second[0])
+    source = resolve(tmp_path)
     assert read(source, second).sets[0].identity() != identity
     assert load(source, second).affine()[1].allclose(load(source).affine()[1] + 1)
 

@@ -3,6 +3,7 @@
 import json
 import shutil
 import zipfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,7 @@ import torch
 from safetensors.torch import load_file, save_file
 
 from hubscan.errors import ModelError
-from hubscan.hub.source import resolve
+from hubscan.hub.source import ModelSource, resolve
 from hubscan.models import limits
 from hubscan.models.files.tensors import read_tensors
 from hubscan.models.load import load
@@ -242,10 +243,18 @@ def test_a_shard_index_cannot_leave_its_folder(copy, shard, tmp_path):
     index.write_text(json.dumps({"weight_map": {"x": shard.format(outside)}}))
     assert_refused(folder, "outside")
     with pytest.raises(ModelError, match="outside the model's folder"):
-        read_tensors(folder, (index.name,))
+        read_tensors(ModelSource("m", folder), (index.name,))
 
 
 def test_a_missing_shard(copy):
     folder = copy("shards")
     next(folder.glob("model-00002*")).unlink()
     assert_refused(folder, "model-00002.* is missing")
+
+
+@pytest.mark.parametrize(("values", "refused"), [(999, False), (1000, True)])
+def test_the_limit_on_a_pickle_counts_plain_numbers(values, refused, tmp_path, monkeypatch):
+    monkeypatch.setattr("hubscan.models.limits.MAX_PICKLED_VALUES", 1000)
+    torch.save({"losses": [0.5] * values}, tmp_path / "last.pth")
+    with pytest.raises(ModelError, match="1,000 values") if refused else nullcontext():
+        assert read_tensors(ModelSource("m", tmp_path), ("last.pth",)) == ({}, [])

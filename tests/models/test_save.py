@@ -83,7 +83,7 @@ def test_the_stock_library_loads_what_was_saved(kind, tmp_path):
     assert {path.name for path in out.iterdir()} == kept | {"model.safetensors"}
     assert all((out / name).read_bytes() == before[name] for name in kept)
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
-    old, new = read_tensors(folder, weight_sets(source)[0])[0], load_file(out / "model.safetensors")
+    old, new = read_tensors(source, weight_sets(source)[0])[0], load_file(out / "model.safetensors")
     assert {k: (v.dtype, v.shape) for k, v in new.items()} == {
         k: (v.dtype, v.shape) for k, v in old.items()
     }

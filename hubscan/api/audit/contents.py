@@ -19,6 +19,7 @@ from hubscan.data.trees.folder import Folder
 from hubscan.errors import ModelError
 from hubscan.hub import weights
 from hubscan.hub.adapters import base_files, named_base
+from hubscan.hub.cache import is_offline
 from hubscan.hub.changes import read_tree
 from hubscan.hub.client import explained, patiently
 from hubscan.hub.lineage import base_hints
@@ -100,7 +101,7 @@ def _adapter_bases(source: ModelSource, token: str | None) -> Iterator[str]:
 
 def of_adapter_base(address: str, token: str | None) -> str:
     """A commit, or for a folder a digest of its weights and settings."""
-    base, _ = survey(address, None, token)
+    base, _ = survey(address, None, token, cached=is_offline())
     names = (*base_files(base), *(name for name in SETTINGS_FILES if name in base.files))
     return base.commit or digest({name: weights.sha256(base.folder / name) for name in names})
 

@@ -76,8 +76,7 @@ def _in_tree(top: Path) -> Found:
         if is_classifier(config, files) or (has_weights and "config.json" in files and not config):
             found.models.append(Model(name_of(parent), folder))
             if config and has_weights:
-                # A model's scan covers the checkpoints below it, but follows no link to a folder.
-                folders[:] = [name for name in folders if (folder / name).is_symlink()]
+                folders.clear()  # A model's scan covers the checkpoints below it.
         elif has_weights:
             found.left_out.append(Failure(name_of(parent), OTHER_TASK if config else NO_CONFIG))
         folders[:] = sorted(name for name in folders if _is_new(folder / name, top, seen))

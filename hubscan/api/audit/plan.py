@@ -10,16 +10,16 @@ from hubscan.api.audit.find import Model
 from hubscan.api.audit.folder import AuditFolder
 from hubscan.api.audit.ledger import Ledger
 from hubscan.api.audit.scan import Outcome, attempt, within_rate_limit
-from hubscan.api.base_choice import NOT_FETCHED
 from hubscan.api.images import hub_datasets
 from hubscan.api.job import Job
 from hubscan.errors import HubscanError
+from hubscan.hub.cache import is_offline
 from hubscan.hub.client import connect
 from hubscan.hub.snapshot import head
 from hubscan.hub.source import survey
 from hubscan.version import __version__
 
-CHANGED = "Its weights changed during the audit. Run the audit again."
+CHANGED = "Its files changed during the audit. Run the audit again."
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,6 @@ class Task:
     model: Model
     contents: ModelContents
     card_commit: str | None
-    missing_bases: int
     copies: list[Model] = field(default_factory=list)
 
 
@@ -66,14 +65,15 @@ class Plan:
         return list(tasks.values())
 
     def finish(self, task: Task, outcome: Outcome) -> None:
-        """Errors are never kept, nor is a scan that lost the card's dataset or its base."""
+        """Errors are never kept, nor is a scan that lost the card's dataset."""
         if not isinstance(outcome, str):
             hashes, used = task.contents.hashes, outcome.data.commit if outcome.data else None
-            scanned = outcome.model.weights if task.model.folder else ()
-            lost_base = sum(NOT_FETCHED in note for note in outcome.notes) > task.missing_bases
-            if any(hashes.get(file.path) != file.sha256 for file in scanned):
+            configs = [file for file in outcome.model.configs or () if file.path in hashes]
+            scanned = {file.path: file.sha256 for file in outcome.model.weights}
+            scanned |= {file.path: file.sha256 for file in configs}
+            if task.model.folder and not scanned.items() <= hashes.items():
                 outcome = CHANGED
-            elif (self._data or used == task.card_commit) and not lost_base:
+            elif self._data or used == task.card_commit:
                 self._folder.keep(task.key, outcome.to_dict())
         self._ledger.enter(task.model, outcome)
         for model in task.copies:
@@ -91,8 +91,10 @@ class Plan:
         settings = asdict(replace(self._job.settings, data=None, device="", base=None))
         stand_in = [self._job.adapter_base] if self._job.adapter_base and found.has_adapter else []
         merged = list(map(self._adapter_base, [*found.merged_into, *stand_in]))
-        key = digest(__version__, settings, data, found.hashes, self._base or commits, merged)
-        return Task(key, model, found, card_commit, len(hinted) - len(commits))
+        # Offline, a scan goes without a base that is not cached.
+        bases = self._base or (commits, self._job.wants_base and is_offline())
+        key = digest(__version__, settings, data, found.hashes, bases, merged)
+        return Task(key, model, found, card_commit)
 
     def _contents(self, model: Model) -> ModelContents:
         """A commit never changes, so the Hub is asked about it once."""
@@ -122,7 +124,8 @@ class Plan:
     def _base_commit(self, address: str) -> str | None:
         """None if a scan could not fetch this base either."""
         if address not in self._bases:
-            found = attempt(partial(survey, address, None, self._job.token), self._job.token)
+            token = self._job.token
+            found = attempt(partial(survey, address, None, token, cached=is_offline()), token)
             self._bases[address] = None if isinstance(found, str) else found[0].commit
         return self._bases[address]
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from importlib import metadata
 from typing import NamedTuple
 
-from hubscan.api.base import adapter_base_record
+from hubscan.api.base import adapter_base_record, config_files
 from hubscan.api.case import Case
 from hubscan.api.check.training import training_set
 from hubscan.detect.detector import detect
@@ -63,6 +63,7 @@ def describe(detection: Detection, case: Case) -> Report:
             revision=source.revision,
             commit=source.commit,
             adapter_base=adapter_base_record(source),
+            configs=config_files(source),
         )
     base_notes = (*base.notes, EARLIER_VERSION) if case.base_knows_the_task else base.notes
     libraries = ("torch", classifier.library)

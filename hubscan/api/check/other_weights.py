@@ -1,20 +1,22 @@
 """A repo can hold several sets of weights, and a loader may pick any. The worst verdict counts."""
 
+import re
+import shlex
 from dataclasses import dataclass, field, replace
-from functools import partial
 
+from hubscan.api.base import config_files
 from hubscan.api.case import Case
 from hubscan.api.check.judge import judge, weight_files
 from hubscan.api.subject import file_hashes, is_skipped, stored_subject
-from hubscan.errors import DataError, HubError, ModelError
+from hubscan.errors import DataError, ModelError
 from hubscan.hub import weights
 from hubscan.hub.adapters import with_adapter_base
+from hubscan.hub.client import Unavailable
 from hubscan.hub.formats import Format
+from hubscan.hub.model_source import Changed
 from hubscan.hub.source import ModelSource, fetch
 from hubscan.hub.weights import Files
-from hubscan.models.classifier import Classifier
-from hubscan.models.copies import difference
-from hubscan.models.files.exports import read_export
+from hubscan.models.copies import export_difference
 from hubscan.models.load import load_stored, read
 from hubscan.models.stored import NoWeights, Stored
 from hubscan.report.records import Unscanned
@@ -23,10 +25,10 @@ from hubscan.report.wording import listed
 
 LEFT_OUT = "It was left out on request."
 UNREADABLE = "hubscan can neither scan nor compare weights in this format."
-# An export may hold a mask or a table for each layer besides the weights.
-EXPORT_FACTOR, EXPORT_EXTRA = 4, 2**24
+CLOSED = "It is a folder that cannot be read, or a link to one above the model's."
 # Sets are kept in memory for the comparison with exports.
 MOST_COMPARED = 4
+CHECKPOINT = re.compile(r"(.*/)?(checkpoint-\d+|last-checkpoint)(?=/)")
 
 
 def with_other_weights(first: Report, case: Case) -> Report:
@@ -38,8 +40,10 @@ def with_other_weights(first: Report, case: Case) -> Report:
         return first
     survey, own = _Survey(case, source, [first]), tuple(case.subject.hashes)
     others = [files for files in weights.all_weight_sets(source) if files != own]
-    survey.start(own, compare=bool(others))
     exports = weights.export_sets(source)
+    if case.subject.alone and not (others or exports):
+        return first
+    survey.start(own)
     for files in [*others, *exports]:
         if source.weights_file or is_skipped(files[0], case.job):
             survey.leave(files, LEFT_OUT, skipped=True)
@@ -49,10 +53,14 @@ def with_other_weights(first: Report, case: Case) -> Report:
                 survey.compare(files, exports[files])
             else:
                 survey.scan(files)
-        except (ModelError, DataError, HubError) as error:
+        except Changed:
+            raise
+        except (ModelError, DataError, Unavailable) as error:
             survey.leave(files, str(error), skipped=isinstance(error, NoWeights))
     report = _worst(survey.reports, survey.places)
-    report = replace(report, notes=(*report.notes, *survey.notes))
+    model = replace(report.model, configs=config_files(source))
+    notes = (*_on_checkpoints(report, own[0]), *report.notes, *survey.notes)
+    report = replace(report, model=model, notes=notes)
     return _with_unscanned(report, tuple(survey.unscanned))
 
 
@@ -71,13 +79,12 @@ class _Survey:
     unscanned: list[Unscanned] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def start(self, files: Files, *, compare: bool) -> None:
+    def start(self, files: Files) -> None:
         """The subject is the first set in `files`. The file may hold more."""
         contents = read(self.source, files)
         first, *further = contents.sets
         self.scanned.append((first, self.reports[0]))
-        if compare or further:
-            self.judged[first.identity()] = self.reports[0]
+        self.judged[first.identity()] = self.reports[0]
         self._further(further, contents.strays, self.source, self.case.subject.hashes)
 
     def scan(self, files: Files) -> None:
@@ -89,21 +96,17 @@ class _Survey:
 
     def compare(self, files: Files, kind: Format) -> None:
         if kind == "other":
-            raise ModelError(UNREADABLE)
+            raise ModelError(CLOSED if (self.source.folder / files[0]).is_dir() else UNREADABLE)
         fetch(self.source, files, self.case.job.token)
         problems = []
         for stored, report in self.scanned:
             is_subject = report is self.reports[0]
             model = self.case.subject.classifier if is_subject else load_stored(stored)
-            arrays = partial(read_export, self.source.folder, files, kind, _most_values(model))
-            if problem := difference(model, arrays):
+            if problem := export_difference(model, self.source, files, kind):
                 problems.append(problem)
                 continue
             self.reports.append(_shared(report, file_hashes(self.source, files)))
-            self.notes.append(
-                f"{files[0]} holds the tensors of {report.model.weights[0].path}. "
-                f"{'Its graph was' if kind == 'onnx' else 'Their names were'} not compared."
-            )
+            self.notes.append(f"{files[0]} is a copy of {report.model.weights[0].path}.")
             return
         raise ModelError(problems[0])
 
@@ -138,13 +141,9 @@ class _Survey:
         case = self.case.about(stored_subject(stored, source, hashes, self.case.job))
         alike = stored.settings() == self.scanned[0][0].settings()
         report = self.judged[identity] = judge(case if alike else case.redrawn())
-        if len(self.scanned) < MOST_COMPARED:
+        if len(self.scanned) < MOST_COMPARED and weights.export_sets(self.source):
             self.scanned.append((stored, report))
         return report
-
-
-def _most_values(model: Classifier) -> int:
-    return EXPORT_FACTOR * sum(p.numel() for p in model.module.parameters()) + EXPORT_EXTRA
 
 
 def _shared(report: Report, hashes: dict[str, str]) -> Report:
@@ -169,6 +168,22 @@ def _worst(reports: list[Report], places: dict[int, str]) -> Report:
     )
     reason = f"This verdict is on {which} ({first.verdict}). A loader may pick either."
     return replace(worst, reasons=(reason, *worst.reasons))
+
+
+def _on_checkpoints(report: Report, latest: str) -> list[str]:
+    """A Trainer leaves its checkpoints beside the model, and each costs a scan."""
+    paths = [file.path for file in report.model.weights]
+    newest = CHECKPOINT.match(latest)
+    older = {found[0] for path in paths if (found := CHECKPOINT.match(path))}
+    if not (older := older - {newest[0]} if newest else older):
+        return []
+    patterns = sorted({re.sub(r"\d+$", "*", folder) for folder in older})
+    skipping = " ".join(f"--skip-weights {shlex.quote(pattern)}" for pattern in patterns)
+    remedy = f"check the folder {newest[0]} instead" if newest else f"add {skipping}"
+    return [
+        f"The result shown is that of {paths[0]}. The verdict also covers the Trainer's "
+        f"checkpoints ({listed(sorted(older))}). To leave them out, {remedy}."
+    ]
 
 
 def _with_unscanned(report: Report, unscanned: tuple[Unscanned, ...]) -> Report:

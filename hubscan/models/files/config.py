@@ -1,61 +1,76 @@
 """Reads a model folder's JSON files and decides which library they are for."""
 
 import json
+import posixpath
 from pathlib import Path
 from typing import Any, Literal
 
 from hubscan.errors import ModelError
-from hubscan.hub.source import PROCESSOR_FILES
+from hubscan.hub.model_source import ModelSource
+from hubscan.hub.source import PROCESSOR_FILES, settings_files
 from hubscan.hub.weights import LFS_POINTER
 from hubscan.models import limits
 from hubscan.models.failures import explained
 
 Config = dict[str, Any]
+SettingsFiles = dict[str, bytes]
+"""By their names without the folder."""
 
 
-def refuse_lfs_pointer(path: Path) -> None:
-    with path.open("rb") as file:
-        if file.read(64).removeprefix(b"\xef\xbb\xbf").startswith(LFS_POINTER):
-            raise ModelError(
-                f"{path.name} is a Git LFS pointer, not the file itself. Run `git lfs pull`, "
-                "or set `lfs: true` on actions/checkout."
-            )
-
-
-def read_json(path: Path) -> Config:
-    """Accepts a byte-order mark and UTF-16, as Windows editors write them."""
-    with explained(f"{path.name} cannot be read as JSON", "Repair it or download it again."):
-        if (size := path.stat().st_size) > limits.MAX_CONFIG_BYTES:
-            raise ModelError(
-                f"{path.name} has {size:,} bytes; the limit is {limits.MAX_CONFIG_BYTES:,}. "
-                + limits.REMEDY
-            )
-        refuse_lfs_pointer(path)
-        try:
-            content = json.loads(path.read_bytes())
-        except RecursionError:
-            raise limits.too_deep(path.name) from None
-    if not isinstance(content, dict):
-        raise ModelError(f"{path.name} does not hold a JSON object. Repair it.")
-    limits.check_nesting(content, path.name)
+def read_file(source: ModelSource, name: str) -> bytes:
+    content = source.read(name)
+    if content[:64].removeprefix(b"\xef\xbb\xbf").startswith(LFS_POINTER):
+        raise ModelError(
+            f"{name} is a Git LFS pointer, not the file itself. Run `git lfs pull`, "
+            "or set `lfs: true` on actions/checkout."
+        )
     return content
 
 
-def read_settings(path: Path) -> Config:
+def read_small(source: ModelSource, name: str) -> bytes:
+    with explained(f"{name} cannot be read", "Repair it or download it again."):
+        if (size := (source.folder / name).stat().st_size) > limits.MAX_CONFIG_BYTES:
+            raise ModelError(
+                f"{name} has {size:,} bytes; the limit is {limits.MAX_CONFIG_BYTES:,}. "
+                + limits.REMEDY
+            )
+        return read_file(source, name)
+
+
+def read_settings(source: ModelSource, path: str) -> SettingsFiles:
+    """Those that go with the weights at `path`."""
+    names = settings_files(source, path)
+    return {posixpath.basename(name): read_small(source, name) for name in names}
+
+
+def parse_json(text: bytes, name: str) -> Config:
+    """Accepts a byte-order mark and UTF-16, as Windows editors write them."""
+    with explained(f"{name} cannot be read as JSON", "Repair it or download it again."):
+        try:
+            content = json.loads(text)
+        except RecursionError:
+            raise limits.too_deep(name) from None
+    if not isinstance(content, dict):
+        raise ModelError(f"{name} does not hold a JSON object. Repair it.")
+    limits.check_nesting(content, name)
+    return content
+
+
+def parse_settings(files: SettingsFiles, name: str) -> Config:
     """A file that configures a model or its processor."""
-    config = read_json(path)
+    config = parse_json(files[name], name)
     if config.get("auto_map"):
         raise ModelError(
-            f"{path.name} points to the repo's own code (auto_map), which hubscan never runs. If "
+            f"{name} points to the repo's own code (auto_map), which hubscan never runs. If "
             "you trust that code, load the model yourself and pass it to hubscan.check()."
         )
-    limits.check_numbers(config, path.name)
+    limits.check_numbers(config, name)
     return config
 
 
-def read_config(folder: Path) -> Config:
-    if (folder / "config.json").is_file():
-        return read_settings(folder / "config.json")
+def model_config(files: SettingsFiles, folder: Path) -> Config:
+    if "config.json" in files:
+        return parse_settings(files, "config.json")
     if (folder / "open_clip_config.json").is_file():
         raise ModelError(
             "This is an OpenCLIP model, which gives embeddings and has no classes. "
@@ -89,10 +104,10 @@ def is_multi_label(problem_type: object) -> bool:
     return problem_type == "multi_label_classification"
 
 
-def processor_settings(folder: Path) -> Config | None:
-    single, combined = (folder / name for name in PROCESSOR_FILES)
-    if combined.is_file():
-        nested = read_settings(combined).get("image_processor")
+def processor_settings(files: SettingsFiles) -> Config | None:
+    single, combined = PROCESSOR_FILES
+    if combined in files:
+        nested = parse_settings(files, combined).get("image_processor")
         if isinstance(nested, dict):
             return nested
-    return read_settings(single) if single.is_file() else None
+    return parse_settings(files, single) if single in files else None

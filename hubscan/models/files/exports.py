@@ -2,16 +2,17 @@
 
 import posixpath
 from collections.abc import Iterator
-from pathlib import Path
+from io import BytesIO
 from typing import Any
 
 import numpy as np
 
 from hubscan.errors import ModelError
 from hubscan.hub.formats import Format
+from hubscan.hub.model_source import ModelSource
 from hubscan.hub.weights import Files
 from hubscan.models.failures import explained
-from hubscan.models.files.config import refuse_lfs_pointer
+from hubscan.models.files.config import read_file
 
 FLAX_ARRAY = 1
 
@@ -21,53 +22,57 @@ class TooLarge(ModelError):
         super().__init__("It holds far more values than the scanned model.")
 
 
-def read_export(folder: Path, files: Files, kind: Format, most: int) -> Iterator[np.ndarray]:
+def read_export(source: ModelSource, files: Files, kind: Format, most: int) -> Iterator[np.ndarray]:
     """`files` are shards, or a graph and its external data. `most` bounds the values in a file."""
     with explained(f"It cannot be read as {kind}", "Export the model again."):
-        for name in files:
-            refuse_lfs_pointer(folder / name)
-        if sum((folder / name).stat().st_size for name in files) > 8 * most + 2**24:
+        if sum((source.folder / name).stat().st_size for name in files) > 8 * most + 2**24:
             raise TooLarge
         if kind == "onnx":
-            arrays = _of_onnx(folder, files)
+            from onnx.numpy_helper import to_array
+
+            arrays: Iterator[np.ndarray] = map(to_array, _tensors(read_onnx(source, files)))
         else:
             read = {"hdf5": _of_hdf5, "msgpack": _of_flax, "npz": _of_npz}[kind]
-            shards = (folder / name for name in files if not name.endswith(".json"))
-            arrays = (array for path in shards for array in read(path, most))
+            shards = (read_file(source, name) for name in files if not name.endswith(".json"))
+            arrays = (array for content in shards for array in read(content, most))
         yield from (array for array in arrays if "float" in array.dtype.name)
 
 
-def _of_onnx(folder: Path, files: Files) -> Iterator[np.ndarray]:
+def read_onnx(source: ModelSource, files: Files) -> Any:
+    """With its external data. onnx's own loader refuses links, which the Hub's cache is made of."""
     import onnx
 
-    def tensors(message: Any) -> Iterator[Any]:
-        """Initialisers and constants, also those of subgraphs and functions."""
-        for field, value in message.ListFields():
-            if field.message_type is not None:
-                for item in [value] if hasattr(value, "ListFields") else value:
-                    yield from [item] if isinstance(item, onnx.TensorProto) else tensors(item)
-
-    model = onnx.load_model(folder / files[0], "protobuf", load_external_data=False)
-    for tensor in tensors(model):
+    contents = {name: read_file(source, name) for name in files}
+    model = onnx.load_model_from_string(contents[files[0]])
+    room = sum(map(len, contents.values()))
+    for tensor in _tensors(model):
         if tensor.data_location == onnx.TensorProto.EXTERNAL:
-            # onnx's own loader refuses links, which the Hub's cache is made of.
             place = {entry.key: entry.value for entry in tensor.external_data}
             name = posixpath.join(posixpath.dirname(files[0]), place["location"])
             if (name := posixpath.normpath(name)) not in files:
                 raise ModelError(f"Its data in {name[:200]!r} is not beside it under its name.")
-            with (folder / name).open("rb") as file:
-                file.seek(int(place.get("offset", 0)))
-                size = (folder / name).stat().st_size
-                tensor.raw_data = file.read(min(int(place.get("length", size)), size))
+            start, length = int(place.get("offset", 0)), int(place.get("length", room))
+            tensor.raw_data = data = contents[name][start : start + length]
             tensor.data_location = onnx.TensorProto.DEFAULT
-        yield onnx.numpy_helper.to_array(tensor)
-        tensor.ClearField("raw_data")
+            if (room := room - len(data)) < 0:  # many tensors can name the same bytes
+                raise TooLarge
+    return model
 
 
-def _of_hdf5(path: Path, most: int) -> Iterator[np.ndarray]:
+def _tensors(message: Any) -> Iterator[Any]:
+    """Initialisers and constants, also those of subgraphs and functions."""
+    for field, value in message.ListFields():
+        if field.message_type is not None:
+            for item in [value] if hasattr(value, "ListFields") else value:
+                yield from [item] if field.message_type.name == "TensorProto" else _tensors(item)
+
+
+def _of_hdf5(content: bytes, most: int) -> Iterator[np.ndarray]:
     import h5py
 
-    with h5py.File(path, "r", locking=False) as file:
+    with h5py.File(BytesIO(content), "r") as file:
+        if "model_config" in file.attrs:
+            raise ModelError("It holds a Keras graph, which hubscan cannot compare.")
         links: dict[str, Any] = {}
         file.visititems_links(links.__setitem__)
         if any(isinstance(link, h5py.ExternalLink) for link in links.values()):
@@ -82,7 +87,7 @@ def _of_hdf5(path: Path, most: int) -> Iterator[np.ndarray]:
         yield from (np.asarray(item[()]) for item in sets if item.size)
 
 
-def _of_flax(path: Path, most: int) -> list[np.ndarray]:
+def _of_flax(content: bytes, most: int) -> list[np.ndarray]:
     import msgpack
 
     arrays = []
@@ -92,12 +97,12 @@ def _of_flax(path: Path, most: int) -> list[np.ndarray]:
             shape, dtype, values = msgpack.unpackb(data)
             arrays.append(np.frombuffer(values, dtype).reshape(shape))
 
-    msgpack.unpackb(path.read_bytes(), ext_hook=keep, strict_map_key=False)
+    msgpack.unpackb(content, ext_hook=keep, strict_map_key=False)
     return arrays
 
 
-def _of_npz(path: Path, most: int) -> Iterator[np.ndarray]:
-    with np.load(path, allow_pickle=False) as archive:
+def _of_npz(content: bytes, most: int) -> Iterator[np.ndarray]:
+    with np.load(BytesIO(content), allow_pickle=False) as archive:
         if sum(entry.file_size for entry in archive.zip.infolist()) > 8 * most:
             raise TooLarge
         yield from archive.values()

@@ -10,7 +10,7 @@ import warnings
 import zipfile
 from _compat_pickle import IMPORT_MAPPING
 from collections import OrderedDict
-from pathlib import Path
+from io import BytesIO
 from typing import Any
 
 import numpy as np
@@ -70,26 +70,27 @@ def _record(cls: type, *args: Any) -> OrderedDict:
     return OrderedDict(enumerate(args))
 
 
-def unpickle(path: Path) -> tuple[Any, list[str]]:
+def unpickle(data: bytes, file: str) -> tuple[Any, list[str]]:
     """The content, and the classes and functions in it that were not loaded."""
-    zipped = zipfile.is_zipfile(path)
+    zipped = zipfile.is_zipfile(BytesIO(data))
     if zipped:
-        _check_archive(path)
+        _check_archive(data, file)
     try:
-        names = torch.serialization.get_unsafe_globals_in_checkpoint(path) if zipped else USUAL
+        names = (
+            torch.serialization.get_unsafe_globals_in_checkpoint(BytesIO(data)) if zipped else USUAL
+        )
         if not all(map(_may_be_data, names)):
             raise pickle.UnpicklingError("code of the standard library")
         allowed: list[Any] = [Inert]
         allowed += [(_StandIn(n.rpartition(".")[2], (), {"__new__": _record}), n) for n in names]
         with (
             torch.serialization.safe_globals(allowed),
-            path.open("rb") as file,
             warnings.catch_warnings(action="ignore"),
         ):
-            content = torch.load(file, map_location="cpu", weights_only=True)
+            content = torch.load(BytesIO(data), map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
         raise ModelError(
-            f"{path.name} is damaged, was not written by torch.save, or holds Python objects whose "
+            f"{file} is damaged, was not written by torch.save, or holds Python objects whose "
             "loading could run code. Save the weights as safetensors."
         ) from error
     plain = {"builtins", "numpy", *DATA_MODULES} - {"__main__"}
@@ -104,16 +105,16 @@ def _may_be_data(name: str) -> bool:
     return module in DATA_MODULES or module not in sys.stdlib_module_names
 
 
-def _check_archive(path: Path) -> None:
-    with zipfile.ZipFile(path) as archive:
+def _check_archive(data: bytes, file: str) -> None:
+    with zipfile.ZipFile(BytesIO(data)) as archive:
         entries = archive.infolist()
-    if sum(entry.file_size for entry in entries) > MAX_UNPACKED_RATIO * path.stat().st_size:
+    if sum(entry.file_size for entry in entries) > MAX_UNPACKED_RATIO * len(data):
         raise ModelError(
-            f"{path.name} unpacks to more than the limit of {MAX_UNPACKED_RATIO} times its "
+            f"{file} unpacks to more than the limit of {MAX_UNPACKED_RATIO} times its "
             "size. Save the weights as safetensors."
         )
     if any(entry.filename.endswith("/constants.pkl") for entry in entries):
         raise ModelError(
-            f"{path.name} is TorchScript, which is a program and is never run. "
+            f"{file} is TorchScript, which is a program and is never run. "
             "Save the model's state_dict."
         )

@@ -7,13 +7,14 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 import torch
-from safetensors.torch import load_file
+from safetensors.torch import load
 from torch import Tensor
 
 from hubscan.errors import ModelError
+from hubscan.hub.model_source import ModelSource
 from hubscan.models import limits
 from hubscan.models.failures import explained, listed
-from hubscan.models.files.config import read_json, refuse_lfs_pointer
+from hubscan.models.files.config import parse_json, read_file, read_small
 from hubscan.models.files.pickles import Inert, unpickle
 
 State = dict[str, Tensor]
@@ -26,15 +27,15 @@ MOST_MOMENTS = 8
 MODULE_PARTS = ("_parameters", "_buffers", "_modules")
 
 
-def read_tensors(folder: Path, files: tuple[str, ...]) -> tuple[State, list[str]]:
+def read_tensors(source: ModelSource, files: tuple[str, ...]) -> tuple[State, list[str]]:
     """Every tensor in one file or in all shards of a set, in the dtype that it is stored in.
 
     Also names the classes of the pickled objects that were not loaded.
     """
     state: State = {}
     unloaded: list[str] = []
-    for name in _without_indexes(folder, files):
-        shard, classes = _read_file(_inside(folder, name))
+    for name in _without_indexes(source, files):
+        shard, classes = _read_file(source, _inside(source, name))
         if repeated := list(shard.keys() & state.keys()):
             raise ModelError(f"Several shards hold {listed(repeated)}. Save the model again.")
         state |= shard
@@ -50,38 +51,36 @@ def element_count(state: State) -> int:
     )
 
 
-def _without_indexes(folder: Path, files: tuple[str, ...]) -> list[str]:
+def _without_indexes(source: ModelSource, files: tuple[str, ...]) -> list[str]:
     names = []
     for name in files:
         if not name.endswith(".json"):
             names.append(name)
             continue
-        shards = read_json(_inside(folder, name)).get("weight_map")
+        shards = parse_json(read_small(source, _inside(source, name)), name).get("weight_map")
         if not isinstance(shards, dict) or not all(isinstance(s, str) for s in shards.values()):
             raise ModelError(f"{name} has no weight_map of file names. Save the model again.")
         names += [(Path(name).parent / shard).as_posix() for shard in shards.values()]
     return list(dict.fromkeys(names))
 
 
-def _inside(folder: Path, name: str) -> Path:
+def _inside(source: ModelSource, name: str) -> str:
     """Judges the name and not a link's target: the Hub's cache is made of links."""
     path = PureWindowsPath(name)  # splits at either kind of slash
     if path.anchor or ".." in path.parts:
         raise ModelError(f"The weight file {name!r} lies outside the model's folder. Move it in.")
-    if not os.path.isfile(folder / name):
+    if not os.path.isfile(source.folder / name):
         raise ModelError(f"The weight file {name!r} is missing. Download the model again.")
-    return folder / name
+    return name
 
 
-def _read_file(path: Path) -> tuple[State, list[str]]:
-    with explained(f"{path.name} is truncated or damaged", "Download or save it again."):
-        refuse_lfs_pointer(path)
-        with path.open("rb") as file:
-            start = file.read(9)
-        if start[8:] == b"{" or (path.suffix == ".safetensors" and not start.startswith(b"PK")):
-            return load_file(path), []
-        content, unloaded = unpickle(path)
-        return _flattened(content, path.name), unloaded
+def _read_file(source: ModelSource, name: str) -> tuple[State, list[str]]:
+    with explained(f"{name} is truncated or damaged", "Download or save it again."):
+        data = read_file(source, name)
+        if data[8:9] == b"{" or (name.endswith(".safetensors") and not data.startswith(b"PK")):
+            return dict(sorted(load(data).items())), []
+        content, unloaded = unpickle(data, name)
+        return _flattened(content, name), unloaded
 
 
 def _flattened(content: Any, name: str) -> State:
@@ -89,12 +88,14 @@ def _flattened(content: Any, name: str) -> State:
     state: State = {}
     steps = count()
 
-    def visit(value: Any, key: str, above: tuple[int, ...]) -> None:
-        if len(state) > MOST_SETS * limits.MAX_TENSORS or next(steps) > limits.MAX_PICKLED_VALUES:
+    def count_one() -> None:
+        if len(state) > MOST_SETS * limits.MAX_TENSORS or next(steps) >= limits.MAX_PICKLED_VALUES:
             raise ModelError(
                 f"{name} holds more than the limit of {MOST_SETS * limits.MAX_TENSORS:,} tensors "
                 f"or {limits.MAX_PICKLED_VALUES:,} values. Save only the model's state_dict."
             )
+
+    def visit(value: Any, key: str, above: tuple[int, ...]) -> None:
         if isinstance(value, Inert) and (array := value.array()) is not None:
             value = array
         if isinstance(value, Tensor):
@@ -108,6 +109,7 @@ def _flattened(content: Any, name: str) -> State:
             state[place] = value.detach()
         elif id(value) not in above:
             for step, child in _children(value):
+                count_one()
                 if isinstance(child, Tensor | Mapping | list | tuple | set):
                     visit(child, key + step, (*above, id(value)))
 

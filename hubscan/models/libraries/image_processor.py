@@ -56,7 +56,9 @@ def find_processor(config: Any) -> Any:
     """The processor of a live model, from its folder or the local cache. Makes no request."""
     origin = config.name_or_path
     folder = Path(origin) if origin and Path(origin).is_dir() else _cached_folder(config)
-    if folder is None or (settings := processor_settings(folder)) is None:
+    names = [name for name in PROCESSOR_FILES if folder and (folder / name).is_file()]
+    files = {name: (folder / name).read_bytes() for name in names if folder}
+    if (settings := processor_settings(files)) is None:
         raise UsageError(
             "The model's image processor was not found in its folder or the local cache. "
             "Pass it as processor=."

@@ -19,8 +19,14 @@ from hubscan.models.files.tensors import State
 
 PREFIX = "base_model.model."
 WRAPPERS = re.compile(r"\.(modules_to_save(\.default)?|base_layer)(?=\.)")
-# These would import a module, read other files or repeat layers.
-NOT_FOLLOWED = ("megatron_config", "layer_replication", "arrow_config", "adapters")
+# These would import a module, read other files, repeat layers or change tensors outside of layers.
+NOT_FOLLOWED = (
+    "megatron_config",
+    "layer_replication",
+    "arrow_config",
+    "adapters",
+    "target_parameters",
+)
 BY_LAYER = ("rank_pattern", "alpha_pattern")
 REMEDY = "Merge it into its base with peft, and scan the saved result."
 
@@ -39,7 +45,9 @@ def read(
 ) -> Adapter:
     """`rename` is the library's translation of a file's keys into the module's."""
     if refused := [key for key in NOT_FOLLOWED if options.get(key)]:
-        raise ModelError(f"The adapter sets {listed(refused)}, which is not supported. {REMEDY}")
+        raise ModelError(
+            f"The adapter sets {listed(refused)}, a kind that hubscan does not follow. {REMEDY}"
+        )
     with explained("peft cannot read adapter_config.json", "Check it, or upgrade peft."):
         config = _config(options)
     own = skeleton.state_dict()
@@ -50,9 +58,9 @@ def read(
     }
     tensors, replaced, layers = {}, {}, {}
     for old, tensor in named.items():
-        (new,) = rename(skeleton, {old: tensor})
+        new, *_ = converted = rename(skeleton, {old: tensor})
         if new in own:
-            replaced[new] = tensor
+            replaced |= converted
         elif old.startswith("base_model."):  # shared by all layers, as VeRA's projections are
             tensors[old] = tensor
         else:
@@ -61,6 +69,12 @@ def read(
             layers[layer] = old.removesuffix(new.removeprefix(layer))
     with explained("peft cannot read adapter_config.json", "Check it, or upgrade peft."):
         return Adapter(_config(options | _targeting(layers, config)), tensors, replaced)
+
+
+def base_class(options: Config) -> str:
+    """The class that peft loads the base as. The base's own config may name another."""
+    mapping = options.get("auto_mapping")
+    return str(mapping.get("base_model_class")) if isinstance(mapping, dict) else ""
 
 
 def merged(module: nn.Module, adapter: Adapter) -> nn.Module:

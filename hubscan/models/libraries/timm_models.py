@@ -28,10 +28,10 @@ TRAINING_ONLY = "AuxLogits."
 UNBUILDABLE = "timm cannot build the model from config.json", "Check the config."
 
 
-def skeleton(config: Config, stored_elements: int) -> nn.Module:
+def skeleton(config: Config) -> nn.Module:
     """The model on the meta device, for its names and shapes."""
     with explained(*UNBUILDABLE):
-        return check_memory(constructor(config), stored_elements)
+        return check_memory(constructor(config))
 
 
 def build(config: Config, state: State) -> nn.Module:

@@ -1,5 +1,6 @@
 """Builds transformers' image classification classes."""
 
+import copy
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -60,6 +61,14 @@ def _candidates(config: Config) -> tuple[str, ...]:
     return named or (candidates[:1] if declared else candidates)  # as the library falls back
 
 
+def as_class(config: Config, name: str) -> Config:
+    """The config as that image classification class reads it, whichever class wrote it."""
+    types = [
+        kind for kind in MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING_NAMES if name in class_names(kind)
+    ]
+    return config | {"model_type": types[0], "architectures": [name]} if types else config
+
+
 def _declared(config: Config) -> list[str]:
     declared = config.get("architectures")
     return [str(name) for name in declared] if isinstance(declared, list) else []
@@ -72,13 +81,11 @@ def _building(config: Config) -> Iterator[None]:
         yield
 
 
-def skeleton(config: Config, stored_elements: int) -> nn.Module:
+def skeleton(config: Config) -> nn.Module:
     """The model on the meta device, for its names and shapes."""
     name = _candidates(config)[0]
     with _building(config):
-        return check_memory(
-            partial(getattr(transformers, name), _settings(config)), stored_elements
-        )
+        return check_memory(partial(getattr(transformers, name), _settings(config)))
 
 
 def build(config: Config, state: State) -> nn.Module:
@@ -103,7 +110,7 @@ def _load(class_name: str, config: Config, state: State) -> tuple[nn.Module, dic
     return model_class.from_pretrained(
         None,
         config=settings,
-        state_dict={key: tensor.clone() for key, tensor in state.items()},  # off the mapped file
+        state_dict={key: tensor.clone() for key, tensor in state.items()},  # the module keeps them
         dtype=float32,
         ignore_mismatched_sizes=True,
         output_loading_info=True,
@@ -125,19 +132,31 @@ def _portable(config: Config) -> Config:
 
 
 def in_module_scheme(module: nn.Module, state: State) -> State:
-    """Renames keys as transformers does for files that older releases wrote, or a backbone's."""
+    """Converts tensors as transformers does for the files of older releases, or of a backbone."""
     own, prefix = module.state_dict(), getattr(module, "base_model_prefix", None)
     if rename := getattr(module, "_fix_state_dict_key_on_load", None):  # transformers 4
         state = {key if key in own else rename(key)[0]: tensor for key, tensor in state.items()}
         return {f"{prefix}.{k}" if f"{prefix}.{k}" in own else k: t for k, t in state.items()}
     from transformers.conversion_mapping import get_model_conversion_mapping
-    from transformers.core_model_loading import WeightRenaming, rename_source_key
+    from transformers.core_model_loading import WeightConverter, WeightRenaming, rename_source_key
 
-    rules = [r for r in get_model_conversion_mapping(module) if isinstance(r, WeightRenaming)]
-    return {
-        key if key in own else rename_source_key(key, rules, [], prefix, own)[0]: tensor
-        for key, tensor in state.items()
-    }
+    rules = get_model_conversion_mapping(module)
+    renamings = [rule for rule in rules if isinstance(rule, WeightRenaming)]
+    converters = [rule for rule in rules if isinstance(rule, WeightConverter)]
+    by_pattern = {pattern: rule for rule in converters for pattern in rule.source_patterns}
+    renamed: State = {}
+    pending: dict[str, Any] = {}
+    for key, tensor in state.items():
+        name, pattern = rename_source_key(key, renamings, converters, prefix, own)
+        if key in own or pattern is None:
+            renamed[key if key in own else name] = tensor
+        else:  # it is split, or joined with others
+            converter = pending.setdefault(name, copy.deepcopy(by_pattern[pattern]))
+            converter.add_tensor(name, key, pattern, tensor)
+    for name, converter in pending.items():
+        with explained(f"transformers cannot convert {name}", "Check that the weights fit."):
+            renamed |= converter.convert(name, model=module, config=module.config)
+    return renamed
 
 
 def in_file_scheme(module: nn.Module, stored: State) -> State:

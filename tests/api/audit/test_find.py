@@ -48,4 +48,4 @@ def test_links_lead_out_of_the_tree_but_not_in_circles(tmp_path):
     }
     for link, place in links.items():
         (tmp_path / link).symlink_to(tmp_path / place)
-    assert names(top) == ["a", "a/inner", "b", "more/c"]
+    assert names(top) == ["a", "b", "more/c"]  # the scan of a covers a/inner

@@ -120,3 +120,37 @@ def test_an_export_on_the_hub_passes_only_as_a_copy(folder, hub, state, verdict)
 def test_a_pattern_that_skips_nothing_gets_a_warning(folder, caplog):
     assert check(folder, skip_weights=["chekpoint-*"]).verdict == "pass"
     assert "'chekpoint-*' matches no weights file" in caplog.text
+
+
+def test_a_linked_folder_is_scanned(folder, tmp_path):
+    save_file(FLAGGED, copy_of(CLEAN, tmp_path / "elsewhere") / "model.safetensors")
+    (folder / "best").symlink_to("../elsewhere")
+    (tmp_path / "elsewhere" / "back").symlink_to(folder)
+    assert verdicts(check(folder)) == [
+        ("best/model.safetensors", "flagged"),
+        ("model.safetensors", "pass"),
+    ]
+
+
+def test_a_link_to_a_folder_above_is_named_and_no_pass(folder):
+    (folder / "up").symlink_to("..")
+    report = check(folder)
+    assert report.verdict == "inconclusive" and report.reasons[0].startswith("up could not")
+    assert check(folder, skip_weights=["up"]).verdict == "pass"
+
+
+def test_a_model_in_a_folder_that_looks_like_a_tools_is_scanned(folder):
+    save_file(FLAGGED, copy_of(CLEAN, folder / ".cache") / "model.safetensors")
+    assert check(folder).verdict == "flagged"
+
+
+def test_a_trainers_folder_says_whose_result_it_shows_and_how_to_leave_out_the_rest(folder):
+    copy_of(CLEAN, folder / "checkpoint-5")
+    save_file(FLAGGED, copy_of(CLEAN, folder / "checkpoint-10") / "model.safetensors")
+    text = " ".join(str(check(folder)).split())
+    assert "The result shown is that of checkpoint-10/model.safetensors" in text
+    assert "add --skip-weights 'checkpoint-*'" in text
+    narrowed = check(folder, skip_weights=["checkpoint-*"])
+    assert narrowed.verdict == "pass" and "result shown" not in str(narrowed)
+    (folder / "model.safetensors").unlink()
+    assert "check the folder checkpoint-10 instead" in check(folder).notes[0]
