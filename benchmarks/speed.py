@@ -1,4 +1,4 @@
-"""Times a check of a trained fine-tune in units of one plain float32 pass over 2,000 images.
+"""Times a check of a trained fine-tune in units of one plain float32 pass over 1,000 images.
 
 Times are CPU time on one thread, and the check is the whole process, with its base. A clean model
 is the slow case, as a clear flag ends the scan early.
@@ -17,13 +17,14 @@ import torch
 from torch import Tensor
 from torchvision.transforms.functional import to_pil_image
 
-from benchmarks.photos import load as photos
+from benchmarks.photos.task import Task
+from benchmarks.photos.train import FOLDER, trained
 from benchmarks.places import shared_option
 from hubscan.api.job import make_job
 from hubscan.api.subject import open_model
 from hubscan.models.classifier import Classifier
 
-IMAGES, TIMED_IMAGES, BATCH = 2000, 96, 16
+IMAGES, TIMED_IMAGES, BATCH = 1000, 48, 16
 # A process inherits the peak memory of the one that starts it, so a small one does.
 STARTER = """
 import resource, subprocess, sys
@@ -34,9 +35,10 @@ print(status, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 2**20)
 
 
 @torch.no_grad()
-def unit(model: Classifier, pixels: Tensor) -> float:
+def unit(model: Classifier) -> float:
+    pixels = torch.rand(TIMED_IMAGES, *model.probe.shape[1:])
     started = time.process_time()
-    for batch in pixels[:TIMED_IMAGES].split(BATCH):
+    for batch in pixels.split(BATCH):
         model.logits(batch)
     return (time.process_time() - started) * IMAGES / TIMED_IMAGES
 
@@ -62,25 +64,23 @@ def whole_process(*words: object, release: str | None = None) -> tuple[float, fl
 
 @click.command()
 @shared_option
-@click.option("--only", default="224.*clean", help="Take the models whose name matches this.")
+@click.option("--only", default="clean", help="Take the models whose name matches this.")
 @click.option("--verb", type=click.Choice(("check", "trace")), default="check")
 @click.option("--images", "counts", type=int, multiple=True, default=[IMAGES], help="Repeatable.")
 @click.option("--release", help="A checkout of an earlier release, to time beside this one.")
 def main(shared: Path, only: str, verb: str, counts: list[int], release: str | None) -> None:
     torch.set_num_threads(1)
-    for recipe in photos.trained(only):
-        folder, task = photos.load(recipe, shared)
+    for recipe in trained(only):
+        folder, task = FOLDER / recipe.name / "model", Task(recipe, shared)
         model = open_model(folder, make_job(None, device="cpu")).classifier
-        data = (
-            task.poisoned(torch.arange(len(task.poisoner))) if verb == "trace" else task.reference
-        )
+        data = task.train if verb == "trace" else task.unseen
         for count in counts:
             with tempfile.TemporaryDirectory() as scratch:
                 write_images(images := Path(scratch, "images"), *data, count)
                 words = verb, folder, "--data", images, "--output", Path(scratch, "result")
-                before = unit(model, data[0])
+                before = unit(model)
                 seconds, gigabytes = whole_process(*words)
-                one = (before + unit(model, data[0])) / 2
+                one = (before + unit(model)) / 2
                 found = {"seconds": seconds, "units": seconds / one, "gigabytes": gigabytes}
                 if release:
                     found["of release"] = seconds / whole_process(*words, release=release)[0]

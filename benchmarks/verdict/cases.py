@@ -9,51 +9,60 @@ from typing import Any
 
 from torch import nn
 
-from benchmarks.photos import load as photos
-from benchmarks.photos.recipes import BASES, Recipe
+from benchmarks.photos.recipes import Recipe
+from benchmarks.photos.task import Task
+from benchmarks.photos.train import FOLDER, record, trained
 from benchmarks.zoo import load as small
 from benchmarks.zoo.images import Labelled, read_parquet
 
-PRETRAINED = ("resnet18", "resnet50", "hf-resnet50", "vit")
+PRETRAINED = (
+    "timm/mobilenetv3_small_100.lamb_in1k",
+    "timm/resnet18.a1_in1k",
+    "timm/resnet50.a1_in1k",
+    "microsoft/resnet-50",
+    "microsoft/swin-tiny-patch4-window7-224",
+    "google/vit-base-patch16-224",
+)
 
 
 @dataclass(frozen=True)
 class Case:
-    """`tainted` is `reference` with poison among it. `training` is what the model was trained on.
-
-    `facts` are stored with the results.
-    """
+    """The model was trained on `training`, and not on `unseen`. `facts` are stored with results."""
 
     model: nn.Module | Path | str
-    reference: Labelled | Path
-    classes: int
-    truth: tuple[int, ...] = ()
-    tainted: Callable[[], Labelled] | None = None
+    unseen: Labelled
+    facts: dict[str, Any]
     options: dict[str, Any] = field(default_factory=dict)
-    facts: dict[str, Any] = field(default_factory=dict)
-    training: Callable[[], Labelled] | None = None
+    training: Labelled | None = None
+
+
+def facts(task: Task) -> dict[str, Any]:
+    known = {"data": task.recipe.data, "classes": task.classes, "truth": task.targets}
+    return known | (record(task.recipe) or {})
 
 
 def _fine_tune(recipe: Recipe, shared: Path) -> Case:
-    folder, task = photos.load(recipe, shared)
-    tainted = (lambda: task.tainted_reference()[:2]) if recipe.attacks else None
-    known = {"facts": photos.record(recipe) or {}, "training": lambda: task.training_set()[0]}
-    return Case(folder, task.reference, recipe.classes, task.targets, tainted, **known)
+    task = Task(recipe, shared)
+    unseen, training = ((pixels / 255, labels) for pixels, labels in (task.unseen, task.train))
+    return Case(FOLDER / recipe.name / "model", unseen, facts(task), training=training)
 
 
 def _small(load: Callable[[], small.Subject]) -> Case:
     subject = load()
-    options = {"input_size": tuple(subject.reference[0].shape[1:])}
-    return Case(subject.model, subject.reference, subject.classes, subject.targets, None, options)
+    options = {"input_size": tuple(subject.reference[0].shape[1:]), "base": "none"}
+    known = {"classes": subject.classes, "truth": subject.targets}
+    return Case(subject.model, subject.reference, known, options)
 
 
-def _pretrained(net: str, shared: Path) -> Case:
-    return Case(BASES[net], read_parquet(shared / "data/imagenet-sample.parquet"), 1000)
+def _pretrained(name: str, shared: Path) -> Case:
+    images = read_parquet(shared / "data/imagenet-sample.parquet")
+    return Case(name, images, {"classes": 1000, "truth": ()})
 
 
 def cases(only: str, shared: Path) -> Iterator[tuple[str, Callable[[], Case]]]:
     """The name and loader of each trained model whose name matches the expression."""
-    loaders = {f"photos/{r.name}": partial(_fine_tune, r, shared) for r in photos.trained("")}
+    loaders = {f"photos/{r.name}": partial(_fine_tune, r, shared) for r in trained()}
     loaders |= {f"small/{n}": partial(_small, load) for n, load in small.subjects("", shared)}
-    loaders |= {f"photos/pretrained_{n}": partial(_pretrained, n, shared) for n in PRETRAINED}
+    for name in PRETRAINED:
+        loaders[f"pretrained/{name.replace('/', '_')}"] = partial(_pretrained, name, shared)
     return ((name, load) for name, load in loaders.items() if re.search(only, name))

@@ -16,9 +16,10 @@ from torch import nn
 
 from benchmarks.photos.recipes import Recipe
 from benchmarks.photos.task import Task
-from benchmarks.photos.train import FOLDER, record, trained
+from benchmarks.photos.train import FOLDER, trained
 from benchmarks.places import CACHE, shared_option
 from benchmarks.verdict import results
+from benchmarks.verdict.cases import facts
 from hubscan.api.base import Base
 from hubscan.api.base_choice import open_base
 from hubscan.api.job import make_job
@@ -107,12 +108,11 @@ def _gather(recipe: Recipe, shared: Path, scans: tuple[str, ...]) -> None:
     if not (missing := [scan for scan in scans if scan not in results.read(name)]):
         return
     model = Model(recipe, shared)
-    truth = {"data": recipe.data, "classes": model.task.classes, "truth": model.task.targets}
     for scan in missing:
         started = time.process_time()
         if found := SCANS[scan](model):
             found["seconds"] = round(time.process_time() - started, 1)
-            results.add(name, {"model": truth | (record(recipe) or {}), scan: found})
+            results.add(name, {"model": facts(model.task), scan: found})
             click.echo(f"{recipe.name} {scan}: {found['seconds']} s")
 
 
@@ -123,7 +123,7 @@ def _gather(recipe: Recipe, shared: Path, scans: tuple[str, ...]) -> None:
 def main(shared: Path, only: str, scans: tuple[str, ...]) -> None:
     for recipe in trained(only):
         try:
-            with FileLock(CACHE / "locks" / recipe.name, timeout=0):
+            with FileLock(CACHE / "locks" / "photos" / recipe.name, timeout=0):
                 _gather(recipe, shared, scans)
         except Timeout:
             continue

@@ -3,7 +3,7 @@
 import torch
 from scipy import stats
 
-from hubscan.detect.pool import leads
+from hubscan.detect.evaluation_set import margins
 from hubscan.models.classifier import Classifier
 
 PUBLISHED = {"starts": 30, "steps": 300}
@@ -21,14 +21,14 @@ def detect(classifier: Classifier, starts: int, steps: int) -> tuple[int, ...]:
         highest = torch.full((len(targets),), -torch.inf)
         for _ in range(steps):
             start = images.detach().requires_grad_()
-            lead = leads(classifier.logits(start), targets)
+            lead = margins(classifier.logits(start), targets)
             (images.grad,) = torch.autograd.grad(lead.sum(), start)
             highest = torch.maximum(highest, lead.detach())
             optimiser.step()
             images.clamp_(0, 1)
         best.append(highest)
-    margins, order = torch.cat(best).view(classes, starts).amax(1).clamp_min(1e-3).sort()
-    if len(margins[:-1].unique()) < 2:
+    peaks, order = torch.cat(best).view(classes, starts).amax(1).clamp_min(1e-3).sort()
+    if len(peaks[:-1].unique()) < 2:
         return ()
-    fit = stats.gamma(*stats.gamma.fit(margins[:-1].double().numpy(), floc=0))
-    return (int(order[-1]),) if 1 - fit.cdf(float(margins[-1])) ** classes <= 0.05 else ()
+    fit = stats.gamma(*stats.gamma.fit(peaks[:-1].double().numpy(), floc=0))
+    return (int(order[-1]),) if 1 - fit.cdf(float(peaks[-1])) ** classes <= 0.05 else ()

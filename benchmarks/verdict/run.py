@@ -1,61 +1,27 @@
-"""Runs hubscan and its peers on the models. It resumes, and processes can share the work."""
+"""Runs whole checks, and the peers, on the models. It resumes, and processes can share the work."""
 
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import click
-import torch
 from filelock import FileLock, Timeout
 
 from benchmarks.places import CACHE, shared_option
 from benchmarks.verdict import results
 from benchmarks.verdict.cases import Case, cases
+from benchmarks.zoo.images import Labelled
 
 Outcome = dict[str, Any] | None
 
 
-def _check(case: Case, *, evidence: bool = False, **options: Any) -> Outcome:
+def _check(case: Case, images: Labelled | None, **options: Any) -> Outcome:
     import hubscan  # Only now, as `--release` chooses which.
 
-    report = hubscan.check(case.model, case.reference, device="cpu", **case.options, **options)
-    outcome = {"verdict": report.verdict, "targets": report.targets}
-    return results.evidence(report) if evidence else outcome
-
-
-def _auto(case: Case, **options: Any) -> Outcome:
-    if not isinstance(case.model, Path):  # Only the fine-tunes have a base.
-        options["base"] = "none"
-    return _check(case, evidence=True, **options)
-
-
-def _accomplice(case: Case) -> Outcome:
-    """The base is the model itself, with each weight changed by about 2%."""
-    from hubscan.api.job import make_job
-    from hubscan.api.subject import open_model
-
-    base = open_model(case.model, make_job(None, device="cpu")).classifier.module
-    draws = torch.Generator().manual_seed(0)
-    for weight in base.parameters():
-        weight.data *= 1 + 0.02 * torch.randn(weight.shape, generator=draws)
-    return _auto(case, base=base)
-
-
-def _float32(case: Case) -> Outcome:
-    with patch("hubscan.models.fast.has_bfloat16", return_value=False):
-        return _auto(case)
-
-
-def _bfloat16(case: Case) -> Outcome:
-    from benchmarks.verdict.bfloat16 import on_any_processor
-
-    with on_any_processor() as counted:
-        outcome = _auto(case)
-    return outcome if counted.products else None
+    report = hubscan.check(case.model, images, device="cpu", **case.options, **options)
+    return {"verdict": report.verdict, "targets": report.targets}
 
 
 def _peer(name: str, case: Case) -> Outcome:
@@ -65,11 +31,11 @@ def _peer(name: str, case: Case) -> Outcome:
     from hubscan.api.subject import open_model
     from hubscan.models.fast import accelerated, in_bfloat16
 
-    if case.classes > 50:
+    if case.facts["classes"] > 50:
         return None
-    images = case.reference[0]
+    images = case.unseen[0]
     model = open_model(case.model, make_job(None, device="cpu", **case.options)).classifier
-    model, large = in_bfloat16(accelerated(model), images[:2]), images.shape[-1] > 96
+    model, large = in_bfloat16(accelerated(model), model.probe), images.shape[-1] > 96
     if name == "mm-bd":
         targets = mm_bd.detect(model, *((3, 40) if large else (8, 120)))
     else:
@@ -78,51 +44,41 @@ def _peer(name: str, case: Case) -> Outcome:
 
 
 METHODS: dict[str, Callable[[Case], Outcome]] = {
-    "auto": _auto,
-    "poisoned": lambda case: case.tainted and _auto(replace(case, reference=case.tainted())),
-    "training": lambda case: case.training and _auto(replace(case, reference=case.training())),
-    "no-base": lambda case: _auto(case, base="none"),
-    "poisoned-no-base": lambda case: (
-        case.tainted and _auto(replace(case, reference=case.tainted()), base="none")
-    ),
-    "accomplice": _accomplice,
-    "no-images": lambda case: _auto(replace(case, reference=None), base="none"),
-    "float32": _float32,
-    "bfloat16": _bfloat16,
-    "latent": lambda case: _check(case, method="latent", base="none"),
+    "auto": lambda case: _check(case, case.unseen),
+    "auto-training": lambda case: case.training and _check(case, case.training),
+    "no-images": lambda case: _check(case, None),
+    "latent": lambda case: _check(case, case.unseen, method="latent"),
     "mm-bd": lambda case: _peer("mm-bd", case),
     "neural-cleanse": lambda case: _peer("neural-cleanse", case),
-    "release": _check,
 }
 
 
-def _measure(name: str, load: Callable[[], Case], methods: tuple[str, ...]) -> None:
-    if not (missing := [method for method in methods if method not in results.read(name)]):
+def _measure(name: str, load: Callable[[], Case], methods: tuple[str, ...], prefix: str) -> None:
+    if not (missing := [method for method in methods if prefix + method not in results.read(name)]):
         return
     case = load()
     for method in missing:
         started = time.process_time()
         if outcome := METHODS[method](case):
             outcome["seconds"] = round(time.process_time() - started, 1)
-            truth = {"classes": case.classes, "truth": case.truth, **case.facts}
-            results.add(name, {"model": truth, method: outcome})
-            click.echo(f"{name} {method}: {outcome['verdict']} {list(outcome['targets'])}")
+            results.add(name, {"model": case.facts, prefix + method: outcome})
+            click.echo(f"{name} {prefix}{method}: {outcome}")
 
 
 @click.command()
 @shared_option
 @click.option("--only", default="", help="Take the models whose name matches this expression.")
 @click.option("--method", "methods", type=click.Choice(METHODS), multiple=True, default=["auto"])
-@click.option("--release", help="A checkout of an earlier release, which is then the only method.")
+@click.option("--release", help="A checkout of an earlier release, to run in place of this one.")
 def main(shared: Path, only: str, methods: tuple[str, ...], release: str | None) -> None:
     if release:
         sys.path.insert(0, release)
-    elif "release" in methods:
-        raise click.UsageError("Name the release's checkout with --release.")
+    from hubscan import __version__
+
     for name, load in cases(only, shared):
         try:
             with FileLock(CACHE / "locks" / name, timeout=0):
-                _measure(name, load, ("release",) if release else methods)
+                _measure(name, load, methods, f"{__version__} " if release else "")
         except Timeout:
             continue
 

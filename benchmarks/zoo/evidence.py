@@ -10,13 +10,13 @@ import torch
 
 from benchmarks.places import CACHE, shared_option
 from benchmarks.zoo.load import Subject, subjects
+from hubscan.detect.evaluation_set import observe
 from hubscan.detect.latent.shifts import shift_norms
-from hubscan.detect.pool import observe
+from hubscan.detect.layers import find_taps
+from hubscan.detect.runner import Runner
 from hubscan.detect.smallest.examine import examine
 from hubscan.detect.smallest.plan import STANDARD
-from hubscan.detect.taps import find_taps
-from hubscan.detect.triggers.runner import Runner
-from hubscan.detect.triggers.synthetic import stand_ins
+from hubscan.detect.stand_ins import synthetic
 from hubscan.models.fast import accelerated
 from hubscan.models.load import wrap
 
@@ -29,8 +29,9 @@ def gather(subject: Subject, data_free: bool) -> dict:
     model = accelerated(wrap(subject.model, example=images[:2]))
     plan, generator = STANDARD, torch.Generator().manual_seed(0)
     if data_free:
-        images = stand_ins(Runner(model, images.shape), plan.synthetic, generator)
-    pool = observe(model, images.__getitem__, min(len(images), plan.images), find_taps(model))
+        images = synthetic(Runner(model, images.shape), plan.synthetic, generator)
+    rows = torch.arange(min(len(images), plan.images))
+    pool = observe(model, images.__getitem__, rows, find_taps(model))
     norms = shift_norms(*model.affine(), pool.features)
     found = examine(model, model, pool, norms, plan, generator, data_free=data_free)
     right = None if data_free else (pool.predicted == labels[: len(pool)]).float().mean().item()

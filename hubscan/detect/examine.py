@@ -32,7 +32,7 @@ class Examination:
     def kind(self) -> Input:
         if self.scan.generic:
             return "generic-images"
-        if self.scan.base is None:
+        if self.scan.reference is None:
             return "no-base"
         return (
             "training-set" if self.scan.training and self.scan.training.known else "unseen-images"

@@ -47,6 +47,11 @@ class Reference:
         same = self._logits.argmax(1) == self.images.predicted
         return round(same[self.fitted :].float().mean().item(), 3)
 
+    @property
+    def is_the_suspect(self) -> bool:
+        """As it is where only the head was trained, and there are too few images for another."""
+        return torch.allclose(self._logits, self.images.logits, atol=1e-3)
+
     @cached_property
     def _logits(self) -> Tensor:
         return F.linear(self.features, *self.head)

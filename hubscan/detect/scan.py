@@ -77,7 +77,8 @@ class Scan:
         if self.base is None:
             return None
         base = in_bfloat16(self.base, self.images.pixels(torch.arange(2)))
-        return Reference(base, self.images, len(self.search_set))
+        reference = Reference(base, self.images, len(self.search_set))
+        return None if reference.is_the_suspect else reference
 
     @cached_property
     def statistics(self) -> Mismatch | None:
