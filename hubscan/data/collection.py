@@ -8,6 +8,7 @@ import numpy as np
 
 from hubscan.data.decode import Item
 from hubscan.data.labels import SET_ASIDE, Matched
+from hubscan.data.trees.tree import Tree
 from hubscan.errors import DataError
 
 NO_LABELS = "none"
@@ -50,6 +51,30 @@ class Request:
         return self.label_column != NO_LABELS
 
 
+@dataclass(frozen=True)
+class InFiles:
+    """Each row is an image file, which tables may list."""
+
+    tree: Tree
+    images: list[str]
+    """Those of every split that the reader saw."""
+    request: Request
+    is_whole: bool
+    """Whether it saw every split."""
+    repeated: str | None
+    """A folder that holds every image a second time."""
+
+
+@dataclass(frozen=True)
+class InShards:
+    """Each row is a row of a parquet or Arrow file, or an example of a WebDataset shard."""
+
+    tree: Tree
+    paths: list[str]
+    place: Callable[[int], tuple[str, int | str]]
+    """A row's file, and its number or its key there."""
+
+
 @dataclass(frozen=True, eq=False)
 class Collection:
     """A source whose labels are known and whose images have not been read yet."""
@@ -63,6 +88,8 @@ class Collection:
     """Where each row stands in the source, if not at its own number."""
     candidates: np.ndarray | None = None
     """The ascending rows to sample from, where not all can be fetched at a fair cost."""
+    stored: InFiles | InShards | None = None
+    """None for data in memory."""
     origin: str = ""
     split: str | None = None
     split_reason: str | None = None

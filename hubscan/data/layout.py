@@ -35,6 +35,16 @@ def kind_of(path: str) -> str | None:
     return "tar" if name.endswith(".tar.gz") else KINDS.get(posixpath.splitext(name)[1])
 
 
+def is_table(path: str) -> bool:
+    """Whether it lists images rather than holds them."""
+    return kind_of(path) == "text" or metadata.is_declared(path)
+
+
+def is_cache(path: str) -> bool:
+    """Whether `datasets` wrote it beside saved data."""
+    return kind_of(path) == "arrow" and posixpath.basename(path).startswith("cache-")
+
+
 def read(tree: Tree, request: Request) -> Collection:
     configs = card.configs(tree) or card.configs_in_folders(tree)
     if not configs:  # The Hub calls an only configuration "default".
@@ -70,7 +80,7 @@ def read(tree: Tree, request: Request) -> Collection:
 
 def read_file(tree: Tree, name: str, request: Request) -> Collection:
     kind = kind_of(name)
-    if kind == "text" or metadata.is_declared(name):
+    if is_table(name):
         if not (images := _by_kind(tree, tree.paths)["image"]):
             raise DataError(
                 f"There are no images beside or below {tree.origin}. Give the folder that holds "
@@ -125,13 +135,12 @@ def _read_packed(
 
 
 def _by_kind(tree: Tree, paths: Sequence[str]) -> defaultdict[str | None, list[str]]:
-    """Leaves out metadata tables, and the caches that `datasets` writes beside saved data."""
     files = defaultdict(list)
     for path in paths:
         name, kind = posixpath.basename(path), kind_of(path)
         if "." not in name and tree.is_bare_image(path):
             kind = "image"
-        if not (metadata.is_declared(path) or (kind == "arrow" and name.startswith("cache-"))):
+        if not (metadata.is_declared(path) or is_cache(path)):
             files[kind].append(path)
     return files
 

@@ -110,7 +110,7 @@ def _read(data: Any, request: Request) -> Collection:
         return address.read(data, request)
     if isinstance(data, DataLoader):
         data = data.dataset
-    if _is_from_datasets(data):
+    if hf_dataset.is_dataset(data):
         return hf_dataset.read(data, request)
     splits.refuse(request.split)
     if isinstance(data, IterableDataset):
@@ -125,13 +125,6 @@ def _read(data: Any, request: Request) -> Collection:
         f"The data is {type_of(data)}. Pass a Hub dataset id, a path, a datasets.Dataset, "
         "a torch Dataset or a pair of tensors (images, labels)."
     )
-
-
-def _is_from_datasets(data: Any) -> bool:
-    """Whoever holds such an object has imported the library."""
-    library = sys.modules.get("datasets")
-    kinds = ("Dataset", "DatasetDict", "IterableDataset", "IterableDatasetDict")
-    return any(isinstance(data, getattr(library, kind, ())) for kind in kinds)
 
 
 def _is_pair(data: Any) -> bool:

@@ -73,6 +73,10 @@ def of_file(path: str) -> str | None:
     return shard[1] if shard else next(filter(None, map(split_in, path.split("/")[::-1])), None)
 
 
+def is_held_out(path: str) -> bool:
+    return role_of(of_file(path) or "") < Role.UNKNOWN
+
+
 def choose(
     available: Iterable[str],
     request: Request,
@@ -169,8 +173,7 @@ def _why(
     passed = list(tried)[: list(tried).index(chosen)]
     if not passed:
         others = listed([name for name in names if name != chosen])
-        is_held_out = role_of(chosen) < Role.UNKNOWN
-        return f"{'it is held out, and ' * is_held_out}it comes before {others}", ()
+        return f"{'it is held out, and ' * is_held_out(chosen)}it comes before {others}", ()
     worst = {name: next(filter(None, _faults(tried[name], request))) for name in passed}
     faults = " and ".join(f"{name} has {fault}" for name, fault in worst.items())
     return faults, (

@@ -22,12 +22,11 @@ LEAST_SHARE = 0.1
 MOST_COLOURS = 32
 
 
-def without(tree: Tree, images: list[str], request: Request) -> tuple[list[str], tuple[str, ...]]:
+def without_masks(
+    tree: Tree, images: list[str], request: Request
+) -> tuple[list[str], tuple[str, ...]]:
     """The pictures alone, and notes on what was left out."""
     notes = []
-    if copy := _copy(tree, images):
-        images = [path for path in images if not path.startswith(copy)]
-        notes.append(f"{copy} repeats the files beside it, and was left out.")
     root = posixpath.commonprefix(images).rpartition("/")[0]
     marks = {path: tuple(map(sys.intern, _marks(path.removeprefix(root)))) for path in images}
     counts = Counter(mark for own in marks.values() for mark in set(own))
@@ -43,7 +42,7 @@ def without(tree: Tree, images: list[str], request: Request) -> tuple[list[str],
     return images, tuple(notes)
 
 
-def _copy(tree: Tree, images: Sequence[str]) -> str | None:
+def repeated(tree: Tree, images: Sequence[str]) -> str | None:
     """A folder that repeats the folders beside it, as an archive unpacked twice leaves one."""
     root = posixpath.commonprefix(list(images))
     root = root[: root.rfind("/") + 1]

@@ -1,5 +1,6 @@
 """The objects of the `datasets` library: a Dataset, a stream, or a dict of either."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -16,6 +17,13 @@ from hubscan.data.collection import Collection, Request
 from hubscan.data.decode import MAX_FILE_BYTES, Item, Unreadable
 from hubscan.data.readers import stream
 from hubscan.errors import DataError
+
+
+def is_dataset(data: Any) -> bool:
+    """Whoever holds such an object has imported the library."""
+    library = sys.modules.get("datasets")
+    kinds = ("Dataset", "DatasetDict", "IterableDataset", "IterableDatasetDict")
+    return any(isinstance(data, getattr(library, kind, ())) for kind in kinds)
 
 
 def read(dataset: Any, request: Request) -> Collection:

@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from hubscan.data import labels, splits
-from hubscan.data.collection import Collection, Request
+from hubscan.data.collection import Collection, InFiles, Request
 from hubscan.data.decode import Item, Unreadable
 from hubscan.data.readers import companions, folders, metadata
+from hubscan.data.readers.delimited import key
 from hubscan.data.readers.listed import MISSING, Listing
 from hubscan.data.readers.metadata import Listed
-from hubscan.data.readers.table import NoListing, key
+from hubscan.data.readers.table import NoListing
 from hubscan.data.readings import Claim, Reading, best
 from hubscan.data.trees.tree import Tree
 from hubscan.errors import DataError
@@ -30,8 +31,13 @@ def read(
     """`divided` says that the images are one split already. `table` replaces the tree's own."""
     declared = [table] if table else _tables_over(images, tree)
     notes: tuple[str, ...] = ()
+    repeated = None
     if table or not declared:
-        images, notes = companions.without(tree, images, request)
+        if repeated := companions.repeated(tree, images):
+            images = [path for path in images if not path.startswith(repeated)]
+            notes = (f"{repeated} repeats the files beside it, and was left out.",)
+        images, masks = companions.without_masks(tree, images, request)
+        notes += masks
     files = _Files(tree, tree.in_order(images), declared, request, divided)
     groups = files.by_split()
     if list(groups) == [splits.OTHER]:
@@ -46,7 +52,8 @@ def read(
             size=lambda name: len(groups[name]),
             last={splits.OTHER, *(n for n in groups if len(groups[n]) <= len(request.classes))},
         )
-    return replace(found, notes=found.notes + notes)
+    stored = InFiles(tree, images, request, not divided, repeated)
+    return replace(found, notes=found.notes + notes, stored=stored)
 
 
 class _Files:

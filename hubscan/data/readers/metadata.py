@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from hubscan.data.collection import Request
 from hubscan.data.columns import LABEL_NAME
 from hubscan.data.names import classes_among, has_names, number_in
 from hubscan.data.readers import table as tables
+from hubscan.data.readers.delimited import is_file_like
 from hubscan.data.readers.listed import Listing
+from hubscan.data.readers.table import WINDOWS
 from hubscan.data.readings import Claim, Reading
 from hubscan.data.trees.archives import TABLES
 from hubscan.data.trees.tree import Tree, parsing
@@ -30,7 +33,6 @@ ONE_HOT = "one_hot"
 HANDFUL = 20
 """The number of classes to expect while the model is not known."""
 MOST_FOUND = 64
-MOST_BYTES = 64 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,14 @@ class Listed:
     claims: dict[str, Claim]
     splits: dict[str, str]
     one_hot: tuple[str, ...] = ()
+
+
+class Entry(NamedTuple):
+    line: int
+    written: str
+    """The image's name as the table has it."""
+    cells: dict[str, str]
+    path: str
 
 
 def is_declared(path: str) -> bool:
@@ -61,48 +71,62 @@ def found_in(tree: Tree, images: Sequence[str]) -> list[str]:
         and not NOT_LABELS.search(stem)
     ]
     counts = Counter(_kind(path) for path in texts)
-    few = [path for path in texts if counts[_kind(path)] <= MOST_FOUND]
-    return [path for path in few if tree.size([path]) <= MOST_BYTES]
+    return [path for path in texts if counts[_kind(path)] <= MOST_FOUND]
+
+
+def entries(
+    tree: Tree, listing: Listing, name: str, request: Request, *, declared: bool
+) -> tuple[tables.Table, list[Entry]]:
+    """The rows that name images. Raises NoListing if there are none."""
+    with parsing(name):
+        table = tables.parse(
+            name,
+            content_of(tree, name),
+            request.image_column,
+            listing.knows,
+            headed=is_declared(name),
+        )
+    rows = [
+        (line, written, row)
+        for line, row in table.rows
+        if (written := row.get(table.file_column, ""))
+        and (listing.knows(written) or (is_file_like(written) and written[0] != "#"))
+    ]
+    cells = [written for _, written, _ in rows]
+    paths = listing.locate(name, cells, confined=declared)
+    if not declared and (
+        not any(map(listing.__contains__, paths)) or _lists_classes(cells, request)
+    ):
+        raise tables.NoListing(f"{name} lists none of the images.")
+    return table, [Entry(*row, path) for row, path in zip(rows, paths, strict=True)]
 
 
 def read(tree: Tree, listing: Listing, name: str, request: Request, *, declared: bool) -> Listed:
-    """Raises NoListing if the file names no images."""
-    content, headed = _content(tree, name), is_declared(name)
-    with parsing(name):
-        table = tables.parse(name, content, request.image_column, listing.knows, headed=headed)
+    table, rows = entries(tree, listing, name, request, declared=declared)
     is_class = cache(lambda label: bool(classes_among([label], request.classes)))
-    rows = [
-        (line, _decoded(written, listing.knows, f"Line {line} of {name}"), row)
-        for line, row in table.rows
-        if (written := row.get(table.file_column, ""))
-        and (listing.knows(written) or (tables.is_file_like(written) and written[0] != "#"))
-    ]
-    paths = listing.locate(name, [written for _, written, _ in rows], confined=declared)
+    paths = [row.path for row in rows]
     present = {path for path in paths if path in listing}
-    if not declared and (not present or _lists_classes([row[1] for row in rows], request)):
-        raise tables.NoListing(f"{name} lists none of the images.")
-    cells = {column: [row.get(column, "") for _, _, row in rows] for column in table.columns}
+    cells = {column: [row.cells.get(column, "") for row in rows] for column in table.titles}
     del cells[table.file_column]
     parts = _split_cells(cells, request) or _joined_splits(tree, name, cells)
     parts = parts or [splits.split_in(posixpath.basename(name)) or ""] * len(rows)
-    titles = {column: _decoded(title, is_class, None) for column, title in table.titles.items()}
-    one_hot = _fold_one_hot(cells, titles, request)
+    one_hot = _fold_one_hot(cells, table.titles, request)
     claims = _claims(cells, request, declared)
-    strict = {
-        column
-        for column, claim in claims.items()
-        if claim
-        or (has_names(request.classes) and classes_among(cells[column][:99], request.classes))
-    }
+    if table.encoding == WINDOWS:
+        _require_known(name, rows, table.file_column, listing.knows)
+        is_fit = is_class if has_names(request.classes) else str.isprintable
+        for column, claim in claims.items():
+            if claim or any(map(is_class, cells[column][:99])):
+                _require_known(name, rows, column, is_fit)
     found: dict[str, dict[str, str]] = {}
-    for at, ((line, written, _), path) in enumerate(zip(rows, paths, strict=True)):
-        where = f"Line {line} of {name}"
-        row = {c: _label(cells[c][at], is_class, where if c in strict else None) for c in claims}
+    for at, (line, written, _, path) in enumerate(rows):
+        row = {column: _label(cells[column][at], is_class) for column in claims}
         first = found.setdefault(path, row)
         for column in [column for column in claims if first[column] != row[column]]:
             if claims.pop(column):
                 raise DataError(
-                    f"{where} lists {written} again with another label. Give each image one label."
+                    f"Line {line} of {name} lists {written} again with another label. "
+                    "Give each image one label."
                 )
     if not declared and 2 * len(present) < len(found):
         found = {path: row for path, row in found.items() if path in present}
@@ -144,7 +168,7 @@ def _kind(path: str) -> tuple[int, str]:
     return path.count("/"), posixpath.splitext(path)[1]
 
 
-def _content(tree: Tree, name: str) -> bytes:
+def content_of(tree: Tree, name: str) -> bytes:
     with tree.open(name) as file, parsing(name, file):
         content = file.read(tables.MAX_BYTES + 1)
     if content.startswith(LFS_POINTER):
@@ -198,7 +222,7 @@ def _joined_splits(tree: Tree, name: str, cells: dict[str, list[str]]) -> list[s
         folder, file = posixpath.split(path)
         is_beside = folder == home and path != name and file.endswith(".txt")
         if is_beside and (word := splits.split_in(file)):
-            lines = _content(tree, path).decode("utf-8-sig", errors="replace")
+            lines, _ = tables.text_of(path, content_of(tree, path))
             flags = dict(re.findall(r"^(\S+)[ \t,]+([01])\s*$", lines, re.MULTILINE))
             if flags.keys() >= set(cells["1"]):
                 return _flagged(word, [flags[number] for number in cells["1"]])
@@ -239,19 +263,18 @@ def _asked(request: Request) -> str | None:
     return request.label_column and tables.key(request.label_column.rpartition(":")[2])
 
 
-def _label(cell: str, is_class: Callable[[str], bool], where: str | None) -> str:
+def _label(cell: str, is_class: Callable[[str], bool]) -> str:
     """A label may be followed by the corners of its box."""
-    label = _decoded(cell, is_class, where)
-    if boxed := re.match(r"(\D\S*)( \d+){4}", label):
+    if boxed := re.match(r"(\D\S*)( \d+){4}", cell):
         return boxed[1]
-    return "" if label.casefold() in NO_VALUE and not is_class(label) else label
+    return "" if cell.casefold() in NO_VALUE and not is_class(cell) else cell
 
 
-def _decoded(cell: str, is_known: Callable[[str], bool], where: str | None) -> str:
-    """Windows-1252 is accepted only where it spells an existing file or one of the classes."""
-    if not re.search("[\udc80-\udcff]", cell) or is_known(cell):
-        return cell
-    guess = cell.encode(errors="surrogateescape").decode("cp1252", errors="replace")
-    if where and not is_known(guess):
-        raise DataError(f"{where} is not in UTF-8 (near {guess!r}). Save the table as CSV UTF-8.")
-    return guess
+def _require_known(name: str, rows: list[Entry], column: str, knows: Callable[[str], bool]) -> None:
+    """Text in any other code page also reads as Windows-1252, but spells no file or class."""
+    for row in rows:
+        if not ((cell := row.cells.get(column, "")).isascii() or knows(cell)):
+            raise DataError(
+                f"Line {row.line} of {name} is not in UTF-8 (near {cell!r}). "
+                "Save the table as CSV UTF-8."
+            )

@@ -1,6 +1,6 @@
 """Parquet and Arrow files. The labels are read first, then only the sampled images."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from hubscan import progress
 from hubscan.data import columns, sampling
-from hubscan.data.collection import Collection, Request, check_rows
+from hubscan.data.collection import Collection, InShards, Request, check_rows
 from hubscan.data.decode import Item
 from hubscan.data.labels import SET_ASIDE
 from hubscan.data.readers.listed import Listing
@@ -71,8 +71,14 @@ def read(tree: Tree, paths: list[str], request: Request) -> Collection:
             for cell in _cells(tree, path, list(of_file), image, whole=not costly):
                 yield columns.item_of(cell, partial(listing.item, path))
 
+    firsts = {part.path: start for part, start in zip(parts[::-1], starts[-2::-1], strict=True)}
+
+    def place(row: int) -> tuple[str, int]:
+        path = parts[bisect_right(starts, row) - 1].path
+        return path, int(row - firsts[path])
+
     if not costly:
-        return Collection(matched, fetch)
+        return Collection(matched, fetch, stored=InShards(tree, paths, place))
     return Collection(
         matched,
         fetch,

@@ -1,19 +1,18 @@
-"""Reads a table of images as people and spreadsheets save it."""
+"""Reads a table of images: delimited text, JSON or parquet."""
 
-import codecs
-import csv
 import io
 import json
 import re
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice, zip_longest
+from typing import Any
 
 import pyarrow.parquet as pq
 
 from hubscan.data.collection import check_rows
-from hubscan.data.decode import SUFFIXES
+from hubscan.data.readers import delimited
+from hubscan.data.readers.delimited import FILE_NAME, Knows, Row, key, trimmed
 from hubscan.errors import DataError
 
 MAX_BYTES = 256 * 2**20
@@ -21,19 +20,7 @@ FILE_COLUMNS = (
     *("file_name", "filename", "image_file_name", "file_path", "filepath", "image_path", "path"),
     *("file", "image_name", "image", "img", "image_id"),
 )
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-FILE_NAME = re.compile(rf"(.*?(?:{'|'.join(map(re.escape, SUFFIXES))}))(?:\s+(.*))?", re.IGNORECASE)
-SEARCHED_LINES = 1000
-
-Row = dict[str, str]
-Knows = Callable[[str], bool]
-"""Whether a cell is the name of an image at hand."""
+WINDOWS = "cp1252"
 
 
 class NoListing(DataError):
@@ -42,22 +29,12 @@ class NoListing(DataError):
 
 @dataclass(frozen=True)
 class Table:
-    """Cells are trimmed text. Bytes that are no UTF-8 stay in them as lone surrogates."""
-
     file_column: str
     titles: dict[str, str]
-    """Each column's name as it is written, by its key. Without a header, its number from 1."""
+    """Each column's name as it is written, by its key."""
     rows: list[tuple[int, Row]]
-    """Each with its line number."""
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return tuple(self.titles)
-
-
-def key(name: str) -> str:
-    """The spelling of a column's name that rows are keyed by."""
-    return re.sub(r"[\s-]+", "_", _cell(name).lstrip("# ").casefold())
+    """Trimmed text, with the number of its line or record."""
+    encoding: str
 
 
 def parse(
@@ -72,16 +49,19 @@ def parse(
     if len(content) > MAX_BYTES:
         raise _too_large(name)
     wanted = FILE_COLUMNS if file_column is None else (key(file_column),)
-    if name.lower().endswith(".parquet"):
+    suffix = name.lower().rpartition(".")[2]
+    text, encoding = ("", "") if suffix == "parquet" else text_of(name, content)
+    if suffix == "parquet":
         rows = list(enumerate(_parquet_rows(name, content), 1))
-    elif content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise DataError(f"{name} is a spreadsheet workbook. Save it as metadata.csv, in UTF-8.")
-    elif name.lower().endswith(".jsonl"):
-        rows = list(_json_rows(name, _text(name, content)))
-    elif name.lower().endswith(".json"):
-        rows = list(enumerate(map(_flat, _json_records(name, _text(name, content), knows)), 1))
+    elif suffix == "jsonl":
+        rows = list(_json_rows(name, text))
+    elif suffix == "json":
+        rows = list(enumerate(map(_flat, _json_records(name, text, knows)), 1))
     else:
-        rows = list(_delimited_rows(name, _text(name, content), wanted, knows, headed))
+        start = delimited.start_of(lines := lines_of(text), wanted, knows)
+        if start is None or (headed and not start.has_header):
+            raise _no_file_column(name, wanted)
+        rows = list(delimited.rows(name, lines, start, knows))
     if not rows:
         raise NoListing(f"{name} lists no images. Add a row for each image, or remove the file.")
     keys = {title: key(title) for title in dict.fromkeys(t for _, row in rows for t in row)}
@@ -92,7 +72,27 @@ def parse(
         usual = _file_columns(rows, list(titles), usual, knows)
     if not usual:
         raise _no_file_column(name, wanted)
-    return Table(usual[0], titles, rows)
+    return Table(usual[0], titles, rows, encoding)
+
+
+def text_of(name: str, content: bytes) -> tuple[str, str]:
+    """The text, and the encoding that writes it again."""
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise DataError(f"{name} is a spreadsheet workbook. Save it as metadata.csv, in UTF-8.")
+    try:
+        return content.decode(encoding := json.detect_encoding(content)), encoding
+    except UnicodeError:
+        return content.decode(WINDOWS, "surrogateescape"), WINDOWS
+
+
+def lines_of(text: str) -> list[str]:
+    """With their ends. Unlike `splitlines`, a form feed or a line separator stays in its cell."""
+    return io.StringIO(text, newline="").readlines()
+
+
+def is_coco(content: Any) -> bool:
+    parts = ("images", "annotations", "categories")
+    return isinstance(content, dict) and all(isinstance(content.get(p), list) for p in parts)
 
 
 def _file_columns(
@@ -110,25 +110,8 @@ def _file_columns(
     return sorted(fitting, key=scores.__getitem__, reverse=True)
 
 
-def _text(name: str, content: bytes) -> str:
-    encoding = next((encoding for mark, encoding in MARKS if content.startswith(mark)), None)
-    if encoding is None and 0 in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        text = content.decode(encoding) if encoding else content.decode(errors="surrogateescape")
-    except UnicodeError:
-        raise DataError(f"{name} is not readable as text. Save it again as UTF-8.") from None
-    return re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a\0"))
-
-
-def _cell(value: object) -> str:
-    text = "" if value is None else str(value)
-    text = re.sub("[\0\u200b\u200e\u200f\u2060]", "", text).strip()
-    return formula[1] if (formula := re.fullmatch(r'="(.*)"', text)) else text
-
-
 def _flat(record: dict[str, object]) -> Row:
-    return {_cell(k): _cell(v) for k, v in record.items() if not isinstance(v, list | dict)}
+    return {trimmed(k): trimmed(v) for k, v in record.items() if not isinstance(v, list | dict)}
 
 
 def _parquet_rows(name: str, content: bytes) -> Iterator[Row]:
@@ -142,9 +125,9 @@ def _parquet_rows(name: str, content: bytes) -> Iterator[Row]:
 
 
 def _json_rows(name: str, text: str) -> Iterator[tuple[int, Row]]:
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(lines_of(text), 1):
         try:
-            record = json.loads(line) if line.strip() else {}
+            record = json.loads(trimmed(line) or "{}")
         except (ValueError, RecursionError):
             record = None
         if not isinstance(record, dict):
@@ -162,6 +145,8 @@ def _json_records(name: str, text: str, knows: Knows) -> list[dict[str, object]]
         if any(map(knows, filter(FILE_NAME.fullmatch, quoted))):
             raise DataError(f"{name} is no valid JSON ({error}). Correct it.") from None
         return []
+    if is_coco(found):
+        return _coco_records(found)
     if isinstance(found, dict) and len(found) == 1:
         (found,) = found.values()
     if isinstance(found, dict):
@@ -181,127 +166,17 @@ def _json_records(name: str, text: str, knows: Knows) -> list[dict[str, object]]
     ]
 
 
-def _delimited_rows(
-    name: str, text: str, wanted: tuple[str, ...], knows: Knows, headed: bool
-) -> Iterator[tuple[int, Row]]:
-    lines = text.split("\n")
-    start = _named_header(lines, wanted) or _first_listing(lines, knows)
-    if start is None or (headed and not start.has_header):
-        raise _no_file_column(name, wanted)
-    skipped, delimiter = start.line, start.delimiter
-    lines = lines[skipped:]
-    if delimiter == " ":
-        lines, delimiter = _tabbed(lines, knows), "\t"
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    try:
-        if start.has_header:
-            titles = list(map(_cell, next(reader)))
-        else:
-            width = max(line.count(delimiter) for line in lines) + 1
-            titles = [str(number + 1) for number in range(width)]
-        header = list(map(key, titles))
-        if twice := {column for column, count in Counter(header).items() if column and count > 1}:
-            raise DataError(f"{name} has two columns called {min(twice)}. Rename or remove one.")
-        last = reader.line_num
-        for raw in reader:
-            number, last, cells = skipped + last + 1, reader.line_num, list(map(_cell, raw))
-            if any(cells[len(header) :]):
-                raise DataError(
-                    f"Line {number} of {name} has more cells than the header. "
-                    f"Put quotes round values that hold {delimiter!r}."
-                )
-            if any(_swallowed_rows(cell, delimiter) for cell in raw):
-                raise DataError(f"A quote on line {number} of {name} is not closed. Close it.")
-            if any(cells) and (key(cells[0]) != header[0] or list(map(key, cells)) != header):
-                padded = zip_longest(titles, cells, fillvalue="")
-                yield number, {title: cell for title, cell in padded if title}
-    except csv.Error as error:
-        raise DataError(
-            f"Line {skipped + reader.line_num} of {name} is broken ({error}). Check its quotes."
-        ) from None
-
-
-def _swallowed_rows(cell: str, delimiter: str) -> bool:
-    """A cell may span lines, but not lines that list other images."""
-    listing = rf"\n.*\.(png|jpe?g|webp|bmp|gif|tiff?)\s*({re.escape(delimiter)}|\n)"
-    return "\n" in cell and re.search(listing, cell, re.IGNORECASE) is not None
-
-
-@dataclass(frozen=True)
-class _Start:
-    line: int
-    delimiter: str
-    has_header: bool = True
-
-
-def _cells(line: str, delimiter: str, knows: Knows = lambda _: False) -> list[str]:
-    """A file name keeps its spaces even where they are the delimiter."""
-    if delimiter != " ":
-        cells = next(csv.reader([line[:9999]], delimiter=delimiter, skipinitialspace=True), [])
-        return list(map(_cell, cells))
-    named = FILE_NAME.fullmatch(line.strip()[:9999])
-    return [named[1], *(named[2] or "").split()] if named and knows(named[1]) else line.split()
-
-
-def _named_header(lines: list[str], wanted: tuple[str, ...]) -> _Start | None:
-    """The first line that names a file column; titles, comments and `sep=` may come before it."""
-    for number, line in enumerate(islice(lines, 50)):
-        split = {delimiter: _cells(line, delimiter) for delimiter in ",;\t|"}
-        if any(FILE_NAME.fullmatch(cell) for cells in split.values() for cell in cells):
-            if any(key(cell) in wanted for cells in split.values() for cell in cells):
-                return None  # a row whose label is such a word
-        elif fitting := [d for d, cells in split.items() if any(key(c) in wanted for c in cells)]:
-            return _Start(number, max(fitting, key=lambda delimiter: len(split[delimiter])))
-    return None
-
-
-def _first_listing(lines: list[str], knows: Knows) -> _Start | None:
-    """From the first row that names an image, goes back to the header, if there is one."""
-    for number, line in enumerate(islice(lines, SEARCHED_LINES)):
-        split = {delimiter: _cells(line, delimiter, knows) for delimiter in ",;\t| "}
-        fitting = [d for d, cells in split.items() if any(map(knows, filter(None, cells)))]
-        if not fitting or (line.startswith("#") and not knows(split[fitting[0]][0])):
-            continue
-        delimiter = max(fitting, key=lambda d: (d != " ", len(split[d])))
-        cells = split[delimiter]
-        column = max(range(len(cells)), key=lambda at: (knows(cells[at]), len(cells[at])))
-        if cells[column].isdecimal() and _is_one_hot_header(cells):
-            continue
-        for before in reversed(range(number)):
-            above = _cells(lines[before], delimiter, knows)
-            if not any(above) or (delimiter == " " and above[0].startswith("#")):
-                continue
-            if len(above) > column and is_file_like(above[column]):
-                number = before
-                continue
-            if (
-                len(above) >= len(cells)
-                and above.count("") <= 1 + cells.count("")
-                and above[column]
-            ):
-                return _Start(before, delimiter)
-            break
-        return _Start(number, delimiter, has_header=False)
-    return None
-
-
-def _is_one_hot_header(cells: list[str]) -> bool:
-    """Its classes may be called by numbers, which also spell the names of images."""
-    return not is_file_like(cells[0]) and (cells.count("0"), cells.count("1")) == (1, 1)
-
-
-def is_file_like(cell: str) -> bool:
-    return re.search(r"\d|/", cell) is not None or FILE_NAME.fullmatch(cell) is not None
-
-
-def _tabbed(lines: list[str], knows: Knows) -> list[str]:
-    """Where rows differ in their number of words, all after the file's name are one label."""
-    rows = [_cells(line, " ", knows) for line in lines]
-    if len({len(row) for row in rows if row}) > 1 and not any(
-        r[1:] and knows(r[1]) and not r[1].isdecimal() for r in rows
-    ):
-        rows = [[*row[:1], " ".join(row[1:])] for row in rows]
-    return ["\t".join(row) for row in rows]
+def _coco_records(content: dict[str, list[dict[str, Any]]]) -> list[dict[str, object]]:
+    """An image whose annotations are of several categories has no label."""
+    names = {category["id"]: category["name"] for category in content["categories"]}
+    labels = defaultdict(set)
+    for annotation in content["annotations"]:
+        labels[annotation["image_id"]].add(names[annotation["category_id"]])
+    single = {image: own.pop() for image, own in labels.items() if len(own) == 1}
+    return [
+        {"file_name": image["file_name"], "category": single.get(image["id"])}
+        for image in content["images"]
+    ]
 
 
 def _too_large(name: str) -> DataError:

@@ -5,11 +5,11 @@ import tarfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import chain, groupby, islice
+from itertools import groupby, islice
 from typing import Any
 
 from hubscan.data import labels, splits
-from hubscan.data.collection import Collection, Request
+from hubscan.data.collection import Collection, InShards, Request
 from hubscan.data.decode import MAX_FILE_BYTES, SUFFIXES, TOO_LARGE, Item, NamedBytes, Unreadable
 from hubscan.data.readers import stream
 from hubscan.data.readers.shards import MOST_FILES, SPREAD_NOTE, SURPLUS
@@ -32,8 +32,15 @@ def read(tree: Tree, paths: list[str], request: Request) -> Collection:
     if costly:
         paths = [paths[index] for index in spread(len(paths), MOST_FILES)]
         quota = SURPLUS * request.max_images // len(paths) + 1
-    each = (islice(_examples(tree, path, not costly), quota) for path in paths)
-    found = stream.sample(chain.from_iterable(each), request)
+    places: list[tuple[str, str]] = []
+
+    def examples() -> Iterator[tuple[Item, str]]:
+        for path in paths:
+            for stem, image, label in islice(_examples(tree, path, not costly), quota):
+                places.append((path, stem))
+                yield image, label
+
+    found = stream.sample(examples(), request)
     reading = Reading("cls", "the .cls files or folders", labels.column_of(found.labels))
     collection = found.collection(
         best([reading] * request.wants_labels, len(found.labels), request)
@@ -46,7 +53,10 @@ def read(tree: Tree, paths: list[str], request: Request) -> Collection:
             "start. Unpack it, and give the folder as --data."
         )
     notes = (SPREAD_NOTE,) * costly + collection.notes
-    return replace(collection, is_training=splits.Role.TRAINING in roles, notes=notes)
+    stored = InShards(tree, paths, places.__getitem__)
+    return replace(
+        collection, is_training=splits.Role.TRAINING in roles, notes=notes, stored=stored
+    )
 
 
 @contextmanager
@@ -59,7 +69,7 @@ def _opened(tree: Tree, path: str, whole: bool) -> Iterator[tarfile.TarFile]:
         yield archive
 
 
-def _examples(tree: Tree, path: str, whole: bool) -> Iterator[tuple[Item, str]]:
+def _examples(tree: Tree, path: str, whole: bool) -> Iterator[tuple[str, Item, str]]:
     """Neighbouring members with one stem are one example. Nothing is extracted."""
     with _opened(tree, path, whole) as archive:
         members = (m for m in archive if m.isfile() and is_visible(posixpath.normpath(m.name)))
@@ -76,4 +86,4 @@ def _examples(tree: Tree, path: str, whole: bool) -> Iterator[tuple[Item, str]]:
                 elif suffix in SUFFIXES:
                     image = NamedBytes.of(content.read(), member.name)
             if image is not None:
-                yield image, label
+                yield stem, image, label

@@ -28,6 +28,7 @@ def is_zip(path: str) -> bool:
 
 
 class Member(NamedTuple):
+    archive: str
     size: int
     place: int
     read: Callable[[], bytes | Unreadable]
@@ -39,7 +40,7 @@ class Archives(Tree):
     def __init__(
         self, outer: Tree, archives: Sequence[str], resources: ExitStack, *, with_tables: bool
     ) -> None:
-        self.origin, self._outer = outer.origin, outer
+        self.origin, self.outer, self.archives = outer.origin, outer, archives
         # A compressed tar is unpacked again from its start at every step back.
         self.is_sequential = not is_zip(archives[0])
         self._members: dict[str, Member] = {}
@@ -49,7 +50,7 @@ class Archives(Tree):
             with parsing(path, file):
                 for name, size, read in (_zipped if is_zip(path) else _tarred)(file, path):
                     if is_visible(name := member_path(path, name)):
-                        self._members[name] = Member(size, len(self._members), read)
+                        self._members[name] = Member(path, size, len(self._members), read)
         if with_tables:
             tables = {path for path in outer.paths if path.lower().endswith(TABLES)}
             self.outside = tables - self._members.keys()
@@ -58,7 +59,7 @@ class Archives(Tree):
     @contextmanager
     def open(self, path: str, *, whole: bool = True) -> Iterator[IO[bytes]]:
         if path in self.outside:
-            with self._outer.open(path, whole=whole) as file:
+            with self.outer.open(path, whole=whole) as file:
                 yield file
         elif isinstance(content := self._read(path), Unreadable):
             raise DataError(f"{path} in the archive is {content}. Unpack the archive first.")
@@ -75,7 +76,10 @@ class Archives(Tree):
 
     def size(self, paths: Sequence[str]) -> int:
         inside = sum(self._members[path].size for path in paths if path not in self.outside)
-        return inside + self._outer.size([path for path in paths if path in self.outside])
+        return inside + self.outer.size([path for path in paths if path in self.outside])
+
+    def archive_of(self, path: str) -> str | None:
+        return self._members[path].archive if path in self._members else None
 
     def _read(self, path: str) -> bytes | Unreadable:
         member = self._members[path]
