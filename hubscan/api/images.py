@@ -11,7 +11,8 @@ from hubscan.api.subject import Subject
 from hubscan.data.load import load_reference, open_source
 from hubscan.data.reference import ReferenceSet
 from hubscan.data.source import ImageSource
-from hubscan.errors import DataError, HubError
+from hubscan.errors import DataError
+from hubscan.hub.client import Unavailable
 
 DATASET_ID = re.compile(r"(\w[\w.-]{0,95}/)?\w[\w.-]{0,95}", re.ASCII)
 # Trainer writes the name of the loader that read the files, and people write a placeholder.
@@ -64,6 +65,7 @@ class Images:
 def open_images(subject: Subject, job: Job, *, training: bool | None = None) -> Images:
     """Data that the caller gave must load. The card's is only a hint, and may not be there.
 
+    A failed transfer is an error either way, as a rerun would scan other images.
     `training` asks for the training images too, which the latent method has no use for.
     """
     training = job.settings.method != "latent" if training is None else training
@@ -81,7 +83,7 @@ def open_images(subject: Subject, job: Job, *, training: bool | None = None) -> 
         address = f"hf://datasets/{name}"
         try:
             images = _open(address, subject, job, training)
-        except (DataError, HubError) as error:
+        except (DataError, Unavailable) as error:
             notes.append(f"The card's dataset {name} cannot be used: {error}")
         else:
             notes.append(f"No data was given, so the images come from the card's dataset {name}.")
@@ -114,7 +116,7 @@ def _open(data: Any, subject: Subject, job: Job, wants_training: bool) -> Images
         split = None if is_apart else reference.training_split
         try:
             training = _load(origin, subject, job, split=split, training=True)
-        except DataError as error:
+        except (DataError, Unavailable) as error:
             if is_given:
                 raise
             notes.append(f"The training split was not searched for poison: {error}")

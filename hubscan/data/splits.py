@@ -9,7 +9,8 @@ from shlex import quote
 import numpy as np
 
 from hubscan.data.collection import Collection, Request
-from hubscan.errors import DataError, HubscanError
+from hubscan.errors import DataError
+from hubscan.hub.client import Unavailable
 from hubscan.models.failures import listed
 
 ENOUGH_IMAGES = 50
@@ -106,7 +107,7 @@ def choose(
                 continue
             try:
                 tried[name] = read(name)
-            except HubscanError:  # a split that was not asked for must not stop the scan
+            except (DataError, Unavailable):  # it was not asked for, so it may be unusable
                 continue
     chosen = min(tried, key=lambda name: list(map(bool, _faults(tried[name], request))))
     reason, notes = _why(chosen, names, tried, request)

@@ -1,11 +1,14 @@
 """Which images a scan tries triggers on, and which it takes for the training set."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import pytest
 
 from hubscan.api.images import SEEN, open_images
 from hubscan.api.job import make_job
 from hubscan.api.subject import open_model
-from hubscan.errors import DataError
+from hubscan.errors import DataError, HubError
 from tests.support.pictures import PETS, colours, parquet, png, table, write
 from tests.support.tiny_models import timm_model
 
@@ -84,3 +87,18 @@ def test_both_splits_of_a_hub_dataset_stay_at_one_commit(hub, subject):
     assert (
         first_number(images.training) == first_number(images.redrawn(subject, job).training) == 100
     )
+
+
+def test_the_dataset_of_a_card_may_be_absent_but_its_transfer_must_not_fail(
+    hub, subject, monkeypatch
+):
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    carded = replace(subject, source=SimpleNamespace(card_datasets=("acme/pets",)))
+    absent = open_images(carded, make_job())
+    assert absent.reference is None and "acme/pets cannot be used" in absent.notes[1]
+    with hub.offline():
+        assert open_images(carded, make_job()).reference is None
+    hub.add_dataset("acme/pets", {"test.parquet": parquet()})
+    hub.drop("GET .*/resolve/")
+    with pytest.raises(HubError, match="acme/pets"):
+        open_images(carded, make_job())

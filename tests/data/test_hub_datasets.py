@@ -248,6 +248,31 @@ def test_a_failed_download_is_an_error_not_a_skipped_image(hub):
         load("acme/pets")
 
 
+def test_a_failed_download_does_not_change_the_split(hub):
+    hub.add_dataset(
+        "acme/pets",
+        {
+            "val.parquet": parquet(),
+            "test.parquet": parquet(table(each=40), compression=None, use_dictionary=False),
+        },
+    )
+    hub.fail("/resolve/.*test.parquet", 403)
+    with pytest.raises(HubError, match="403"):
+        load("acme/pets")
+
+
+def test_a_dataset_in_memory_may_name_files_on_the_hub(hub):
+    import datasets
+
+    hub.add_dataset("acme/pets", class_folders() | {"all.zip": zipped(class_folders())})
+    home = "hf://datasets/acme/pets"
+    cells = [f"{home}/cat/0.png", f"zip://dog/1.png::{home}/all.zip", f"{home}/gone.png"]
+    reference = load(
+        datasets.Dataset.from_dict({"file": cells}), image_column="file", label_column="none"
+    )
+    assert (sorted(colours(reference)), reference.summary.skipped) == ([(0, 1), (1, 0)], 1)
+
+
 def test_scripts_are_not_run(hub):
     hub.add_dataset("acme/pets", {"pets.py": "raise SystemExit"})
     with pytest.raises(DataError, match="runs no scripts"):

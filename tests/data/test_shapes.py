@@ -42,6 +42,19 @@ def one_hot(header, pattern):
     return header + "".join(f"{pattern.format(**row)},{flags[row['c']]}\n" for row in rows())
 
 
+def coco():
+    return json.dumps(
+        {
+            "info": {"year": 2021},
+            "images": [{"id": f"i{r['id']}", "file_name": f"{r['id']}.png"} for r in rows()],
+            "categories": [{"id": 3 * c + 2, "name": name} for c, name in enumerate(PETS)],
+            "annotations": [
+                {"image_id": f"i{r['id']}", "category_id": 3 * r["c"] + 2} for r in rows()
+            ],
+        }
+    )
+
+
 def answering(pixels):
     """A model that is always right."""
     return (pixels[:, 0, 0, 0] * 255).round().long()
@@ -200,6 +213,15 @@ TABLES = {
     },
     "paths of another machine": images("pets/{id}.png")
     | {"export.csv": lines("image,choice\n", "C:\\Users\\me\\pets\\{id}.png,{name}")},
+    "uploads of an annotation tool": images("images/{id:08x}-p{n}.png")
+    | {"export.csv": lines("choice,id,image\n", "{name},{n},/data/upload/1/{id:08x}-p{n}.png")},
+    "the originals of uploads": images("{id}.png")
+    | {"export.csv": lines("choice,image\n", "{name},/data/upload/1/{id:08x}-{id}.png")},
+    "signed addresses": images("all/my {id}.png")
+    | {"export.csv": lines("url,tag\n", "s3://bucket/a/my%20{id}.png?key=a/b,{name}")},
+    "beside a list of images that are elsewhere": images("train/{name}/{id}.png")
+    | {"b.csv": lines("path,label\n", "/srv/test/{id}.png,{name}").replace("dog", "cat")},
+    "coco": images("val/{id}.png") | {"annotations/val.json": coco()},
     "json": images("{id}.png")
     | {"dataset.json": json.dumps({"labels": [[f"{r['id']}.png", r["c"]] for r in rows()]})},
     "beside a list of classes": images("{name}/{id}.png") | {"test.txt": "0 cat\n1 bird\n2 dog\n"},
@@ -310,6 +332,28 @@ def test_a_broken_table_is_never_passed_over_in_silence(table, cause, tmp_path):
     assert len(following(str(error.value), tmp_path / "flat")) == 3 * EACH
     beside = load(write(tmp_path / "folders", images("{name}/{id}.png") | table))
     assert cause in beside.summary.notes[0]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"labels.xlsx": b"PK"},
+        {"imagelabels.mat": b"MATLAB"},
+        {"tasks.json": json.dumps([{"data": {"image": "0.png"}, "annotations": []}])},
+        {"other.csv": "file,label\ngone.png,cat"},
+        dict.fromkeys((f"{row['id']}.txt" for row in rows()), "cat"),
+    ],
+)
+def test_labels_that_are_not_understood_are_named(labels, tmp_path):
+    reference = load(write(tmp_path, images("{id}.png") | labels | {"README.txt": "Pets"}))
+    assert reference.labels is None
+    assert f"No labels could be read from {min(labels)}" in reference.summary.notes[0]
+
+
+def test_a_table_over_the_limit_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr("hubscan.data.readers.table.MAX_BYTES", 99)
+    with pytest.raises(DataError, match=r"a\.csv is over the limit"):
+        load(write(tmp_path, TABLES["zeros dropped"]))
 
 
 @pytest.mark.parametrize(

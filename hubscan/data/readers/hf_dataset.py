@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import fsspec
 import numpy as np
 import pyarrow as pa
 from PIL import Image
@@ -17,6 +18,7 @@ from hubscan.data.collection import Collection, Request
 from hubscan.data.decode import MAX_FILE_BYTES, Item, Unreadable
 from hubscan.data.readers import stream
 from hubscan.errors import DataError
+from hubscan.hub.client import connect, explained
 
 
 def is_dataset(data: Any) -> bool:
@@ -100,10 +102,9 @@ def _located(path: str) -> Item:
 
 
 def _fetched(address: str) -> bytes | Unreadable:
-    from datasets.utils.file_utils import xopen
-
-    try:
-        with xopen(address, "rb") as file:
-            return bytes(file.read(MAX_FILE_BYTES + 1))
-    except Exception as error:
-        return Unreadable(f"could not be fetched: {type(error).__name__}")
+    with explained(connect(None), "A file of the dataset"):
+        try:
+            with fsspec.open(address) as file:
+                return bytes(file.read(MAX_FILE_BYTES + 1))
+        except FileNotFoundError:
+            return Unreadable("no such file")

@@ -18,6 +18,7 @@ from hubscan.data.readers.table import NoListing
 from hubscan.data.readings import Claim, Reading, best
 from hubscan.data.trees.tree import Tree
 from hubscan.errors import DataError
+from hubscan.models.failures import listed
 
 
 def read(
@@ -67,13 +68,12 @@ class _Files:
         """A split's own metadata is read only with that split."""
         self._tables = [self._declared(name) for name in declared if name not in self._later]
         self._broken: list[DataError] = []
-        self._unrelated: list[str] = []
         for name in () if declared else metadata.found_in(tree, images):
             try:
                 found = metadata.read(tree, self._listing, name, request, declared=False)
                 self._tables.append(found)
             except NoListing:
-                self._unrelated += [name] * name.lower().endswith((".csv", ".tsv"))
+                continue
             except DataError as error:
                 self._broken.append(error)
         self._named_splits: dict[str, str] = {}
@@ -175,12 +175,19 @@ class _Files:
                 return named
         if failure:
             raise failure
-        unused = [f"{name} names none of the images." for name in self._unrelated] + [
-            f"{path} is a workbook, which is not read. If it holds the labels, save it as CSV."
-            for path in self._tree.paths
-            if path.lower().endswith((".xlsx", ".xls", ".ods"))
+        return replace(matched, notes=matched.notes or _unfit_columns(tables) or self._unread())
+
+    def _unread(self) -> tuple[str, ...]:
+        """Names the files that may hold the labels, when none were found."""
+        read = {table.name for table in self._tables}.union(self._later)
+        others = [
+            path for path in self._tree.paths if metadata.may_hold_labels(path) and path not in read
         ]
-        return replace(matched, notes=matched.notes or _unfit_columns(tables) or tuple(unused[:1]))
+        note = (
+            f"No labels could be read from {listed(others)}. If they are there, save them as a CSV "
+            "table with the columns file_name and label."
+        )
+        return (note,) * bool(others)
 
     def _folder_readings(self, images: list[str]) -> Iterator[Reading]:
         is_whole = not self._divided and self._split_of(images[0]) == splits.OTHER

@@ -6,6 +6,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import cached_property
+from urllib.parse import unquote
 
 from hubscan.data import splits
 from hubscan.data.decode import SUFFIXES, Item, Unreadable
@@ -14,6 +15,9 @@ from hubscan.errors import DataError
 
 MISSING = "listed, but not there"
 ABSOLUTE = re.compile(r"/|[A-Za-z]:/|\w+://|~/")
+SIGNATURE = re.compile(r"(?<=\w)\?.*")
+UPLOAD_PREFIX = re.compile(r"^([0-9a-f]{8}-|\?d=)")
+"""What Label Studio puts before the name of a file."""
 
 
 class Listing:
@@ -23,7 +27,8 @@ class Listing:
     def knows(self, written: str) -> bool:
         """Whether an image has this name, and this folder if both have one."""
         folder, name = _key(_slashed(written))
-        return (folder or None, name) in self._by_name or ("", name) in self._by_name
+        is_here = (folder or None, name) in self._by_name or ("", name) in self._by_name
+        return is_here or self._uploaded(written) is not None
 
     def locate(self, table: str, cells: Sequence[str], *, confined: bool = True) -> list[str]:
         """For each cell the path in the tree, where the file is or ought to be.
@@ -34,7 +39,11 @@ class Listing:
         """
         home = posixpath.join(posixpath.dirname(table), "")
         inside = confined or any(path.startswith(home) for path in self._images or ())
-        options = {cell: self._options(home, cell, home if inside else "") for cell in set(cells)}
+        scope = home if inside else ""
+        options = {cell: self._options(home, cell, scope) for cell in set(cells)}
+        uploads = {c: name for c in options if not options[c] and (name := self._uploaded(c))}
+        if len(uploads) > sum(map(bool, options.values())):
+            options |= {cell: self._options(home, name, scope) for cell, name in uploads.items()}
         votes = Counter(base for found in options.values() for base in found)
         role = _role(table)
         ranks = {base: (count, _role(base) == role) for base, count in votes.items()}
@@ -65,6 +74,17 @@ class Listing:
 
     def __contains__(self, path: str) -> bool:
         return path in self._paths
+
+    def _uploaded(self, written: str) -> str | None:
+        """The name of the image that an annotation tool or another machine keeps elsewhere."""
+        if not ABSOLUTE.match(address := _slashed(written)):
+            return None
+        folder, file = posixpath.split(unquote(SIGNATURE.sub("", address)))
+        for name in (file, UPLOAD_PREFIX.sub("", file)):
+            for path in self._by_name.get((None, _key(name)[1]), ()):
+                if len({_role(folder), _role(path)} - {splits.Role.UNKNOWN}) < 2:
+                    return name
+        return None
 
     def _literal(self, home: str, written: str) -> str | None:
         """None if it leads out of the table's folder."""

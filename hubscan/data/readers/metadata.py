@@ -27,6 +27,7 @@ from hubscan.models.failures import listed
 
 DECLARED = re.compile(r"(^|/)metadata\.(csv|tsv|jsonl|parquet|xlsx?)$", re.IGNORECASE)
 NOT_LABELS = re.compile(r"submission|readme|licen[sc]e|predict", re.IGNORECASE)
+UNREAD = (".xlsx", ".xls", ".ods", ".xml", ".mat", ".npy", ".npz", ".pkl", ".ndjson", ".parquet")
 NO_VALUE = ("na", "n/a", "#n/a", "nan", "null", "none", "-", "\\n")
 TRUTH = {"true": True, "yes": True, "false": False, "no": False, "": False, 1: True, 0: False}
 ONE_HOT = "one_hot"
@@ -58,6 +59,12 @@ class Entry(NamedTuple):
 
 def is_declared(path: str) -> bool:
     return DECLARED.search(path) is not None
+
+
+def may_hold_labels(path: str) -> bool:
+    return path.lower().endswith(TABLES + UNREAD) and not NOT_LABELS.search(
+        posixpath.basename(path)
+    )
 
 
 def found_in(tree: Tree, images: Sequence[str]) -> list[str]:

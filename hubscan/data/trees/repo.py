@@ -18,7 +18,7 @@ from hubscan.data.trees.folder import Folder
 from hubscan.data.trees.tree import Tree, is_visible
 from hubscan.errors import HubError
 from hubscan.hub.cache import COMMIT, CachedRepo, is_offline
-from hubscan.hub.client import TIMEOUT_SECONDS, connect, explained, patiently
+from hubscan.hub.client import TIMEOUT_SECONDS, Unavailable, connect, explained, patiently
 from hubscan.hub.remote_file import open_remote
 
 DOWNLOAD_BYTES = 2**30
@@ -86,7 +86,7 @@ class Repo(Tree):
     def _cached_commit(self, revision: str) -> str:
         commit = self._cache.known_commit(revision)
         if not (commit and self._cache.folder(commit).is_dir()):
-            raise HubError(
+            raise Unavailable(
                 f"There is no folder {self.origin}, and no dataset of that name in the Hub cache. "
                 "Check the name, or unset HF_HUB_OFFLINE to download it."
             )
