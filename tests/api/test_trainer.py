@@ -233,7 +233,7 @@ def test_an_adapter_that_is_not_active_is_scanned_too(hub, make_trainer, tmp_pat
 
 
 def test_the_kept_model_has_its_card_and_nothing_of_an_earlier_one(hub, make_trainer, tmp_path):
-    hub.add_model("acme/base", save_transformers(tmp_path / "base"))
+    hub.add_model("acme/base", save_transformers(tmp_path / "base"), tags=["license:mit"])
     model = transformers_model()
     model.config._name_or_path = "acme/base"
     model.add_model_tags("pets")
@@ -247,6 +247,7 @@ def test_the_kept_model_has_its_card_and_nothing_of_an_earlier_one(hub, make_tra
         trainer.push_to_hub()
     card = ModelCard.load(kept / "README.md")
     assert card.data.base_model == "acme/base" and f"{loss:.4f}" in card.text
+    assert card.data.license == "mit"
     assert {"pets", "generated_from_trainer"} <= set(card.data.tags)
     assert (kept / "review.txt").exists() and not list(kept.glob("adapter*"))
 
