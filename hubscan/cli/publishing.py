@@ -33,7 +33,7 @@ OPTIONS = (
     click.option(
         "--publish-trigger/--no-publish-trigger",
         default=None,
-        help="Publish a flagged report's working trigger and sample images. "
+        help="Publish a report's working trigger, and the names and pictures of images. "
         "By default hubscan asks, and leaves them out if there is no terminal.",
     ),
 )
@@ -121,12 +121,14 @@ class Publishing:
             return None
         from hubscan.hub.source import survey
         from hubscan.hub.target import Origin
-        from hubscan.publish import folder, remote
+        from hubscan.publish import files, folder, remote
 
         model = (original or report).model
         report = self._with_consent(report)
         if self.write_card:
-            place = survey(Path(model.name))[0].folder
+            source, _ = survey(Path(model.name))
+            files.refuse_changed(model, source)
+            place = source.folder
             self._list(folder.write_card(report, place, dry_run=self.dry_run), str(place))
             return None
         if not (model.repo_id and model.commit):
@@ -143,17 +145,18 @@ class Publishing:
         return Push(connect(token), origin, self.kind, self.branch, self.dry_run)
 
     def _with_consent(self, report: "Report") -> "Report":
-        if self.publish_trigger or not any(found.picture for found in report.findings):
+        discreet = report.without_pictures()
+        if self.publish_trigger or discreet.to_dict() == report.to_dict():
             return report
         if self.publish_trigger is None:
             question = (
-                "The report shows a working trigger and some of the reference images. "
+                "The report shows a working trigger, or names and shows some of your images. "
                 "Anyone who can read the card could use them. Publish them?"
             )
             if not self.dry_run and _somebody_to_ask() and click.confirm(question, err=True):
                 return report
-            _say("The trigger and the sample images are left out; --publish-trigger adds them.")
-        return report.without_pictures()
+            _say("The trigger and your images are left out; --publish-trigger adds them.")
+        return discreet
 
     def _announce(self, pushed: "Pushed", repo_id: str) -> str | None:
         if pushed.target.warning:

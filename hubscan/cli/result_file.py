@@ -1,5 +1,6 @@
 """The file that `--output` names: never an input, never half written, never an earlier run's."""
 
+import hashlib
 import os
 import re
 import secrets
@@ -42,6 +43,8 @@ class ResultFile:
             )
             self.path.resolve().parent.mkdir(parents=True, exist_ok=True)
             with self._draft() as draft:
+                for killed in draft.parent.glob(f"{self._draft_prefix}*.tmp"):
+                    killed.unlink(missing_ok=True)
                 draft.touch()
 
     def write(self, content: bytes) -> None:
@@ -57,9 +60,14 @@ class ResultFile:
                     draft.chmod(self._mode)
                 draft.replace(self.path.resolve())
 
+    @property
+    def _draft_prefix(self) -> str:
+        """By this a later run knows the drafts of the same file."""
+        return f".hubscan-{hashlib.sha256(os.fsencode(self.path.resolve().name)).hexdigest()[:8]}"
+
     @contextmanager
     def _draft(self) -> Iterator[Path]:
-        draft = self.path.resolve().with_name(f".hubscan-{secrets.token_hex(6)}.tmp")
+        draft = self.path.resolve().with_name(f"{self._draft_prefix}{secrets.token_hex(6)}.tmp")
         try:
             yield draft
         finally:

@@ -19,17 +19,23 @@ from hubscan.report.report import Report
 TITLE = "Backdoor scan"
 CLAIM = (
     f"This is the publisher's own claim. The full report is [{REPORT}]({REPORT}); "
-    "`hubscan verify` tells whether it still matches the weights."
+    "`hubscan verify` tells whether it still matches the model."
 )
+PURIFIED_EARLIER = (
+    "These weights were purified before this scan, whose images the repair may have trained on. "
+    "So the only accuracy given is the one measured then."
+)
+FROM_THEN = "At the purification: "
 
 
-def read_card(folder: Path) -> bytes:
+def read_card(folder: Path, name: str = CARD) -> bytes:
+    """The card or a file that goes with it, or nothing."""
     try:
-        return (folder / CARD).read_bytes()
+        return (folder / name).read_bytes()
     except FileNotFoundError:
         return b""
     except OSError as error:
-        raise UsageError(f"{folder / CARD} cannot be read ({error.strerror}). Fix that.") from None
+        raise UsageError(f"{folder / name} cannot be read ({error.strerror}). Fix that.") from None
 
 
 def bundle(report: Report, readme: bytes) -> dict[str, bytes]:
@@ -66,11 +72,32 @@ def _in_text(value: Any, edit: Callable[[str], str]) -> Any:
     return edit(value) if isinstance(value, str) else value
 
 
+def with_purification(report: Report, stored: bytes) -> Report:
+    """A new scan of purified weights keeps what the stored report says of their making."""
+    earlier = _parsed(stored)
+    if report.purification or not (earlier and earlier.purification):
+        return report
+    repaired = {file.sha256 for file in earlier.purification.after.weights}
+    if not repaired <= {file.sha256 for file in report.model.weights}:
+        return report
+    if PURIFIED_EARLIER in earlier.notes:
+        caveats = [note for note in earlier.notes if note.startswith(FROM_THEN)]
+    else:
+        caveats = [FROM_THEN + note for note in earlier.notes if note not in report.notes]
+    notes = (*report.notes, PURIFIED_EARLIER, *caveats)
+    return replace(report, purification=earlier.purification, accuracy=None, notes=notes)
+
+
 def same_but_for_commit(report: Report, stored: bytes) -> Report | None:
     """The stored report, if merging it is all that has happened to the model since."""
-    try:
-        earlier = Report.from_dict(json.loads(stored))
-    except (ValueError, RecursionError):
+    if not (earlier := _parsed(stored)):
         return None
     model = replace(report.model, commit=earlier.model.commit, revision=earlier.model.revision)
     return earlier if replace(report, model=model).to_dict() == earlier.to_dict() else None
+
+
+def _parsed(stored: bytes) -> Report | None:
+    try:
+        return Report.from_dict(json.loads(stored))
+    except (ValueError, RecursionError):
+        return None

@@ -42,6 +42,11 @@ def has_section(readme: bytes) -> bool:
     return _span(_decode(readme)[1]) is not None
 
 
+def section_of(readme: bytes) -> str | None:
+    text = _decode(readme)[1]
+    return text[slice(*span)] if (span := _span(text)) else None
+
+
 def _decode(readme: bytes) -> tuple[bytes, str]:
     mark = next(mark for mark in BYTE_ORDER_MARKS if readme.startswith(mark))
     try:

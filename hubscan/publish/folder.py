@@ -1,6 +1,7 @@
 """Writes a report into the model card of a folder."""
 
 import os
+import re
 import shutil
 import uuid
 from dataclasses import replace
@@ -10,10 +11,12 @@ from typing import Any
 from hubscan.errors import UsageError
 from hubscan.hub.changes import Changes, Content
 from hubscan.hub.source import CARD
-from hubscan.publish.bundle import as_published, bundle, read_card
+from hubscan.publish.bundle import as_published, bundle, read_card, with_purification
 from hubscan.publish.card import has_section
-from hubscan.publish.stored import is_report_file
+from hubscan.publish.stored import REPORT, is_report_file
 from hubscan.report.report import Report
+
+DRAFT = re.compile(r"\.(.+)\.[0-9a-f]{32}\.tmp")
 
 
 def preflight(folder: Path) -> None:
@@ -27,6 +30,7 @@ def preflight(folder: Path) -> None:
 def write_card(report: Report, folder: Path, *, dry_run: bool = False) -> Changes:
     """Pictures that `report` holds are written too; pass `without_pictures()` to withhold them."""
     published = as_published(_seen_from_the_model(report), ".")
+    published = with_purification(published, read_card(folder, REPORT))
     return write_files(bundle(published, read_card(folder)), folder, dry_run)
 
 
@@ -60,6 +64,7 @@ def write_files(files: dict[str, bytes], folder: Path, dry_run: bool = False) ->
         }
         stale = [n for n in sorted(os.listdir(folder)) if is_report_file(n) and n not in files]
         if not dry_run:
+            _clear_drafts({folder, *(path.parent for path in paths.values())})
             for name in (name for name in files if name in added or name in replaced):
                 draft = drafts[name] = paths[name].with_name(f".{name}.{uuid.uuid4().hex}.tmp")
                 draft.write_bytes(files[name])
@@ -78,6 +83,13 @@ def write_files(files: dict[str, bytes], folder: Path, dry_run: bool = False) ->
         for draft in drafts.values():
             draft.unlink(missing_ok=True)
     return Changes(added, replaced, tuple(stale))
+
+
+def _clear_drafts(folders: set[Path]) -> None:
+    """Those of a run that was killed."""
+    for file in [file for folder in folders for file in folder.iterdir()]:
+        if (found := DRAFT.fullmatch(file.name)) and (found[1] == CARD or is_report_file(found[1])):
+            file.unlink(missing_ok=True)
 
 
 def _card_path(folder: Path) -> Path:

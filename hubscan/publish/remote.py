@@ -12,9 +12,16 @@ from hubscan.hub.changes import Content
 from hubscan.hub.push import Proposal, Push, Pushed
 from hubscan.hub.snapshot import pin
 from hubscan.hub.source import CARD, SETTINGS_FILES, survey
-from hubscan.hub.weights import ADAPTER_CONFIG, is_weight_file, sha256, weight_files
-from hubscan.publish.bundle import TITLE, as_published, bundle, same_but_for_commit
+from hubscan.hub.weights import ADAPTER_CONFIG, is_weight_file, weight_files
+from hubscan.publish.bundle import (
+    TITLE,
+    as_published,
+    bundle,
+    same_but_for_commit,
+    with_purification,
+)
 from hubscan.publish.card import has_section
+from hubscan.publish.files import refuse_changed
 from hubscan.publish.folder import write_files
 from hubscan.publish.stored import REPORT, is_report_file
 from hubscan.report.formats.markdown import markdown
@@ -35,9 +42,10 @@ def preflight(push: Push) -> None:
 
 
 def push_report(push: Push, report: Report) -> Pushed:
-    report, readme = as_published(report, push.origin.repo_id), _stored(push, CARD)
+    readme, stored = _stored(push, CARD), _stored(push, REPORT)
+    report = with_purification(as_published(report, push.origin.repo_id), stored)
     # Otherwise every merge would change the commit, and so call for another pull request.
-    earlier = same_but_for_commit(report, _stored(push, REPORT))
+    earlier = same_but_for_commit(report, stored)
     files = bundle(earlier, readme) if earlier else {}
     if files.get(CARD) != readme:
         files = bundle(report, readme)
@@ -60,8 +68,7 @@ def push_purified(push: Push, report: Report, folder: Path) -> Pushed:
     """`report` is the fresh check of the model saved in `folder`. All other weights are deleted."""
     if not (report.purification and report.purification.succeeded and report.verdict == "pass"):
         raise UsageError("The purified model did not pass its check, so nothing is published.")
-    if any(sha256(folder / file.path) != file.sha256 for file in report.model.weights):
-        raise UsageError(f"The weights in {folder} changed after their check. Purify again.")
+    refuse_changed(report.model, survey(folder)[0])
     origin = push.origin
     name = f"{origin.repo_id}@{push.branch}" if push.branch else origin.repo_id
     report = as_published(report, name)

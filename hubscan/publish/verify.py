@@ -1,26 +1,38 @@
-"""Compares the report stored beside a model with the weights that are there now."""
+"""Tells whether the report stored beside a model still speaks for that model, and its card too."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 from hubscan.errors import ModelError, UsageError
-from hubscan.hub.adapters import base_files, named_base
-from hubscan.hub.source import ModelSource, survey
-from hubscan.hub.weights import Files, all_weight_sets, export_sets, peek, sha256
+from hubscan.hub.adapters import base_files, named_base, with_adapter_base
+from hubscan.hub.model_source import ModelSource
+from hubscan.hub.source import CARD, fetch, fetch_settings, survey
+from hubscan.hub.weights import Files, peek, weight_sets
+from hubscan.publish.bundle import read_card
+from hubscan.publish.card import section_of
+from hubscan.publish.files import State, config_states, file_states, weight_states
 from hubscan.publish.stored import REPORT
 from hubscan.report.records import BaseRecord
 from hubscan.report.report import Report
+from hubscan.report.wording import outcome
 
 if TYPE_CHECKING:
     from hubscan.hub.snapshot import Snapshot
 
-State = Literal["matches", "changed", "missing", "new", "not scanned", "loaded, not scanned"]
+FITTING = {"matches", "not scanned"}
+DESCRIBED = "labels and preprocessing"
+# These name the library's implementation, which depends on what is installed.
+IMPLEMENTATION = ("source", "backend")
 
 
 @dataclass(frozen=True)
 class Verification:
-    """The state of each weight file. One that the report declares as not scanned is no mismatch."""
+    """The state of each file. One that the report declares as not scanned is no mismatch.
+
+    `report` lacks the acceptance that it was stored with, which is only its publisher's word.
+    """
 
     source: ModelSource
     report: Report
@@ -28,51 +40,71 @@ class Verification:
 
     @property
     def matches(self) -> bool:
-        return set(self.files.values()) - {"not scanned"} == {"matches"}
+        return bool(self.report.model.weights) and set(self.files.values()) <= FITTING
 
 
 def verify(
     model: str | Path, revision: str | None = None, token: str | None = None
 ) -> Verification:
-    """Large files on the Hub are not downloaded: the Hub knows their SHA-256."""
     source, snapshot = survey(model, revision, token)
-    report = _stored_report(source, snapshot)
-    claimed = {file.path: file.sha256 for file in report.model.weights}
-    actual = _hashes(source, snapshot, [name for name in claimed if name in source.files])
-    files: dict[str, State] = {
-        name: "missing"
-        if name not in actual
-        else "matches"
-        if actual[name] == digest
-        else "changed"
-        for name, digest in claimed.items()
-    }
-    declared = {file.path for file in report.model.unscanned}
-    sets = all_weight_sets(source)
-    for names in [*sets, *export_sets(source)]:
-        state: State = "new" if declared.isdisjoint(names) else "not scanned"
-        if state == "not scanned" and [names] == sets[:1]:
-            state = "loaded, not scanned"  # the report says nothing of what a stock loader picks
-        files |= {name: state for name in names if name not in files}
-    if (record := report.model.adapter_base) and set(files.values()) <= {"matches", "not scanned"}:
-        files |= _base_states(record, source, tuple(claimed), token)
+    report = replace(_stored_report(source, snapshot), acceptance=None)
+    files = file_states(report.model, source, snapshot)
+    scanned = [names for names in weight_sets(source) if files.get(names[0]) == "matches"]
+    if scanned and set(files.values()) <= FITTING:
+        if record := report.model.adapter_base:
+            files[record.name] = _base_state(record, source, _judged(report, scanned), token)
+        if report.model.configs is None and set(files.values()) <= FITTING:
+            if snapshot:
+                fetch_settings(source, snapshot)
+            files[DESCRIBED] = _described_state(report, source, _judged(report, scanned), token)
+    if (section := section_of(read_card(source.folder))) is not None:
+        files[CARD] = _card_state(section, report)
     return Verification(source, report, files)
 
 
-def _base_states(
+def _judged(report: Report, scanned: list[Files]) -> Files:
+    """The set of weights that the report's evidence is about."""
+    return next((names for names in scanned if report.model.weights[0].path in names), scanned[0])
+
+
+def _base_state(
     record: BaseRecord, source: ModelSource, adapter: Files, token: str | None
-) -> dict[str, State]:
+) -> State:
     """An adapter is another model once the base that it names has changed."""
     try:
         base, snapshot = survey(named_base(source, adapter), None, token)
-        actual = _hashes(base, snapshot, list(base_files(base)))
+        names = base_files(base)
     except ModelError:
-        return {record.name: "missing"}
-    return {
-        record.name: "matches"
-        if actual == {f.path: f.sha256 for f in record.weights}
-        else "changed"
-    }
+        return "missing"
+    states = weight_states(record.weights, base, snapshot)
+    is_same_set = set(states) == set(names)
+    if record.configs is not None:
+        states |= config_states(record.configs, base, names[:1])
+    return "matches" if is_same_set and set(states.values()) == {"matches"} else "changed"
+
+
+def _described_state(report: Report, source: ModelSource, files: Files, token: str | None) -> State:
+    """A report without hashes of the configs still tells what they made of the weights."""
+    from hubscan.models.load import load
+
+    fetch(source, files, token)
+    try:
+        model = load(with_adapter_base(source, files, token), files)
+    except ModelError:
+        return "changed"
+    now = model.preprocessing.describe()
+    keys = report.preprocessing.keys() - IMPLEMENTATION
+    same_input = all(now.get(key) == report.preprocessing[key] for key in keys)
+    same_labels = list(model.labels) == [entry.label for entry in report.classes]
+    return "matches" if same_input and same_labels else "changed"
+
+
+def _card_state(section: str, report: Report) -> State:
+    """The verdict is the section's first bold word."""
+    bold = re.search(r"\*\*(\w+)", section)
+    same_verdict = bold and bold[1].lower() == outcome(report)
+    same_weights = all(file.sha256 in section for file in report.model.weights)
+    return "matches" if same_verdict and same_weights else "changed"
 
 
 def _stored_report(source: ModelSource, snapshot: "Snapshot | None") -> Report:
@@ -88,10 +120,3 @@ def _stored_report(source: ModelSource, snapshot: "Snapshot | None") -> Report:
             f"The {REPORT} of {source.name} is empty or not readable JSON. Scan it again."
         )
     return Report.from_dict(values)
-
-
-def _hashes(source: ModelSource, snapshot: "Snapshot | None", names: list[str]) -> dict[str, str]:
-    known = snapshot.large_file_hashes() if snapshot else {}
-    if snapshot:
-        snapshot.fetch(path for path in map(source.in_repo, names) if path not in known)
-    return {name: known.get(source.in_repo(name)) or sha256(source.folder / name) for name in names}

@@ -88,6 +88,15 @@ def test_an_error_leaves_no_earlier_report(words):
     assert run("check", *words.split(), "-o", file).exit_code == 2 and not file.exists()
 
 
+def test_the_draft_of_a_killed_run_is_cleared(monkeypatch):
+    with monkeypatch.context() as killed:
+        killed.setattr(Path, "unlink", lambda *_, **__: None)
+        run("check", "./gone", "-o", "out/scan.json")
+    assert list(Path("out").iterdir())
+    run("check", "m", "-o", "out/scan.json")
+    assert list(Path("out").iterdir()) == [Path("out/scan.json")]
+
+
 def test_a_folder_of_results_lies_apart_from_the_inputs():
     inputs = Inputs.of({"model": "adapter", "data": "imgs", "base": "acme/on-the-hub"})
     inputs.check_folder(Path("clean"))

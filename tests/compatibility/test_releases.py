@@ -58,8 +58,30 @@ def test_a_report_is_shown_in_every_format(format):
     assert report.label(report.targets[0]) in render([report], format)
 
 
-def test_a_card_verifies_and_its_section_is_replaced_in_place():
+def test_a_stored_report_verifies_but_its_acceptance_opens_no_gate(hub):
+    hub.add_model("acme/pets", Path("model"))
     assert run("verify", "model").exit_code == 0
+    Path("hubscan.toml").unlink()
+    for model in ("model", "acme/pets"):
+        assert run("verify", model, "--fail-on", "never").exit_code == 0
+        assert run("verify", model).exit_code == 1
+
+
+@pytest.mark.parametrize("change", ["mean", "labels"])
+def test_a_stored_report_covers_what_it_recorded_of_the_configs(change):
+    names = list("abcdefghij")
+    for file in Path("model").glob("*config.json"):
+        config = json.loads(file.read_bytes())
+        if change == "labels":
+            config |= {"id2label": dict(enumerate(names)), "label_names": names}
+        else:
+            config.get("pretrained_cfg", config).update(mean=[0.1] * 3, image_mean=[0.1] * 3)
+        file.write_text(json.dumps(config))
+    result = run("verify", "model", "--fail-on", "never")
+    assert result.exit_code == 1 and "changed  labels and preprocessing" in result.stdout
+
+
+def test_a_cards_section_is_replaced_in_place():
     card = Path("model/README.md")
     old = card.read_text()
     run("check", "model", "--seed", 8, "--write-card")

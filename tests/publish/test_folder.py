@@ -1,5 +1,6 @@
 import json
 import re
+import sys
 from pathlib import Path
 
 import click
@@ -13,7 +14,7 @@ from hubscan.publish.bundle import as_published
 from hubscan.report.records import Settings
 from tests.support.hub_repo import contents
 from tests.support.hub_reports import MODEL, README, report_on_folder, write
-from tests.support.reports import make_report
+from tests.support.reports import make_report, purified
 
 CARD = Publishing(write_card=True)
 TRIGGER = "hubscan-trigger-1-patch.png"
@@ -104,6 +105,37 @@ def test_a_dry_run_and_a_full_disk_change_nothing(folder, monkeypatch, capsys):
     with pytest.raises(UsageError, match="No space"):
         CARD.deliver(report)
     assert contents(folder) == before
+
+
+@pytest.mark.parametrize("name", ["model.safetensors", "config.json", "pytorch_model.bin"])
+def test_no_card_is_written_for_a_model_that_changed_since_its_scan(folder, name):
+    report = report_on_folder(folder)
+    before = contents(write(folder, {name: b"{}"}))
+    with pytest.raises(UsageError, match=f"{name} .* changed after the scan"):
+        CARD.deliver(report)
+    assert contents(folder) == before
+
+
+def test_a_later_scan_does_not_hide_that_a_purification_failed(folder):
+    CARD.deliver(purified(report_on_folder(folder, notes=("A caveat.",)), "Accuracy fell."))
+    for note in ("Second scan.", "Third scan."):
+        CARD.deliver(report_on_folder(folder, notes=(note,)))
+    card = (folder / "README.md").read_text()
+    assert "Accuracy fell." in card and card.count("A caveat.") == 1 and "Second" not in card
+
+
+def test_the_drafts_of_a_killed_run_are_cleared(folder, monkeypatch):
+    write(folder, {f".notes.md.{'a' * 32}.tmp": b"mine"})
+    before = contents(folder).keys()
+    with monkeypatch.context() as killed, pytest.raises(SystemExit):
+        killed.setattr(Path, "replace", lambda *_: sys.exit(137))
+        killed.setattr(Path, "unlink", lambda *_, **__: None)
+        Publishing(write_card=True, publish_trigger=True).deliver(
+            report_on_folder(folder, "flagged")
+        )
+    assert len(contents(folder).keys() - before) == 4
+    CARD.deliver(report_on_folder(folder))
+    assert contents(folder).keys() ^ before == {"hubscan-classes.png", "hubscan-report.json"}
 
 
 def test_what_cannot_work_is_refused_before_the_scan(folder, tmp_path):

@@ -223,6 +223,20 @@ def test_a_purified_revision_drops_every_old_weight_file(hub, repo, tmp_path):
     assert tmp_path.name.encode() not in b"".join(files.values())
 
 
+def test_a_later_scan_keeps_the_purification_of_the_same_weights(repo, tmp_path):
+    purify(repo, tmp_path)
+    repo.merge(repo.pulls[0])
+    PUSH.deliver(report_on_repo(repo, accuracy=0.987))
+    card = repo.files("refs/pr/2")["README.md"].decode()
+    assert "90.5%" in card and "purified from commit" in card and "98.7%" not in card
+    repo.merge(repo.pulls[1])
+    assert PUSH.deliver(report_on_repo(repo, accuracy=0.987)) is None
+    repo.commit({"model.safetensors": b"retrained"})
+    PUSH.deliver(report_on_repo(repo, accuracy=0.987))
+    stored = json.loads(repo.files("refs/pr/3")["hubscan-report.json"])
+    assert (stored["purification"], stored["accuracy"]) == (None, 0.987)
+
+
 def test_a_file_name_is_no_command_for_a_runner(repo, tmp_path, capsys):
     repo.commit({"##[error]x.bin": b"old"})
     purify(repo, tmp_path, dry_run=True)
@@ -241,7 +255,7 @@ def test_what_must_not_be_pushed(hub, repo, tmp_path):
         purify(repo, tmp_path, "Accuracy fell.")
     after = purified(report_on_folder(tmp_path))
     write(tmp_path, {"model.safetensors": b"swapped"})
-    with pytest.raises(UsageError, match="changed after their check"):
+    with pytest.raises(UsageError, match="changed after the scan"):
         Pushing("purify").deliver(after, purified=tmp_path, original=report_on_repo(repo))
     assert not hub.writes
     repo.ignored.add("model.safetensors")

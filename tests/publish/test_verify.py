@@ -7,9 +7,15 @@ from click.testing import CliRunner
 
 from hubscan.cli.main import main
 from hubscan.hub.source import resolve
+from hubscan.hub.weights import sha256
+from hubscan.publish.folder import write_card
 from hubscan.report.formats.render import render
-from hubscan.report.records import Unscanned
+from hubscan.report.records import Acceptance, Unscanned
+from tests.support import tiny_models as tiny
+from tests.support.adapters import save_adapter
+from tests.support.cli import FAST, IMAGES, run
 from tests.support.hub_reports import MODEL, report_on_folder, write
+from tests.support.reports import purified
 
 REPORT = "hubscan-report.json"
 
@@ -29,7 +35,7 @@ def verify(*words):
 
 
 def test_a_match_names_the_verdict_the_gaps_and_whose_claim_it_is(folder):
-    code, said = verify(folder)
+    code, said = verify(folder, "--fail-on", "never")
     assert code == 0
     for part in ("matches model.safetensors", "not scanned model.onnx", "flagged", "own claim"):
         assert part in said
@@ -42,13 +48,68 @@ def test_a_match_names_the_verdict_the_gaps_and_whose_claim_it_is(folder):
         ({"pytorch_model.bin": b"other"}, "new pytorch_model.bin"),
         ({"tf_model.h5": b"other"}, "new tf_model.h5"),
         ({"config.json": b'{"transformers_weights": "ema.pth"}'}, "loaded, not scanned ema.pth"),
+        ({"config.json": b'{"architecture": "resnet18"}'}, "changed config.json"),
+        ({"preprocessor_config.json": b"{}"}, "new preprocessor_config.json"),
     ],
 )
-def test_other_weights_do_not_match_in_a_folder_or_on_the_hub(hub, folder, change, finding):
+def test_another_model_does_not_match_in_a_folder_or_on_the_hub(hub, folder, change, finding):
     hub.add_model("acme/pets", write(folder, change))
     for model in (folder, "acme/pets"):
-        code, said = verify(model)
+        code, said = verify(model, "--fail-on", "never")
         assert code == 1 and finding in said and "flagged" not in said
+
+
+@pytest.mark.parametrize(
+    ("verdict", "failure", "codes"),
+    [
+        ("pass", None, [0, 0, 0]),
+        ("inconclusive", None, [3, 0, 0]),
+        ("flagged", None, [1, 1, 0]),
+        ("pass", "Accuracy fell.", [1, 1, 0]),
+    ],
+)
+def test_the_stored_verdict_meets_fail_on(tmp_path, verdict, failure, codes):
+    report = report_on_folder(write(tmp_path, MODEL), verdict)
+    report = purified(report, failure) if failure else report
+    theirs = Acceptance((report.model.weights[0].sha256,), "Trust us.")
+    write_card(replace(report, acceptance=theirs), tmp_path)
+    choices = ([], ["--fail-on", "flagged"], ["--fail-on", "never"])
+    assert [verify(tmp_path, *words)[0] for words in choices] == codes
+
+
+def test_only_the_readers_own_accept_list_counts(folder, tmp_path_factory, monkeypatch):
+    entry = f"[[accept]]\nsha256 = '{sha256(folder / 'model.safetensors')}'\nreason = 'Ours.'"
+    monkeypatch.chdir(write(folder, {"hubscan.toml": entry.encode()}))
+    assert verify(".")[0] == 1
+    monkeypatch.chdir(write(tmp_path_factory.mktemp("mine"), {"hubscan.toml": entry.encode()}))
+    assert verify(folder)[0] == 0
+
+
+@pytest.mark.parametrize("card_of", ["a pass", "other weights"])
+def test_a_card_that_says_something_else_does_not_match(folder, card_of):
+    stored = {name: (folder / name).read_bytes() for name in (REPORT, "model.safetensors")}
+    if card_of == "other weights":
+        write(folder, {"model.safetensors": b"earlier"})
+    write_card(report_on_folder(folder, "pass" if card_of == "a pass" else "flagged"), folder)
+    code, said = verify(write(folder, stored), "--fail-on", "never")
+    assert code == 1 and "changed README.md" in said
+
+
+@pytest.mark.parametrize("adapter", [False, True])
+def test_every_config_of_a_real_scan_counts_but_not_its_line_endings(tmp_path, adapter):
+    model = tiny.transformers_model(initializer_range=0.3)
+    folder = base = tiny.save_transformers(tmp_path / "whole", model)
+    if adapter:
+        save_adapter(folder := tmp_path / "lora", model, base)
+    run("check", folder, "--data", IMAGES, *FAST, "--write-card")
+    configs = {*base.glob("*config.json"), *folder.glob("*config.json")}
+    assert len(configs) >= 2 + adapter
+    for file in configs:
+        windows = file.read_bytes().replace(b"\n", b"\r\n")
+        tiny.edit_json(file, image_size=16)
+        assert verify(folder, "--fail-on", "never")[0] == 1
+        file.write_bytes(windows)
+        assert verify(folder, "--fail-on", "never")[0] == 0
 
 
 def test_only_the_models_own_files_are_hashed(folder):
@@ -75,6 +136,7 @@ def test_on_the_hub_it_needs_neither_torch_nor_the_weights(hub, folder):
     hub.add_model("acme/pets", folder)
     code = "from hubscan.cli.main import main; main()"
     command = [sys.executable, "-X", "importtime", "-c", code, "verify", "acme/pets"]
+    command += ["--fail-on", "never"]
     done = subprocess.run(command, capture_output=True, text=True)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert done.returncode == 0 and "huggingface_hub" in imported
@@ -82,5 +144,5 @@ def test_on_the_hub_it_needs_neither_torch_nor_the_weights(hub, folder):
     assert "model.safetensors" not in hub.downloads
     resolve("acme/pets")
     with hub.offline():
-        code, said = verify("acme/pets")
+        code, said = verify("acme/pets", "--fail-on", "never")
     assert code == 0 and "Offline" in said

@@ -3,7 +3,8 @@
 import hashlib
 from dataclasses import replace
 
-from hubscan.report.records import WeightFile
+from hubscan.hub.source import SETTINGS_FILES
+from hubscan.report.records import BaseFile, WeightFile
 from tests.support.reports import make_report
 
 README = b"\xef\xbb\xbf---\r\nlanguage: no # Norwegian\r\n---\r\n# Pets\r\n"
@@ -21,19 +22,20 @@ def write(folder, files):
     return folder
 
 
-def _report(verdict, weights, changes, **model):
+def _report(verdict, files, changes, **model):
     report = make_report(verdict, **{"classes": 2, "searches": (), **changes})
-    file = WeightFile("model.safetensors", hashlib.sha256(weights).hexdigest(), verdict)
-    return replace(report, model=replace(report.model, weights=(file,), **model))
+    hashes = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+    weights = (WeightFile("model.safetensors", hashes["model.safetensors"], verdict),)
+    configs = tuple(BaseFile(name, hashes[name]) for name in SETTINGS_FILES if name in hashes)
+    return replace(report, model=replace(report.model, weights=weights, configs=configs, **model))
 
 
 def report_on_repo(repo, verdict="pass", revision=None, **changes):
     commit = repo.head(revision or "main")
-    weights = repo.files(commit)["model.safetensors"]
     place = {"name": repo.id, "repo_id": repo.id, "revision": revision, "commit": commit}
-    return _report(verdict, weights, changes, **place)
+    return _report(verdict, repo.files(commit), changes, **place)
 
 
 def report_on_folder(folder, verdict="pass", **changes):
-    weights = (folder / "model.safetensors").read_bytes()
-    return _report(verdict, weights, changes, name=str(folder), repo_id=None, commit=None)
+    files = {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
+    return _report(verdict, files, changes, name=str(folder), repo_id=None, commit=None)
