@@ -1,12 +1,14 @@
 """The first step: decides what to scan, so that a push without checkpoints installs nothing."""
 
+import hashlib
 import json
 import os
+from pathlib import Path
 
 from hubscan.action import install
 from hubscan.action.changes import changed_files, tracked_files
 from hubscan.action.checkpoints import affected, expanded, is_excluded
-from hubscan.action.runner import annotate, given, given_lines, set_outputs, summarise
+from hubscan.action.runner import annotate, given, given_lines, set_outputs, summarise, switched_on
 
 NOTHING = "No new or changed checkpoint was found, so nothing was scanned."
 
@@ -19,10 +21,19 @@ def plan() -> None:
         set_outputs(verdict="none")
         return
     set_outputs(work=json.dumps({"models": models, "strays": strays}))
+    if switched_on("cache"):
+        folder = Path(os.environ["RUNNER_TEMP"], "hubscan-downloads")
+        set_outputs(downloads=folder, downloads_prefix=_downloads_prefix())
     if given("python"):
         set_outputs(python=given("python"))
     else:
         set_outputs(python=install.interpreter(), venv=install.venv(), key=install.cache_key())
+
+
+def _downloads_prefix() -> str:
+    """Jobs that scan other things keep caches of their own."""
+    job = [os.environ.get("GITHUB_JOB"), *map(given, ("models", "data", "base", "config"))]
+    return f"hubscan-downloads-{hashlib.sha256(json.dumps(job).encode()).hexdigest()[:16]}-"
 
 
 def _named() -> list[str]:

@@ -7,14 +7,13 @@ from typing import Any
 
 import click
 
-from hubscan.action.results import link, new_folder
+from hubscan.action.results import Log, link, new_folder
 from hubscan.action.runner import annotate, set_outputs, summarise, switched_on
 from hubscan.action.scan import arguments, run
 from hubscan.api.purify import purify as purify_model
 from hubscan.cli import options
 from hubscan.cli.display import working
 from hubscan.cli.exits import ERROR
-from hubscan.cli.output import Output
 from hubscan.cli.publishing import Publishing
 from hubscan.errors import HubscanError
 from hubscan.report.formats.markdown import escape, markdown
@@ -37,14 +36,14 @@ def _reports() -> list[Report]:
 @options.config_option
 def _purify(**choices: Any) -> None:
     publishing = Publishing("purify", push=switched_on("push"), publish_trigger=False)
-    output, folders, urls, sections = Output("text", several=True), [], [], []
+    output, folders, urls, sections = Log(), [], [], []
     for model in (report.model for report in _reports() if report.fails("flagged")):
         with output.catching(model.name):
             publishing.preflight(model.name, model.revision)
             folder = new_folder() / "purified"
             with working():
                 result = purify_model(model.name, revision=model.revision, output=folder, **choices)
-            output.add(after := result.after)
+            output.add(after := result.after.without_pictures())
             # The folder goes with the runner, so nobody could repeat its scan.
             sections.append(markdown(after, title=f"Purification of {model.name}", repeat=False))
             if not (result.folder and result.succeeded):

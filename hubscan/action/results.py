@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hubscan.action.runner import annotate, set_outputs, summarise
 from hubscan.cli.exits import exit_code
+from hubscan.cli.output import Output
 from hubscan.report import wording
 from hubscan.report.formats.markdown import failure_section, markdown
 from hubscan.report.formats.render import render
@@ -17,6 +18,17 @@ from hubscan.report.report import WORST_FIRST, FailOn, Report
 FILES = {"report": "json", "sarif": "sarif", "html": "html"}
 
 
+class Log(Output):
+    """Anyone may read a public repository's log, so it names no image."""
+
+    def __init__(self) -> None:
+        super().__init__("text", several=True)
+
+    def add(self, report: Report) -> None:
+        super().add(report.without_pictures())
+        self.reports[-1] = report
+
+
 def hand_over(
     reports: Sequence[Report], failures: Sequence[Failure], fail_on: FailOn, urls: Sequence[str]
 ) -> None:
@@ -24,17 +36,18 @@ def hand_over(
     for failure in failures:
         place = failure.name if os.path.isfile(failure.name) else None
         annotate("error", f"{failure.name}: {failure.message}", place)
-    for report in reports:
+    public = [report.without_pictures() for report in reports]
+    for report in public:
         if report.verdict != "pass":
             lines = [f"{report.model.name}: {wording.verdict_line(report)}"]
             level = "error" if report.fails(fail_on) else "warning"
             annotate(level, " ".join(lines + wording.explanation(report)), anchor(report))
-    summarise([*map(failure_section, failures), *map(markdown, reports), *map(link, urls)])
+    summarise([*map(failure_section, failures), *map(markdown, public), *map(link, urls)])
     folder = new_folder()
     for output, format in FILES.items() if reports else ():
         file = folder / f"report.{format}"
         # GitHub ignores SARIF's suppressions, and would keep an accepted finding open.
-        shown = [report for report in reports if format != "sarif" or not report.acceptance]
+        shown = [r for r in public if not r.acceptance] if format == "sarif" else reports
         file.write_bytes(render(shown, format, failures=failures, one_per_line=True).encode())
         set_outputs(**{output: file})
     set_outputs(

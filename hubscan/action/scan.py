@@ -8,12 +8,11 @@ from typing import Any
 
 import click
 
-from hubscan.action import lfs, results
+from hubscan.action import cache, lfs, results
 from hubscan.action.runner import given, switched_on
 from hubscan.api.audit.find import is_classifier
 from hubscan.cli import options
 from hubscan.cli.check import check_each
-from hubscan.cli.output import Output
 from hubscan.cli.publishing import Publishing
 from hubscan.errors import UsageError
 from hubscan.hub.weights import peek
@@ -71,16 +70,20 @@ def _scan(fail_on: FailOn, **choices: Any) -> None:
         publish_trigger=False,
         purifying=switched_on("purify"),
     )
-    output = Output("text", several=True)
+    output = results.Log()
     for path in work["strays"]:
         with output.catching(path):
             raise UsageError(STRAY)
     lfs.fetch(
         [*work["models"], *filter(None, [choices["base"]])], choices["data"], choices["train_data"]
     )
+    if downloads := os.environ.get("HUBSCAN_DOWNLOADS"):
+        cache.unpack(Path(downloads))
     check_each(work["models"], output, publishing, **choices)
     failures = output.failures if given("models") else list(map(_with_way_out, output.failures))
     results.hand_over(output.reports, failures, fail_on, publishing.urls)
+    if downloads:
+        cache.pack(output.reports, Path(downloads), os.environ["HUBSCAN_DOWNLOADS_PREFIX"])
 
 
 def _with_way_out(failure: Failure) -> Failure:

@@ -38,6 +38,9 @@ inputs:
   push:
     description: Open a pull request on each Hub model, with its report or its purified weights.
     default: "false"
+  cache:
+    description: Keep public bases and datasets from the Hub for later runs.
+    default: "true"
   hf-token:
     description: A Hub token, for private or gated repos and for push.
   github-token:
@@ -88,6 +91,10 @@ runs:
         SETUP_PYTHON: ${{ steps.setup.outputs.python-path }}
         INPUT_MODELS: ${{ inputs.models }}
         INPUT_EXCLUDE: ${{ inputs.exclude }}
+        INPUT_CACHE: ${{ inputs.cache }}
+        INPUT_DATA: ${{ inputs.data }}
+        INPUT_BASE: ${{ inputs.base }}
+        INPUT_CONFIG: ${{ inputs.config }}
         INPUT_GITHUB_TOKEN: ${{ inputs.github-token }}
         INPUT_TORCH_INDEX_URL: ${{ inputs.torch-index-url }}
         INPUT_PYTHON: ${{ inputs.python }}
@@ -117,6 +124,14 @@ runs:
         path: ${{ steps.plan.outputs.venv }}
         key: ${{ steps.plan.outputs.key }}
 
+    - id: restore_downloads
+      if: steps.plan.outputs.downloads != ''
+      uses: actions/cache/restore@cdf6c1fa76f9f475f3d7449005a359c84ca0f306 # v5.0.3
+      with:
+        path: ${{ steps.plan.outputs.downloads }}
+        key: ${{ steps.plan.outputs.downloads-prefix }}
+        restore-keys: ${{ steps.plan.outputs.downloads-prefix }}
+
     - id: scan
       name: Scan
       if: steps.plan.outputs.work != ''
@@ -126,6 +141,8 @@ runs:
         PYTHON: ${{ steps.plan.outputs.python }}
         SETUP_PYTHON: ${{ steps.setup.outputs.python-path }}
         HUBSCAN_WORK: ${{ steps.plan.outputs.work }}
+        HUBSCAN_DOWNLOADS: ${{ steps.plan.outputs.downloads }}
+        HUBSCAN_DOWNLOADS_PREFIX: ${{ steps.plan.outputs.downloads-prefix }}
         INPUT_DATA: ${{ inputs.data }}
         INPUT_TRAIN_DATA: ${{ inputs.train-data }}
         INPUT_BASE: ${{ inputs.base }}
@@ -139,6 +156,15 @@ runs:
         INPUT_PUSH: ${{ inputs.push }}
         INPUT_HF_TOKEN: ${{ inputs.hf-token }}
         INPUT_GITHUB_TOKEN: ${{ inputs.github-token }}
+
+    - id: save_downloads
+      if: >-
+        steps.scan.outputs.cache-key != '' &&
+        steps.scan.outputs.cache-key != steps.restore_downloads.outputs.cache-matched-key
+      uses: actions/cache/save@cdf6c1fa76f9f475f3d7449005a359c84ca0f306 # v5.0.3
+      with:
+        path: ${{ steps.plan.outputs.downloads }}
+        key: ${{ steps.scan.outputs.cache-key }}
 
     - id: purify
       name: Purify

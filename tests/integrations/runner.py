@@ -180,11 +180,17 @@ def _use(step, context, cache):
     path, key = (filled(step["with"][name], context) for name in ("path", "key"))
     if step["uses"].startswith("actions/cache/save@"):
         shutil.copytree(path, cache / key, symlinks=True)
-    elif (cache / key).exists():
-        shutil.rmtree(path, ignore_errors=True)
-        shutil.copytree(cache / key, path, symlinks=True)
-        return {"cache-hit": "true"}
-    return {}
+        return {}
+    pattern = (
+        filled(step["with"]["restore-keys"], context) + "*"
+        if "restore-keys" in step["with"]
+        else key
+    )
+    if not (found := max(cache.glob(pattern), key=os.path.getctime, default=None)):
+        return {}
+    shutil.rmtree(path, ignore_errors=True)
+    shutil.copytree(found, path, symlinks=True)
+    return {"cache-hit": str(found.name == key).lower(), "cache-matched-key": found.name}
 
 
 def _run(step, run, workspace, job, bash):
