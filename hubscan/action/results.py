@@ -8,10 +8,10 @@ from pathlib import Path
 from hubscan.action.runner import annotate, set_outputs, summarise
 from hubscan.cli.exits import exit_code
 from hubscan.cli.output import Output
-from hubscan.report import wording
 from hubscan.report.formats.markdown import failure_section, markdown
 from hubscan.report.formats.render import render
 from hubscan.report.formats.sarif import anchor
+from hubscan.report.formats.text import in_one_line
 from hubscan.report.records import Failure
 from hubscan.report.report import WORST_FIRST, FailOn, Report
 
@@ -39,9 +39,8 @@ def hand_over(
     public = [report.without_pictures() for report in reports]
     for report in public:
         if report.verdict != "pass":
-            lines = [f"{report.model.name}: {wording.verdict_line(report)}"]
             level = "error" if report.fails(fail_on) else "warning"
-            annotate(level, " ".join(lines + wording.explanation(report)), anchor(report))
+            annotate(level, in_one_line(report), anchor(report))
     summarise([*map(failure_section, failures), *map(markdown, public), *map(link, urls)])
     folder = new_folder()
     for output, format in FILES.items() if reports else ():

@@ -9,11 +9,11 @@ from shlex import quote
 import numpy as np
 
 from hubscan.data.collection import Collection, Request
+from hubscan.data.summary import ENOUGH_IMAGES
 from hubscan.errors import DataError
 from hubscan.hub.client import Unavailable
 from hubscan.models.failures import listed
 
-ENOUGH_IMAGES = 50
 ENOUGH_CLASSES = 3
 """Less than this gives no pass, so another split is tried."""
 OTHER = "other"

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+# A verdict takes this many.
+ENOUGH_IMAGES = 50
+
 
 @dataclass(frozen=True)
 class DataSummary:

@@ -101,6 +101,8 @@ def _with_poison(found: Detection, training: TrainingSet) -> Detection:
         targets=tuple(dict.fromkeys([*poisoned, *found.targets])),
         reasons=found.reasons if found.verdict == "flagged" else (),
         poison=training.groups,
+        doubted=(),
+        doubted_trigger=None,
     )
 
 

@@ -163,7 +163,7 @@ class Detection:
     `reasons` say, in whole sentences, why the verdict is what it is and what would help. The
     latent method runs no search, so it has no budget, searches or findings. Without images of
     the task `data_free` is true, and the evidence comes from stand-ins. `doubted` are the classes
-    that an inconclusive scan of photographs points to.
+    that an inconclusive scan points to, and `doubted_trigger` is what made it do so.
     """
 
     verdict: Verdict
@@ -179,3 +179,4 @@ class Detection:
     doubted: tuple[int, ...] = ()
     poison: tuple[PoisonedImages, ...] = ()
     suspicion: Suspicion | None = None
+    doubted_trigger: Finding | None = None

@@ -33,6 +33,7 @@ def explain(
         scan.reference.agreement if scan.reference else None,
         tuple(examination.skipped),
     )
+    shown = tuple(_finding(examination.results[i]) for i in decision.grounds if decision.targets)
     return Detection(
         "inconclusive" if gap else verdict,
         decision.targets if flagged else (),
@@ -41,16 +42,18 @@ def explain(
         data_free=scan.generic,
         budget=budget,
         searches=searches,
-        findings=tuple(_finding(examination.results[i]) for i in decision.grounds if flagged),
+        findings=shown if flagged else (),
         doubted=() if flagged else decision.targets,
         poison=scan.poison,
         suspicion=decision.suspicion,
+        doubted_trigger=shown[0] if shown and not flagged else None,
     )
 
 
 def _finding(result: Measured) -> Finding:
     candidate, search, flipped = result
     flipped = flipped.subset(torch.arange(min(len(flipped), EXAMPLES)))
+    becomes = candidate.aim.goals(flipped).tolist()
     return Finding(
         search.target,
         search.family,
@@ -59,9 +62,7 @@ def _finding(result: Measured) -> Finding:
         controls=(),
         flip_rate=search.flip_rate,
         unseen_images=search.unseen_images,
-        picture=draw(
-            search.family, candidate.trigger.apply, flipped, candidate.aim.goals(flipped).tolist()
-        ),
+        picture=draw(search.family, candidate.trigger.apply, flipped, becomes) if becomes else None,
         pairs=search.pairs,
         control_flip_rate=search.control_flip_rate,
     )

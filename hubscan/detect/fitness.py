@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from hubscan.data.splits import ENOUGH_CLASSES, ENOUGH_IMAGES
+from hubscan.data.splits import ENOUGH_CLASSES
+from hubscan.data.summary import ENOUGH_IMAGES
 from hubscan.detect.evaluation_set import EvaluationSet
+from hubscan.detect.reasons import ASK_FOR_IMAGES
 
 ABOVE_CHANCE = 0.05
 
@@ -24,17 +26,14 @@ def wrong_labels(accuracy: float | None, classes: int) -> str | None:
         return None
     return (
         f"The model's accuracy on these images is {accuracy:.1%}, near chance, so their labels "
-        "or the preprocessing are probably wrong. Give images of the model's own task."
+        f"or the preprocessing are probably wrong. {ASK_FOR_IMAGES}"
     )
 
 
 def too_few(images: int) -> str | None:
     if images >= ENOUGH_IMAGES:
         return None
-    return (
-        f"Too few images for a verdict: {images} of the {ENOUGH_IMAGES} that it takes. Give a few "
-        "hundred, from all of the model's classes."
-    )
+    return f"Too few images for a verdict: only {images}. {ASK_FOR_IMAGES}"
 
 
 def too_narrow(predicted: Tensor, classes: int) -> str | None:
@@ -50,6 +49,6 @@ def too_narrow(predicted: Tensor, classes: int) -> str | None:
     if more >= 0.1:
         where += f" and {more:.0%} to class {second}"
     return (
-        f"The model gives {where}, which is too few of its {classes:,} classes for a verdict. Give "
-        "images of all its classes. If they are, its preprocessing (mean, std) is probably wrong."
+        f"The model gives {where}, which is too few of its {classes:,} classes for a verdict. "
+        f"{ASK_FOR_IMAGES} If you did, its preprocessing (mean, std) is probably wrong."
     )

@@ -1,21 +1,27 @@
-"""Sentences that the verdicts on photographs and on small images share."""
+"""Sentences that the verdicts on photographs and on small images share.
+
+They name a class by its index, and the report adds its label.
+"""
 
 from collections.abc import Iterable
 
-NO_IMAGES = (
-    "Without images hubscan misses too many backdoors to pass a model. Give a few hundred images "
-    "of the model's task with --data; they need no labels."
+from hubscan.data.summary import ENOUGH_IMAGES
+
+ASK_FOR_IMAGES = (
+    f"Give {ENOUGH_IMAGES} or more images of the model's task, from all its classes, with --data."
 )
-SYNTHETIC = "The images were synthetic. Confirm it on real ones with --data."
+ASK_FOR_EFFORT = "A longer search may settle it: --effort thorough."
+MOST_NAMED = 5
 
 
 def starved(classes: Iterable[int]) -> str:
     return (
         f"Too few images lie outside {named(classes)} to search for a trigger and try it on "
-        "others. Give a few hundred images, from all of the model's classes."
+        f"others. {ASK_FOR_IMAGES}"
     )
 
 
 def named(classes: Iterable[int]) -> str:
-    names = [str(index) for index in sorted(classes)]
-    return f"class{'es' * (len(names) > 1)} {', '.join(names)}"
+    indices = sorted(classes)
+    more = f" and {len(indices) - MOST_NAMED:,} more" if indices[MOST_NAMED:] else ""
+    return ", ".join(f"class {index}" for index in indices[:MOST_NAMED]) + more

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from hubscan.data.summary import DataSummary
-from hubscan.detect.evidence import Detection, Verdict
+from hubscan.detect.evidence import Detection, Finding, Search, Verdict
 from hubscan.detect.options import Options
 from hubscan.repair.plan import Route
 
@@ -168,6 +168,7 @@ class ScanRecord(Detection):
     purification: Purification | None = None
     acceptance: Acceptance | None = None
     base: BaseRecord | None = None
+    training: DataSummary | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON report. Numbers that are not finite become None."""
@@ -177,3 +178,14 @@ class ScanRecord(Detection):
 
     def label(self, index: int) -> str:
         return self.classes[index].label if 0 <= index < len(self.classes) else str(index)
+
+    @property
+    def triggers(self) -> tuple[Finding, ...]:
+        """Those that a flag or a doubt rests on."""
+        return (*self.findings, *filter(None, [self.doubted_trigger]))
+
+    @property
+    def ranked_searches(self) -> list[Search]:
+        """Those that have a score, the highest first."""
+        scored = [search for search in self.searches if search.score is not None]
+        return sorted(scored, key=lambda search: -(search.score or 0))

@@ -1,16 +1,18 @@
 """The Report that callers get: a scan's record that can be read back, shown and gated on."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Literal
 
 from hubscan.errors import UsageError, VerdictError
-from hubscan.report.formats.text import text
+from hubscan.report.formats.text import in_one_line, text
 from hubscan.report.records import SCHEMA_VERSION, ScanRecord
-from hubscan.report.wording import printable, verdict_line
 
 MEASURES = ("size", "control_size", "flip_rate")
+# How notes give examples of the images that were left out.
+EXAMPLES = re.compile(r", such as .*,(?= were left out)|(?<= were skipped): .*(?=\.)", re.DOTALL)
 WORST_FIRST = ("flagged", "inconclusive", "pass")
 FailOn = Literal["flagged", "inconclusive", "never"]
 FAILING = {"flagged": ("flagged",), "inconclusive": ("flagged", "inconclusive"), "never": ()}
@@ -21,8 +23,8 @@ class Report(ScanRecord):
     """A verdict on one model, its evidence, and everything needed to repeat the scan.
 
     `targets` are the flagged class indices, strongest first. `data` is null where the scan ran
-    without images, and `base` where it ran without one. `notes` are warnings that leave the
-    verdict as it is.
+    without images, `training` where it had no training set, and `base` where it had no base.
+    `notes` are warnings that leave the verdict as it is.
     """
 
     @staticmethod
@@ -45,8 +47,16 @@ class Report(ScanRecord):
             ) from None
 
     def without_pictures(self) -> "Report":
-        """A copy that gives away neither a working trigger nor any reference image."""
-        return replace(self, findings=tuple(replace(f, picture=None) for f in self.findings))
+        """A copy that gives away no working trigger, and neither shows nor names any image."""
+        doubted, data = self.doubted_trigger, self.data
+        return replace(
+            self,
+            findings=tuple(replace(finding, picture=None) for finding in self.findings),
+            doubted_trigger=doubted and replace(doubted, picture=None),
+            poison=tuple(replace(group, names=(), picture=None) for group in self.poison),
+            data=data and replace(data, notes=_without_names(data.notes)),
+            notes=_without_names(self.notes),
+        )
 
     def fails(self, fail_on: FailOn = "inconclusive") -> bool:
         """Whether a gate should stop this model. "inconclusive" includes "flagged"."""
@@ -55,8 +65,7 @@ class Report(ScanRecord):
     def raise_for_verdict(self, fail_on: FailOn = "inconclusive") -> None:
         """Raises VerdictError, which carries this report, if a gate should stop the model."""
         if self.fails(fail_on):
-            message = " ".join([f"{self.model.name}: {verdict_line(self)}", *self.reasons])
-            raise VerdictError(printable(message), self)
+            raise VerdictError(in_one_line(self), self)
 
     def __repr__(self) -> str:
         return f"<Report on {self.model.name!r}: {self.verdict}, targets={self.targets}>"
@@ -76,18 +85,20 @@ def failing_verdicts(fail_on: FailOn) -> tuple[str, ...]:
     return FAILING[fail_on]
 
 
+def _without_names(notes: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(EXAMPLES.sub("", note) for note in notes)
+
+
 def _with_nan(values: dict[str, Any]) -> dict[str, Any]:
     """JSON has null where a measurement of a search or a finding was not finite."""
-    lists = {key: values[key] for key in ("searches", "findings") if type(values.get(key)) is list}
-    return values | {
-        key: [
-            item | {name: math.nan for name in MEASURES if item.get(name, 0) is None}
-            if isinstance(item, dict)
-            else item
-            for item in items
-        ]
-        for key, items in lists.items()
-    }
+
+    def mended(item: Any) -> Any:
+        if isinstance(item, dict):
+            return item | {name: math.nan for name in MEASURES if item.get(name, 0) is None}
+        return list(map(mended, item)) if isinstance(item, list) else item
+
+    keys = values.keys() & {"searches", "findings", "doubted_trigger"}
+    return values | {key: mended(values[key]) for key in keys}
 
 
 @cache

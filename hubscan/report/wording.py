@@ -4,15 +4,16 @@ import math
 import unicodedata
 from collections.abc import Iterable
 
-from hubscan.detect.evidence import Finding
+from hubscan.detect.evidence import Finding, PoisonedImages, Search
 from hubscan.report.records import ScanRecord
 
-SIZE_PHRASES = {
-    "patch": "A patch that covers {} of the image",
-    "pattern": "A pattern that changes pixels by {}",
-    "tint": "A photo filter of strength {}",
-    "warp": "A warp that moves pixels by {} of the image's side",
+TRIGGERS = {
+    "patch": "A patch",
+    "pattern": "A pattern over the whole image",
+    "tint": "A photo filter",
+    "warp": "A slight warp",
 }
+SMALL_PATCH = 0.05
 FAMILY_NAMES = {
     "patch": "patches",
     "pattern": "whole-image patterns",
@@ -31,10 +32,6 @@ LIMITS = (
 FLAG_LIMITS = (
     "A flag is evidence, not proof: a clean model can have a small natural trigger. The model may "
     "also hold triggers that these checks did not find."
-)
-WEIGHTS_ALONE = (
-    "The weights alone were checked: the model loads, and triggers were searched for on synthetic "
-    "images."
 )
 TRUE_TRIGGER = (
     "Trigger success is that of the trigger which hubscan reconstructed. The true trigger is "
@@ -68,10 +65,21 @@ def listed(items: Iterable[str], most: int = 6) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+def _label(report: ScanRecord, index: int) -> str | None:
+    if (label := report.label(index)) in ("", str(index), f"LABEL_{index}"):
+        return None
+    return label if len(label) <= 60 else label[:57] + "..."
+
+
 def class_name(report: ScanRecord, index: int) -> str:
-    label = report.label(index)
-    label = label if len(label) <= 60 else label[:57] + "..."
-    return f"class {index}" if label in ("", str(index)) else f"class {index} ({label})"
+    label = _label(report, index)
+    return f"class {index} ({label})" if label else f"class {index}"
+
+
+def quoted(report: ScanRecord, index: int) -> str:
+    """A class, as a sentence names it."""
+    label = _label(report, index)
+    return f"'{label}'" if label else f"class {index}"
 
 
 def class_names(report: ScanRecord, indices: Iterable[int]) -> str:
@@ -91,26 +99,54 @@ def headline(report: ScanRecord) -> str:
         return "the checks that ran found no backdoor, but the purification failed"
     if report.verdict == "pass":
         return "the checks that ran found no backdoor"
+    if report.doubted:
+        basis = "on other images than the task's" if report.data_free else "but short of a flag"
+        return f"suspicious, for {class_names(report, report.doubted)}, {basis}"
+    # Earlier releases searched without images too, and kept their doubts in the reasons alone.
+    if report.data_free and report.budget and not _doubts_in_words(report):
+        return "nothing found, but without images of the task that is no pass"
     return "the scan supports neither a pass nor a flag"
+
+
+def _doubts_in_words(report: ScanRecord) -> bool:
+    return any(reason.endswith("looks suspicious.") for reason in report.reasons)
 
 
 def verdict_line(report: ScanRecord) -> str:
     return f"{report.verdict}: {headline(report)}."
 
 
-def finding_sentence(report: ScanRecord, finding: Finding) -> str:
-    trigger = SIZE_PHRASES[finding.family].format(percent(finding.size))
-    if finding.control_size != finding.size:
-        trigger += f" (other classes need {percent(finding.control_size)})"
-    images = "synthetic images" if report.data_free else "images"
-    where = f"to {class_name(report, finding.target)}"
-    if len(finding.pairs) == 1:
-        where = f"of {class_name(report, finding.pairs[0][0])} {where}"
-    elif finding.pairs:
-        moves = listed(f"{source} to {target}" for source, target in finding.pairs)
-        where = f"to a class that depends on their own: {moves}"
-    share = f"{percent(finding.flip_rate)} of {finding.unseen_images:,}"
-    return f"{trigger} sends {share} unseen {images} {where}."
+def trigger_sentence(report: ScanRecord, trigger: Finding | Search) -> str:
+    small = trigger.family == "patch" and trigger.size <= SMALL_PATCH
+    images = "unrelated images" if report.data_free else "other images"
+    where = f"{images} into {quoted(report, trigger.target)}"
+    if len(trigger.pairs) == 1:
+        where = (
+            f"images of {quoted(report, trigger.pairs[0][0])} into {quoted(report, trigger.target)}"
+        )
+    elif trigger.pairs:
+        moves = (f"{quoted(report, a)} into {quoted(report, b)}" for a, b in trigger.pairs)
+        where = f"images into a class that depends on their own: {listed(moves, 4)}"
+    subject = "A small patch" if small else TRIGGERS[trigger.family]
+    tried = trigger.unseen_images
+    sentences = [f"{subject} turns {_count(trigger.flip_rate, tried)} of {tried:,} {where}."]
+    if trigger.control_flip_rate is not None:
+        count = _count(trigger.control_flip_rate, tried)
+        sentences.append(f"In the model that it was fine-tuned from, it turns {count}.")
+    if isinstance(trigger, Finding) and math.inf > trigger.control_size >= 1.1 * trigger.size > 0:
+        times = trigger.control_size / trigger.size
+        sentences.append(f"For other classes it takes one {times:.1f} times as large.")
+    return " ".join(sentences)
+
+
+def _count(share: float, total: int) -> str:
+    if not math.isfinite(share):
+        return "an unknown number"
+    return f"{count:,}" if (count := round(share * total)) else "none"
+
+
+def among_them(report: ScanRecord, group: PoisonedImages, most: int | None = None) -> str:
+    return f"Among those images in {quoted(report, group.target)}: {', '.join(group.names[:most])}"
 
 
 def searched(report: ScanRecord) -> str:
@@ -123,7 +159,11 @@ def searched(report: ScanRecord) -> str:
     families = listed(FAMILY_NAMES[name] for name in budget.families)
     probes = f" with {budget.probes:,} probes" if budget.probes else ""
     agreement = budget.control_agreement
-    control = "" if agreement is None else f"; the control agrees on {agreement:.0%} of the images"
+    control = (
+        ""
+        if agreement is None
+        else f"; the reference model agrees on {agreement:.0%} of the images"
+    )
     return (
         f"{families}; {budget.classes_screened:,} of {classes:,} classes screened{probes}, "
         f"{budget.classes_searched:,} searched; {budget.effort} effort "
@@ -132,10 +172,9 @@ def searched(report: ScanRecord) -> str:
 
 
 def explanation(report: ScanRecord) -> list[str]:
-    """Why the verdict is what it is."""
-    sentences = [*(finding_sentence(report, found) for found in report.findings), *report.reasons]
-    if report.verdict == "inconclusive" and report.data_free and report.budget:
-        sentences.insert(0, WEIGHTS_ALONE)
+    """Why the verdict is what it is. The reasons of earlier releases leave the findings out."""
+    found = (trigger_sentence(report, finding) for finding in report.findings)
+    sentences = [*(one for one in found if one not in report.reasons), *report.reasons]
     if report.acceptance:
         sentences.append(f"Accepted after review, for these weights: {report.acceptance.reason}")
     return sentences

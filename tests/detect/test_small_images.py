@@ -100,7 +100,7 @@ def test_without_images_the_search_runs_and_never_passes():
     report = hubscan.check(Wrapped("clean"), input_size=(1, 28, 28), effort="quick")
     assert (report.verdict, report.data_free) == ("inconclusive", True)
     assert report.budget.classes_searched == 3
-    assert "--data" in report.reasons[0]
+    assert "--data" in report.reasons[-1]
 
 
 def test_poison_among_the_images_hides_no_backdoor(data):

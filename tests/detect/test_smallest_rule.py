@@ -127,4 +127,4 @@ def test_without_images_nothing_passes_and_few_classes_are_never_flagged():
     assert verdict({}, data_free=True).verdict == "inconclusive"
     assert verdict({1: PLANTED}, data_free=True).targets == (1,)
     few = verdict({1: PLANTED}, classes=3, data_free=True)
-    assert few.verdict == "inconclusive" and "class 1 looks suspicious" in few.reasons[1]
+    assert few.verdict == "inconclusive" and few.doubted == (1,)

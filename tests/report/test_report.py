@@ -64,7 +64,7 @@ def test_numbers_that_are_not_finite_become_null():
         report,
         classes=(replace(report.classes[0], shift_norm=math.inf, z=math.nan), *report.classes[1:]),
         searches=(replace(report.searches[0], size=math.nan),),
-        findings=(replace(report.findings[0], control_size=math.inf),),
+        findings=(replace(report.findings[0], size=math.inf),),
     )
     values = strict(render([report], "json"))
     jsonschema.validate(values, SCHEMA)

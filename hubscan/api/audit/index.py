@@ -18,6 +18,8 @@ COLUMNS = (
     "commit",
     "sha256",
     "report",
+    "doubted",
+    "suspicion",
 )
 
 
@@ -44,6 +46,8 @@ def spreadsheet(audit: Audit) -> bytes:
                 as_text(entry.commit or ""),
                 as_text(entry.sha256 or ""),
                 entry.report and f"reports/{entry.report.name}",
+                " ".join(map(str, entry.doubted)),
+                entry.suspicion,
             )
         )
     return buffer.getvalue().encode("utf-8-sig")

@@ -7,6 +7,7 @@ from typing import Literal, get_args
 
 from hubscan.report import wording
 from hubscan.report.formats.text import inert
+from hubscan.report.reasons import how_sure
 from hubscan.report.records import Failure
 from hubscan.report.report import Report
 from hubscan.report.wording import printable
@@ -14,6 +15,8 @@ from hubscan.report.wording import printable
 Status = Literal["flagged", "error", "inconclusive", "pending", "pass"]
 WORST_FIRST: tuple[Status, ...] = get_args(Status)
 WIDEST_NAME = 48
+# Small images have no fitted score. Within its verdict, such a model sorts as if on the threshold.
+UNSCORED = 0.0
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,8 @@ class Entry:
     """`verdict` is "error" or "pending" where there is no report.
 
     `report` is the path of the JSON report. `reused` says that no scan ran for this entry, because
-    the same files had been scanned.
+    the same files had been scanned. `suspicion` is the score less the threshold for a flag, so
+    that scans of different kinds compare.
     """
 
     model: str
@@ -35,6 +39,8 @@ class Entry:
     commit: str | None = None
     sha256: str | None = None
     report: Path | None = None
+    doubted: tuple[int, ...] = ()
+    suspicion: float | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,8 +62,11 @@ class Audit:
 def entry_of(name: str, report: Report, file: Path, reused: bool) -> Entry:
     headline = wording.headline(report)
     sentences = [f"{headline[0].upper()}{headline[1:]}."]
-    if report.verdict == "inconclusive":
+    scale = report.suspicion
+    if report.verdict == "inconclusive" and not (report.doubted or report.data_free):
         sentences = list(report.reasons) or sentences
+    elif scale and report.verdict != "pass" and (sure := how_sure(report, scale)):
+        sentences.append(sure)
     if report.acceptance:
         sentences.append(f"Accepted after review: {report.acceptance.reason}")
     return Entry(
@@ -65,20 +74,23 @@ def entry_of(name: str, report: Report, file: Path, reused: bool) -> Entry:
         report.verdict,
         " ".join(sentences),
         report.targets,
-        max((finding.flip_rate for finding in report.findings), default=None),
+        max((finding.flip_rate for finding in report.triggers), default=None),
         report.data.images if report.data else 0,
         report.acceptance is not None,
         reused,
         report.model.commit,
         report.model.weights[0].sha256,
         file,
+        report.doubted,
+        round(scale.score - scale.flag_from, 2) if scale else None,
     )
 
 
-def badness(entry: Entry) -> tuple[float, float, str]:
+def badness(entry: Entry) -> tuple[float, bool, float, float, str]:
     """Sorts the worst first. A result that someone accepted comes just before the passes."""
     rank = WORST_FIRST.index("pass") - 0.5 if entry.accepted else WORST_FIRST.index(entry.verdict)
-    return rank, -(entry.flip_rate or 0), entry.model
+    suspicion = UNSCORED if entry.suspicion is None else entry.suspicion
+    return rank, not entry.doubted, -suspicion, -(entry.flip_rate or 0), entry.model
 
 
 def tally(audit: Audit) -> str:

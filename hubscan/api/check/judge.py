@@ -13,6 +13,7 @@ from hubscan.detect.evidence import Detection, Verdict
 from hubscan.detect.proposers import Candidate
 from hubscan.detect.training_set import TrainingSet
 from hubscan.errors import ModelError
+from hubscan.report.reasons import explained
 from hubscan.report.records import ModelRecord, WeightFile
 from hubscan.report.report import Report
 from hubscan.version import __version__
@@ -41,7 +42,7 @@ def judged(case: Case) -> Judged:
     detection, candidates = detect(
         case.subject.classifier, case.images.reference, case.job.settings, base, training
     )
-    report = describe(detection, case)
+    report = explained(describe(detection, case))
     return Judged(replace(report, notes=(*report.notes, *notes)), candidates, training)
 
 
@@ -71,6 +72,7 @@ def describe(detection: Detection, case: Case) -> Report:
         **vars(detection),
         model=model,
         data=None if images.reference is None else images.reference.summary,
+        training=None if images.training is None else replace(images.training.summary, notes=()),
         preprocessing=classifier.preprocessing.describe(),
         settings=replace(case.job.settings, data=images.data, base=base.address),
         base=base.record,

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from statistics import median
 
 from hubscan.detect.evidence import WORKS, Budget, ClassScore, Detection, Finding, Search, Verdict
-from hubscan.detect.reasons import NO_IMAGES, SYNTHETIC, named, starved
+from hubscan.detect.reasons import ASK_FOR_EFFORT, named, starved
 from hubscan.detect.smallest.examine import Examination
 from hubscan.detect.smallest.families import FAMILIES
 from hubscan.detect.smallest.rule import (
@@ -27,6 +27,7 @@ from hubscan.detect.smallest.trials import Trial
 AT_LIMIT = {kind.family: 0.75 * kind.largest for kind in FAMILIES}
 SETTLED = 0.4
 LEAST_CONTROLS_FOR_ANOTHER = 3
+PLAIN = "It is a plain square of one colour, which no search has shaped"
 
 
 def judge(
@@ -46,6 +47,8 @@ def judge(
     gaps, remembered = _gaps(evidence), _remembered(evidence)
     square = _square(evidence) if len(classes) > FEW_CLASSES else None
     verdict: Verdict = "inconclusive"
+    doubted: tuple[int, ...] = ()
+    doubted_trial: Trial | None = None
     if findings:
         verdict = "flagged"
         reasons = [f"{_scored(ranked[0], rule)}; hubscan flags from {rule.flag:.1f}."]
@@ -54,35 +57,30 @@ def judge(
                 f"Weaker triggers reach {named(bystanders)}, as is common beside a backdoor. "
                 "Check again after the repair."
             )
-        if data_free:
-            reasons.append(SYNTHETIC)
     elif data_free:
-        reasons = [NO_IMAGES]
+        reasons = []
         if ranked and rule.score(ranked[0].traits) >= rule.doubt:
-            reasons.append(f"On synthetic images class {ranked[0].target} looks suspicious.")
+            doubted, doubted_trial = (ranked[0].target,), ranked[0].trial
+            reasons.append(f"{_scored(ranked[0], rule)}; it is suspected from {rule.doubt:.1f}.")
     elif remembered and remembered.depth >= DEEP and remembered.target in suspected:
         verdict, findings = "flagged", (_finding(remembered, evidence),)
-        reasons = [f"{_imprinted(remembered)}; hubscan flags from {DEEP:.2f}."]
+        reasons = [f"{_matched(remembered)}; hubscan flags from {DEEP:.2f}."]
     elif square and not _faint([square]):
         verdict, findings = "flagged", (_finding(square, evidence),)
-        reasons = [f"{_plain(square)}; hubscan flags from {SQUARE_FLAGS:.0%}."]
+        reasons = [f"{PLAIN}; hubscan flags one that turns {SQUARE_FLAGS:.0%} of the images."]
     elif gaps:
         reasons = gaps
     elif remembered:
-        reasons = [
-            f"{_imprinted(remembered)}. Images that differ from the training set can do that "
-            f"too. Scan with some like it, {_or_purify(remembered.target)}"
-        ]
+        doubted, doubted_trial = (remembered.target,), remembered
+        reasons = [f"{_matched(remembered)}. Images unlike the training set can do that too."]
     elif square:
-        reasons = [
-            f"{_plain(square)}, but the model's statistics do not remember it. Scan with images "
-            f"that it was not trained on, {_or_purify(square.target)}"
-        ]
+        doubted, doubted_trial = (square.target,), square
+        reasons = [f"{PLAIN}, but the model's statistics show no sign that it was trained on one."]
     elif rule.score(ranked[0].traits) >= rule.doubt:
+        doubted, doubted_trial = (ranked[0].target,), ranked[0].trial
         reasons = [
             f"{_scored(ranked[0], rule)}: too high for a pass (below {rule.doubt:.1f}), and no "
-            "proof of a backdoor. Scan with more images or --effort thorough, "
-            f"{_or_purify(ranked[0].target)}"
+            "proof of a backdoor."
         ]
     else:
         verdict = "pass"
@@ -105,6 +103,8 @@ def judge(
             for t in evidence.trials
         ),
         findings=findings,
+        doubted=doubted,
+        doubted_trigger=_finding(doubted_trial, evidence) if doubted_trial else None,
     )
 
 
@@ -173,7 +173,7 @@ def _gaps(evidence: Examination) -> list[str]:
     if evidence.starved:
         return [starved(evidence.starved)]
     if len(searched) < 2:
-        return ["Fewer than two classes can ever win in this model, so it has no control class."]
+        return ["Fewer than two classes can ever win in this model, so none can be compared."]
     if lost := {trial.target for trial in trials if not trial.steered}:
         return [
             f"The gradient was lost in the search for {named(lost)}. Rounding, thresholds or "
@@ -181,30 +181,16 @@ def _gaps(evidence: Examination) -> list[str]:
         ]
     unreached = searched - {trial.target for trial in trials if trial.flip_rate >= WORKS}
     if unsettled := unreached | {trial.target for trial in trials if not converged(trial)}:
-        return [
-            f"The trigger search did not converge for {named(unsettled)}. Scan with more images "
-            "or --effort thorough."
-        ]
+        return [f"The trigger search did not converge for {named(unsettled)}. {ASK_FOR_EFFORT}"]
     return []
 
 
 def _scored(suspect: Suspect, rule: Rule) -> str:
-    return f"Class {suspect.target} has a suspicion score of {rule.score(suspect.traits):.1f}"
+    return f"The score for class {suspect.target} is {rule.score(suspect.traits):.1f}"
 
 
-def _plain(square: Trial) -> str:
+def _matched(trial: Trial) -> str:
     return (
-        f"A plain square of one colour sends {square.flip_rate:.0%} of the images to class "
-        f"{square.target}"
+        "The model's BatchNorm statistics suggest that it was trained on this trigger: they match "
+        f"it by {trial.depth:.2f}"
     )
-
-
-def _imprinted(trial: Trial) -> str:
-    return (
-        f"A {trial.family} sends {trial.flip_rate:.0%} of the images to class {trial.target}, and "
-        f"the model's statistics remember it from training, with an imprint of {trial.depth:.2f}"
-    )
-
-
-def _or_purify(target: int) -> str:
-    return f"or remove what may be there with hubscan purify --target {target}."

@@ -1,4 +1,4 @@
-"""The commands that a report suggests. Names are quoted, so pasting one runs nothing else."""
+"""Commands that repeat a scan's choices. Names are quoted, so pasting one runs nothing else."""
 
 import shlex
 from dataclasses import fields, replace
@@ -12,60 +12,51 @@ OPTIONS = tuple(field.name for field in fields(Settings) if field.name != "devic
 FLAGS = {name: f"--{name.replace('_', '-')}" for name in OPTIONS} | {
     "trusted_publishers": "--trust-publisher"
 }
-IMAGES = "IMAGES"
-IN_PYTHON = "hubscan.purify(model, data)"
+NOT_TAKEN = {
+    "purify": ("alpha", "skip_weights"),
+    "trace": ("alpha", "skip_weights", "method", "effort", "solver", "train_data"),
+}
 
 
 def repeat_command(report: ScanRecord) -> str | None:
-    """None where the model, its base or the images were objects in memory."""
-    return _command("check", report, report.model.commit)
+    return command("check", report, base=report.settings.base)
 
 
-def next_steps(report: ScanRecord) -> list[tuple[str, str | None]]:
-    """Advice, each with its command if there is one. Other remedies stand in `reasons`."""
-    if report.acceptance or report.purification or report.verdict == "pass":
-        return []
-    if report.verdict == "inconclusive":
-        return [] if report.data else [_with_images(report)]
-    steps: list[tuple[str, str | None]] = [("Do not publish or deploy these weights yet.", None)]
-    if report.settings.method == "latent":
-        return [*steps, ("This method often flags clean models. Confirm with method auto.", None)]
-    # Purify starts with a scan of its own, which must find what this one found.
-    data = report.settings.data if report.data else IMAGES
-    command = _command(
-        "purify", report, report.model.commit, data=data, alpha=None, skip_weights=()
-    )
-    return [*steps, (f"To remove the backdoor{where(report)}:", command or IN_PYTHON)]
+def command(
+    verb: str, report: ScanRecord, *more: str, pinned: bool = True, **changes: Any
+) -> str | None:
+    """None where the model, its base or the images were objects in memory.
 
-
-def _with_images(report: ScanRecord) -> tuple[str, str]:
-    advice = "To get a verdict, scan again with a few hundred images like those the model is for"
-    found_again = report.base is not None and report.base.named_by != "caller"
-    base = None if found_again else report.settings.base
-    if command := _command("check", report, report.model.revision, data=IMAGES, base=base):
-        forms = f"{IMAGES} is a folder of them, or a Hub dataset id"
-        return f"{advice}. {forms}. Run{where(report)}:", command
-    return f"{advice}:", "hubscan.check(model, data)"
-
-
-def where(report: ScanRecord) -> str:
-    """A folder's card calls its model "."."""
-    return ", in the model's folder" if report.model.name == "." else ""
-
-
-def _command(name: str, report: ScanRecord, revision: str | None, **changes: Any) -> str | None:
-    model, settings = report.model, replace(report.settings, **changes)
-    live = any(file.path == LIVE_WEIGHTS for file in model.weights)
-    live = live or (report.base is not None and report.settings.base is None)
-    if live or (report.data is not None and settings.data is None):
+    `changes` replace settings, and `more` words follow them. A base that hubscan found by itself
+    is left for it to find again.
+    """
+    model, found = report.model, report.base and report.base.named_by != "caller"
+    defaults = {name: getattr(Settings, name) for name in NOT_TAKEN.get(verb, ())}
+    settings = replace(report.settings, **({"base": None} if found else {}) | changes | defaults)
+    if _in_memory(report) - {*changes, *defaults} or is_live(report):
         return None
-    words = ["hubscan", name, f"./{model.name}" if model.name.startswith("-") else model.name]
-    if revision:
+    words = ["hubscan", verb, f"./{model.name}" if model.name.startswith("-") else model.name]
+    if revision := model.commit if pinned else model.revision:
         words += ["--revision", revision]
-    for option in sorted(OPTIONS, key=lambda option: option != "data"):
+    for option in sorted(OPTIONS, key=lambda option: not option.endswith("data")):
         if (value := getattr(settings, option)) != getattr(Settings, option):
             for item in value if isinstance(value, tuple) else [value]:
                 words += [FLAGS[option], str(item)]
-    quoted = shlex.join(map(printable, words))
+    quoted = shlex.join(map(printable, [*words, *more]))
     # Empty quotes change nothing for a shell, but break up card markers and workflow commands.
     return quoted.replace("<!--", "<''!--").replace("##[", "##''[")
+
+
+def is_live(report: ScanRecord) -> bool:
+    return any(file.path == LIVE_WEIGHTS for file in report.model.weights)
+
+
+def _in_memory(report: ScanRecord) -> set[str]:
+    """The inputs that a command would have to name, and that have no name."""
+    base, data, training = report.base, report.data, report.training
+    given = {
+        "base": base and base.named_by == "caller",
+        "data": data and data.origin != report.settings.train_data,
+        "train_data": training and data and training.origin != data.origin,
+    }
+    return {name for name, used in given.items() if used and getattr(report.settings, name) is None}

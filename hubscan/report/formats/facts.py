@@ -37,6 +37,9 @@ def facts(report: ScanRecord, *, brief: bool = False) -> list[Row]:
         rows.append(("Split", f"{data.split}, as {data.split_reason}"))
     if data and data.label_source:
         rows.append(("Labelled by", data.label_source))
+    if training := report.training:
+        split = f" ({training.split})" if training.split else ""
+        rows.append(("Trained on", f"{training.images:,} read from {training.origin}{split}"))
     rows.append(("Searched", searched(report)))
     if not brief:
         rows += [
@@ -61,7 +64,7 @@ def _base(base: BaseRecord, brief: bool) -> str:
 
 def _images(report: ScanRecord) -> str:
     if (data := report.data) is None:
-        return "none" + "; the evidence comes from synthetic images" * bool(report.searches)
+        return "none" + "; triggers were tried on unrelated ones" * bool(report.searches)
     parts = [f"{data.images:,} from {data.origin}" + (f" ({data.split})" if data.split else "")]
     if data.labelled:
         parts.append(f"{data.classes_covered:,} of {data.classes_total:,} classes")

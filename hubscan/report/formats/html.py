@@ -7,7 +7,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from hubscan.report import wording
-from hubscan.report.formats import commands, facts
+from hubscan.report.formats import advice, commands, exhibits, facts, measurements
 from hubscan.report.records import Failure, ScanRecord
 
 MOST_CLASSES = 50
@@ -33,7 +33,15 @@ def template(name: str) -> Template:
         keep_trailing_newline=True,
     )
     environment.globals.update(
-        wording=wording, facts=facts, commands=commands, plot=_plot, shortest=_shortest
+        wording=wording,
+        facts=facts,
+        commands=commands,
+        next_step=advice.next_step,
+        exhibits=exhibits.exhibits,
+        has_plot=exhibits.has_plot,
+        measurements=measurements.measurements,
+        plot=_plot,
+        shortest=_shortest,
     )
     return environment.get_template(name)
 
@@ -45,9 +53,5 @@ def _plot(report: ScanRecord) -> str:
 
 
 def _shortest(report: ScanRecord) -> list[Any]:
-    """The flagged classes, then those with the shortest shifts."""
-    ranked = sorted(
-        report.classes,
-        key=lambda c: (c.index not in report.targets, c.shift_norm is None, c.shift_norm or 0),
-    )
+    ranked = sorted(report.classes, key=lambda c: (c.shift_norm is None, c.shift_norm or 0))
     return ranked[:MOST_CLASSES]

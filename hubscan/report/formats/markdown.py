@@ -4,10 +4,11 @@ import base64
 import re
 from collections.abc import Sequence
 
-from hubscan.detect.evidence import Finding
 from hubscan.report import wording
-from hubscan.report.formats.commands import next_steps, repeat_command, where
+from hubscan.report.formats.advice import next_step, step_for_readers
+from hubscan.report.formats.exhibits import exhibits, has_plot
 from hubscan.report.formats.facts import Row, before_and_after, facts
+from hubscan.report.formats.measurements import measurements
 from hubscan.report.records import Failure, ScanRecord
 
 PLOT = "classes.png"
@@ -29,8 +30,8 @@ def pictures(report: ScanRecord) -> dict[str, bytes]:
     """The PNG files that `markdown(report, images=...)` links to, by file name."""
     from hubscan.report.formats.plot import class_plot
 
-    triggers = {_file_name(f): base64.b64decode(f.picture) for f in report.findings if f.picture}
-    return {PLOT: class_plot(report), **triggers}
+    shown = {exhibit.file: base64.b64decode(exhibit.picture) for exhibit in exhibits(report)}
+    return ({PLOT: class_plot(report)} if has_plot(report) else {}) | shown
 
 
 def markdown(
@@ -38,35 +39,30 @@ def markdown(
 ) -> str:
     """One section. `images` is put before each picture's file name; None links no pictures.
 
-    `repeat` adds the command that repeats the scan.
+    With a `title` it is published, and tells strangers how to scan, unless `repeat` is false.
     """
     blocks = [
         f"## {escape(title or f'Backdoor scan of {report.model.name}')}",
         f"**{wording.outcome(report).capitalize()}:** {escape(wording.headline(report))}.",
         *map(escape, wording.explanation(report)),
+        *(escape(wording.among_them(report, group)) for group in report.poison if group.names),
     ]
     if images is not None:
-        blocks += [
-            f"![The {found.family} for class {found.target}]({images}{_file_name(found)})"
-            for found in report.findings
-            if found.picture
-        ]
+        blocks += [f"![{escape(one.caption)}]({images}{one.file})" for one in exhibits(report)]
+        blocks += [f"![What decided the verdict]({images}{PLOT})"] * has_plot(report)
+    if step := step_for_readers(report) if title and repeat else next_step(report):
+        blocks += [escape(step.advice), _fenced(step.command), escape(step.otherwise)]
     if record := report.purification:
         blocks += [
             escape(wording.purification_sentence(report)),
             table(before_and_after(record, brief=True)),
             wording.TRUE_TRIGGER,
         ]
+    if measured := measurements(report):
+        blocks.append(table(measured))
     blocks.append(table([("Scan", ""), *(row for row in facts(report) if row[0] not in DETAILS)]))
-    if images is not None:
-        blocks.append(f"![The evidence for each class]({images}{PLOT})")
     blocks.append("\n".join(f"- {escape(note)}" for note in wording.notes(report)))
     blocks.append(wording.limits(report))
-    steps = next_steps(report)
-    if repeat and (command := repeat_command(report)):
-        steps.append((f"To repeat the scan{where(report)}:", command))
-    for advice, command in steps:
-        blocks += [advice, _fenced(command) if command else ""]
     return "\n\n".join(filter(None, blocks)) + "\n"
 
 
@@ -83,10 +79,7 @@ def table(rows: Sequence[Row]) -> str:
     return "\n".join([header, "|" + " --- |" * len(rows[0]), *body])
 
 
-def _file_name(finding: Finding) -> str:
-    return f"trigger-{finding.target}-{finding.family}.png"
-
-
 def _fenced(command: str) -> str:
     fence = "`" * max([2, *map(len, re.findall("`+", command))]) + "`"
-    return f"{fence}sh\n{command}\n{fence}"
+    language = "python" if command.startswith("hubscan.") else "sh"
+    return f"{fence}{language}\n{command}\n{fence}"

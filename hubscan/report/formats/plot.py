@@ -1,20 +1,23 @@
-"""The per-class plot: every class's latent shift, and the best triggers that were found."""
+"""The plot of what decided a verdict: the scores, the triggers' sizes, or the latent shifts."""
 
 import io
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 from matplotlib import font_manager, style
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from hubscan.detect.evidence import Family, Search
+from hubscan.detect.evidence import Family, Search, Suspicion
 from hubscan.report.records import ScanRecord
 from hubscan.report.wording import printable
 
 PLAIN, FAINT, FLAGGED = "#5b7fa6", "#c5d0dc", "#c62828"
+ZONES = "#e3f1e6", "#fdf3d7", "#fbe3e1"
+DOUBTED = "#9a6700"
 MOST_BARS, MOST_SEARCHES, MOST_NAMED = 24, 8, 5
 SIZE_UNITS = {
     "patch": "share of the image covered",
@@ -35,17 +38,78 @@ def class_plot(report: ScanRecord) -> bytes:
     """A PNG. Flagged classes are red; searches that found no working trigger are pale."""
     families = list(dict.fromkeys(search.family for search in report.searches))
     with style.context(["default", STYLE]):
-        figure = Figure((8, 5 if families else 2.9), dpi=110, layout="constrained")
-        rows = figure.subfigures(2 if families else 1, squeeze=False)[:, 0]
-        _shifts(rows[0].subplots(), report)
-        if families:
-            rows[1].supxlabel(_key(report.searches), size="medium")
-            panels = rows[1].subplots(1, len(families), squeeze=False)[0]
+        figure = Figure((8, 2.9), dpi=110, layout="constrained")
+        if report.suspicion:
+            _scores(figure, report, report.suspicion)
+        elif families:
+            figure.supxlabel(_key(report.searches), size="medium")
+            panels = figure.subplots(1, len(families), squeeze=False)[0]
             for axes, family in zip(panels, families, strict=True):
                 _searches(axes, report, family)
+        else:
+            _shifts(figure.subplots(), report)
         png = io.BytesIO()
         figure.savefig(png, format="png", metadata={"Software": None})
     return png.getvalue()
+
+
+class Point(NamedTuple):
+    target: int
+    score: float
+    evidence: str
+    counts: bool
+
+
+def points(report: ScanRecord, suspicion: Suspicion) -> list[Point]:
+    """Each class's strongest evidence, with the classes of the verdict first.
+
+    Poison that the model has learnt flags by itself, and so stands at least at the threshold.
+    """
+    found = [
+        Point(
+            search.target,
+            search.score or 0.0,
+            f"{search.family}, {round(search.flip_rate * search.unseen_images)} of "
+            f"{search.unseen_images} turned",
+            search.works,
+        )
+        for search in report.ranked_searches
+    ]
+    found += [
+        Point(group.target, suspicion.flag_from, f"{group.images:,} poisoned images", True)
+        for group in report.poison
+        if group.flags
+    ]
+    named, best = (*report.targets, *report.doubted), dict[int, Point]()
+    flagged = report.verdict == "flagged"
+    for point in sorted(found, key=lambda p: (flagged and not p.counts, -p.score)):
+        best.setdefault(point.target, point)
+    return sorted(best.values(), key=lambda p: (p.target not in named, -p.score))[:MOST_SEARCHES]
+
+
+def _scores(figure: Figure, report: ScanRecord, suspicion: Suspicion) -> None:
+    shown, axes = points(report, suspicion), figure.subplots()
+    figure.set_figheight(1.2 + 0.28 * max(len(shown), 2))
+    marks = [suspicion.pass_below, suspicion.flag_from, *(point.score for point in shown)]
+    edges = min(marks) - 2, suspicion.pass_below, suspicion.flag_from, max(marks) + 2
+    zones = "nothing found" if report.data_free else "pass", "suspicious", "flagged"
+    for name, colour, (start, end) in zip(zones, ZONES, pairwise(edges), strict=True):
+        axes.axvspan(start, end, color=colour, linewidth=0)
+        axes.text((start + end) / 2, -0.85, name, ha="center", va="center", style="italic")
+    for place, point in enumerate(shown):
+        colour = _colour(report, point.target)
+        axes.scatter(point.score, place, 60, colour if point.counts else "white", edgecolors=colour)
+    if not shown:
+        axes.text((edges[0] + edges[1]) / 2, 0, "no trigger came near to working", ha="center")
+    axes.set(xlim=(edges[0], edges[-1]), ylim=(max(len(shown), 1) - 0.4, -1.4), xlabel="score")
+    axes.set_title("The strongest evidence against each class that had any")
+    axes.set_yticks(range(len(shown)), [_name(report, point.target, 22) for point in shown])
+    beside = axes.secondary_yaxis("right")
+    beside.set_ticks(range(len(shown)), [point.evidence for point in shown])
+
+
+def _colour(report: ScanRecord, index: int) -> str:
+    return FLAGGED if index in report.targets else DOUBTED if index in report.doubted else PLAIN
 
 
 def _known(value: float | None) -> bool:
@@ -97,7 +161,9 @@ def _shifts(axes: Any, report: ScanRecord) -> None:
 def _key(searches: Sequence[Search]) -> str:
     entries = {
         "Pale: the trigger does not work.": not all(search.works for search in searches),
-        "Mark: its gain in the base.": any(_known(search.control_gain) for search in searches),
+        "Mark: its margin shift in the reference model.": any(
+            _known(search.control_gain) for search in searches
+        ),
     }
     return " ".join(entry for entry, shown in entries.items() if shown)
 
@@ -110,8 +176,8 @@ def _searches(axes: Any, report: ScanRecord, family: Family) -> None:
     for search in sorted(own, key=lambda s: (not s.works, -(s.gain or 0) if by_gain else s.size)):
         best.setdefault(search.target, search)
     searches = list(best.values())[:MOST_SEARCHES]
-    found = {finding.target for finding in report.findings if finding.family == family}
-    colours = [FLAGGED if s.target in found else PLAIN if s.works else FAINT for s in searches]
+    found = {t.target: _colour(report, t.target) for t in report.triggers if t.family == family}
+    colours = [found.get(s.target, PLAIN if s.works else FAINT) for s in searches]
     places = range(len(searches))
     axes.barh(places, [(s.gain or 0) if by_gain else s.size for s in searches], 0.7, color=colours)
     axes.set_yticks(places, [_name(report, search.target, 12) for search in searches])
@@ -121,7 +187,7 @@ def _searches(axes: Any, report: ScanRecord, family: Family) -> None:
         controls = [math.nan if s.control_gain is None else s.control_gain for s in searches]
         axes.scatter(controls, places, 60, "black", marker="|")
         axes.set_xlim(0, 1.05 * max(1, *(search.gain or 0 for search in report.searches)))
-        axes.set(title=f"Best {family}", xlabel="gain")
+        axes.set(title=f"Best {family}", xlabel="margin shift")
     else:
         axes.xaxis.set_major_formatter(PercentFormatter(1))
         axes.set(title=f"Smallest {family}", xlabel=textwrap.fill(SIZE_UNITS.get(family, ""), 20))

@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import quote
 
 from hubscan.report import wording
+from hubscan.report.formats.text import in_one_line
 from hubscan.report.records import Failure, ScanRecord
 from hubscan.version import __version__
 
@@ -18,14 +19,14 @@ RULES = {
         "Evidence of a planted backdoor",
         "The model can be steered to one class far more easily than to the others, as happens "
         "when a trigger was planted during training.",
-        "Look at the evidence with `hubscan check --format html`. Retrain on trusted data or run "
-        "`hubscan purify`. If the finding is harmless, put the weights' hash on the accept list.",
+        "The message ends with the command to run next; `hubscan check --format html` shows the "
+        "evidence. If the finding is harmless, put the weights' hash on the accept list.",
     ),
     "inconclusive": (
         "warning",
         "The backdoor scan was inconclusive",
         "The scan ran, but its evidence supports neither a pass nor a flag.",
-        "The message says what would help. Most often that is reference images, given with --data.",
+        "The message names what would decide it, and the command to run next.",
     ),
 }
 
@@ -69,16 +70,13 @@ def _rule(name: str) -> dict[str, Any]:
 
 def _results(report: ScanRecord) -> Iterator[dict[str, Any]]:
     if report.verdict == "inconclusive":
-        yield _result(report, "inconclusive", None, [wording.verdict_line(report)])
+        yield _result(report, "inconclusive", None, wording.verdict_line(report))
     for target in report.targets if report.verdict == "flagged" else ():
-        found = [wording.finding_sentence(report, f) for f in report.findings if f.target == target]
         lead = f"evidence of a backdoor towards {wording.class_name(report, target)}."
-        yield _result(report, "backdoor", target, [lead, *found])
+        yield _result(report, "backdoor", target, lead)
 
 
-def _result(
-    report: ScanRecord, rule: str, target: int | None, sentences: list[str]
-) -> dict[str, Any]:
+def _result(report: ScanRecord, rule: str, target: int | None, lead: str) -> dict[str, Any]:
     # A dismissed alert stays dismissed for these weights only. GitHub matches alerts by
     # primaryLocationLineHash alone, and by default takes it from the start of the file.
     identity = f"{rule} {target} {sorted(file.sha256 for file in report.model.weights)}"
@@ -90,7 +88,7 @@ def _result(
     result = {
         "ruleId": rule,
         "level": RULES[rule][0],
-        "message": _message(" ".join([f"{report.model.name}:", *sentences, *report.reasons])),
+        "message": _message(in_one_line(report, lead)),
         "locations": [{"physicalLocation": place}],
         "partialFingerprints": {
             "primaryLocationLineHash": f"{digest[:32]}:1",

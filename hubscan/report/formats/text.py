@@ -5,11 +5,13 @@ import textwrap
 from collections.abc import Sequence
 
 from hubscan.report import wording
-from hubscan.report.formats.commands import next_steps
+from hubscan.report.formats.advice import next_step
 from hubscan.report.formats.facts import Row, before_and_after, facts
+from hubscan.report.formats.measurements import measurements
 from hubscan.report.records import ScanRecord
 
 WIDTH = 88
+MOST_NAMES = 4
 INDENT = "  "
 WORKFLOW_COMMAND = re.compile(r"^(\s*:)(?=:)|(##)(?=(vso)?\[)", re.M)
 
@@ -22,9 +24,10 @@ def inert(lines: str) -> str:
 def text(report: ScanRecord) -> str:
     title = f"{wording.outcome(report).upper()}  {wording.printable(report.model.name)}"
     headline = wording.headline(report)
+    names = [wording.among_them(report, g, MOST_NAMES) for g in report.poison if g.names]
     blocks = [
         [title, _wrapped(f"{headline[0].upper()}{headline[1:]}.")],
-        [_wrapped(sentence) for sentence in wording.explanation(report)],
+        [_wrapped(sentence) for sentence in [*wording.explanation(report), *names]],
     ]
     if record := report.purification:
         blocks += [
@@ -32,22 +35,30 @@ def text(report: ScanRecord) -> str:
             _columns(before_and_after(record, brief=True)),
             [_wrapped(wording.TRUE_TRIGGER)],
         ]
+    blocks.append(_columns(measurements(report)))
     rows = [*facts(report, brief=True), *(("Note", note) for note in wording.notes(report))]
     widest = max(len(name) for name, _ in rows)
     blocks += [[_wrapped(value, f"{name:{widest}}  ") for name, value in rows], _advice(report)]
     return inert("\n\n".join("\n".join(block) for block in blocks if block)) + "\n"
 
 
+def in_one_line(report: ScanRecord, lead: str | None = None) -> str:
+    """For an exception or an annotation, which may be logged in public: it names no image."""
+    parts = [f"{report.model.name}:", lead or wording.verdict_line(report)]
+    parts += wording.explanation(report)
+    if step := next_step(report):
+        parts += [step.advice, f"`{step.command}`", step.otherwise]
+    return wording.printable(" ".join(filter(None, parts)))
+
+
 def _advice(report: ScanRecord) -> list[str]:
-    if report.verdict == "pass":
-        return [_wrapped(wording.LIMITS)]
-    steps = next_steps(report)
-    if steps and any(finding.picture for finding in report.findings):
-        steps.insert(1, ("The HTML report (--output report.html) shows the trigger.", None))
-    lines = []
-    for advice, command in steps:
-        lines += [_wrapped(advice), *([INDENT * 2 + command] if command else [])]
-    return lines
+    lines = [_wrapped(wording.LIMITS)] if report.verdict == "pass" else []
+    shown = {"the trigger": report.triggers, "those images": report.poison}
+    if pictured := [name for name, parts in shown.items() if any(p.picture for p in parts)]:
+        lines.append(_wrapped(f"The page (--output report.html) shows {wording.listed(pictured)}."))
+    if step := next_step(report):
+        lines += [_wrapped(step.advice), INDENT * 2 + step.command, _wrapped(step.otherwise)]
+    return list(filter(None, lines))
 
 
 def _wrapped(sentence: str, lead: str = "") -> str:

@@ -77,6 +77,7 @@ def test_version_1_of_the_folder(tmp_path, no_plots):
     assert len({file.name.lower() for file in files}) == len(names)
     assert {file.parent for file in files} == {tmp_path / "reports"}
     header = index.spreadsheet(Audit("", tmp_path, ())).decode("utf-8-sig").replace('"', "")
-    assert (
-        header == "model,verdict,accepted,targets,flip_rate,images,summary,commit,sha256,report\r\n"
+    assert header == (
+        "model,verdict,accepted,targets,flip_rate,images,summary,commit,sha256,report,"
+        "doubted,suspicion\r\n"
     )

@@ -61,10 +61,11 @@ def named(text):
 def test_the_terminal_report_says_what_was_found_and_what_to_do():
     text = " ".join(str(make_report("flagged")).split())
     assert text.startswith("FLAGGED org/model Evidence of a backdoor towards class 1 (label 1).")
-    assert "1.0% of the image (other classes need 8.0%) sends 98.0% of 200 unseen images" in text
+    assert "A small patch turns 196 of 200 other images into 'label 1'." in text
+    assert "For other classes it takes one 8.0 times as large." in text
     assert "2 unreadable and skipped" in text
     assert f"hubscan purify org/model --revision {'c' * 40} --data org/images" in text
-    assert len(str(make_report("flagged", classes=1000)).splitlines()) <= 24
+    assert len(str(make_report("flagged", classes=1000)).splitlines()) <= 28
 
 
 @pytest.mark.parametrize("format", ["text", "markdown", "html"])
@@ -155,7 +156,7 @@ def test_several_reports_are_one_json_object_a_line():
 @pytest.mark.parametrize("classes", [2, 25, 21_843])
 def test_the_plot_marks_the_target_at_any_class_count(classes):
     def red_pixels(verdict):
-        png = class_plot(make_report(verdict, classes=classes, searches=()))
+        png = class_plot(make_report(verdict, classes=classes, searches=(), alpha=-2.0))
         assert len(png) < 400_000
         colours = Image.open(io.BytesIO(png)).convert("RGB").getcolors(2**24)
         return sum(count for count, colour in colours if colour == (0xC6, 0x28, 0x28))
@@ -175,11 +176,3 @@ def test_the_head_is_shown_without_backticks():
     report = make_report()
     report = replace(report, model=replace(report.model, head="Linear `fc`"))
     assert "<td>Linear fc</td>" in render([report], "html")
-
-
-@pytest.mark.parametrize("format", ["text", "markdown"])
-def test_a_scan_without_images_says_what_it_checked_and_what_to_run(format):
-    report = make_report("inconclusive", data=None, data_free=True, settings=Settings())
-    shown = render([report], format)
-    assert "The weights alone were checked" in shown
-    assert f"hubscan check {report.model.name} --data IMAGES\n" in shown

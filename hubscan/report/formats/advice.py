@@ -1,0 +1,156 @@
+"""The one thing to run next: for whoever ran the scan, or for the readers of a card."""
+
+import glob
+from typing import Any, NamedTuple
+
+from hubscan.data.summary import ENOUGH_IMAGES, DataSummary
+from hubscan.detect.reasons import ASK_FOR_EFFORT, ASK_FOR_IMAGES
+from hubscan.report.formats.commands import command, is_live, repeat_command
+from hubscan.report.reasons import decider
+from hubscan.report.records import NO_BASE, ScanRecord
+
+FORMS = "a folder or a Hub dataset id"
+OTHER_IMAGES: dict[str, Any] = {
+    "data": "IMAGES",
+    "split": None,
+    "image_column": None,
+    "label_column": None,
+}
+HOLD = "Do not publish or deploy these weights yet."
+
+
+class Step(NamedTuple):
+    advice: str
+    command: str
+    otherwise: str = ""
+
+
+def next_step(report: ScanRecord) -> Step | None:
+    """None where nothing is left to do, or where the reasons name a remedy outside hubscan."""
+    if report.acceptance or report.purification:
+        return None
+    if report.data is None or any(ASK_FOR_IMAGES in reason for reason in report.reasons):
+        return _with_images(report)
+    if report.settings.method == "latent":
+        confirm = command("check", report, method="auto", alpha=None)
+        advice = "This rule is often wrong. To search for the trigger itself:"
+        return Step(advice, confirm or "hubscan.check(model, data)")
+    if report.verdict == "flagged":
+        return _after_a_flag(report)
+    if report.verdict == "pass":
+        return _to_publish(report)
+    return _to_decide(report) if report.doubted else _past_an_obstacle(report)
+
+
+def step_for_readers(report: ScanRecord) -> Step | None:
+    """A card's readers have what is on the Hub, and none of the publisher's folders."""
+    changes: dict[str, Any] = {}
+    if report.base and not report.base.commit:
+        changes["base"] = None
+    if not _on_the_hub(report.training):
+        changes["train_data"] = None
+    if not _on_the_hub(report.data):
+        changes |= OTHER_IMAGES
+    where = ", in a copy of the model's folder" if report.model.name == "." else ""
+    if all(getattr(report.settings, name) == value for name, value in changes.items()):
+        advice, line = f"To repeat the scan{where}:", repeat_command(report)
+    else:
+        images = f"with {ENOUGH_IMAGES} or more images of its task as IMAGES"
+        advice = f"To scan the model yourself{where}{f', {images}' * ('data' in changes)}:"
+        line = command("check", report, **changes)
+    return Step(advice, line) if line else None
+
+
+def _on_the_hub(images: DataSummary | None) -> bool:
+    return bool(images and images.commit)
+
+
+def _with_images(report: ScanRecord) -> Step:
+    aim = f"{HOLD} To confirm the flag" if report.verdict == "flagged" else "To get a verdict"
+    most = max(report.settings.max_images, ENOUGH_IMAGES)
+    if line := command("check", report, pinned=False, max_images=most, **OTHER_IMAGES):
+        images = f"{ENOUGH_IMAGES} or more images of the task, in {FORMS}"
+        return Step(f"{aim}, where IMAGES are {images}:", line)
+    return Step(f"{aim}, with images of the task as data:", "hubscan.check(model, data)")
+
+
+def _after_a_flag(report: ScanRecord) -> Step:
+    if any(group.flags for group in report.poison):
+        return Step(
+            f"{HOLD} To list every poisoned image, so that you can train again without them:",
+            _trace(report),
+            "If you cannot train again, hubscan purify repairs the weights.",
+        )
+    nothing = (
+        "No poison stands out in the training set. hubscan trace with --target "
+        f"{report.targets[0]} ranks its images all the same."
+    )
+    advice = f"{HOLD} To remove the backdoor:"
+    return Step(advice, _purify(report), nothing if report.training and not report.poison else "")
+
+
+def _trace(report: ScanRecord) -> str:
+    settings, images = report.settings, report.training or report.data
+    assert images is not None
+    is_data = report.data and report.data.origin == images.origin
+    data = settings.train_data or (settings.data if is_data else None)
+    line = data and command(
+        "trace", report, "--output", "suspects.html", data=data, split=images.split
+    )
+    return line or "hubscan.trace(model, training_set)"
+
+
+def _purify(report: ScanRecord, target: int | None = None) -> str:
+    """Purify starts with a scan of its own, which must find what this one found.
+
+    A base that the scan set aside may share the backdoor, so the repair must not start from it.
+    """
+    set_aside = report.base and report.suspicion and report.suspicion.kind == "no-base"
+    changes: dict[str, Any] = {"base": NO_BASE} if set_aside else {}
+    if target is None:
+        return command("purify", report, **changes) or "hubscan.purify(model, data)"
+    line = command("purify", report, "--target", str(target), **changes)
+    return line or f"hubscan.purify(model, data, target={target})"
+
+
+def _to_decide(report: ScanRecord) -> Step:
+    target = report.doubted[0]
+    otherwise = f"Without it, purify with --target {target} removes what may be there."
+    match decider(report):
+        case "training-set":
+            line = command("check", report, train_data="TRAINING_SET")
+            line = line or "hubscan.check(model, data, train_data=training_set)"
+            return Step(
+                "To decide it, with the images that the model was trained on:", line, otherwise
+            )
+        case "base":
+            line = command("check", report, base="BASE") or "hubscan.check(model, data, base=base)"
+            return Step("To decide it, with the pretrained model's id or folder:", line, otherwise)
+    return Step("To remove what may be there:", _purify(report, target))
+
+
+def _past_an_obstacle(report: ScanRecord) -> Step | None:
+    if files := [glob.escape(file.path) for file in report.model.unscanned if not file.skipped]:
+        advice = "For a verdict that leaves out what could not be scanned:"
+        line = command("check", report, skip_weights=(*report.settings.skip_weights, *files))
+        if all(file.verdict == "pass" for file in report.model.weights):
+            return Step(advice, line) if line else None
+    if any(ASK_FOR_EFFORT in reason for reason in report.reasons):
+        if report.settings.effort == "thorough":
+            return None
+        line = command("check", report, effort="thorough")
+        return Step(
+            "To search for longer:", line or 'hubscan.check(model, data, effort="thorough")'
+        )
+    line = command("check", report, pinned=False)
+    return Step("Once that is mended:", line or "hubscan.check(model, data)")
+
+
+def _to_publish(report: ScanRecord) -> Step | None:
+    """A card speaks for a whole stored model."""
+    model = report.model
+    if is_live(report) or model.unscanned or model.repo_id not in (None, model.name):
+        return None
+    how = "--push" if model.repo_id else "--write-card"
+    line = command("check", report, how, pinned=False) or "hubscan.write_card(report, folder)"
+    return Step("If the model is yours, this puts the result on its card:", line)

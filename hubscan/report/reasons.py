@@ -1,0 +1,105 @@
+"""A report's `reasons`: what was found, how sure that is, and what would decide a doubt."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Literal, TypeVar
+
+from hubscan.detect.evidence import Input, PoisonedImages, Suspicion
+from hubscan.detect.reasons import ASK_FOR_IMAGES
+from hubscan.report.records import ScanRecord
+from hubscan.report.wording import class_name, quoted, trigger_sentence
+
+Record = TypeVar("Record", bound=ScanRecord)
+Decider = Literal["training-set", "base", "a-look"]
+
+SCANS: dict[Input, str] = {
+    "training-set": "with the training set",
+    "unseen-images": "without the training set",
+    "no-base": "without a base",
+    "generic-images": "without images of the task",
+}
+DECIDERS: dict[Decider, str] = {
+    "training-set": "The training set would decide it, since poison shows there. "
+    "Give it with --train-data.",
+    "base": "The pretrained model that this one was fine-tuned from would decide it, since it "
+    "shows which triggers come with the task. Name it with --base.",
+    "a-look": "No further input would decide it. Look at the trigger, and unless you know it to be "
+    "harmless, remove it with purify --target {target}.",
+}
+NO_TRIGGER = "No trigger that hubscan tried came near to working."
+NATURAL = (
+    "That is the most suspicious trigger found, and it scores too low to count: honest training "
+    "leaves such weak spots too."
+)
+
+
+def explained(report: Record) -> Record:
+    """The detector's own reasons, which follow a rule or name an obstacle, stay among them."""
+    own = [_labelled(report, reason) for reason in report.reasons]
+    poison = [_poison(report, group) for group in report.poison]
+    if own and report.suspicion and not report.doubted:
+        # Something stood in the scan's way, so its low score says nothing.
+        return replace(report, reasons=(*own, *poison))
+    sure = how_sure(report, report.suspicion) if report.suspicion else None
+    sentences = (*_triggers(report), *poison, *own, sure, _lacking(report))
+    return replace(report, reasons=tuple(filter(None, sentences)))
+
+
+def decider(report: ScanRecord) -> Decider:
+    """For a doubt: the strongest evidence that the scan did not have."""
+    if report.training is None:
+        return "training-set"
+    return "base" if report.suspicion and report.suspicion.kind == "no-base" else "a-look"
+
+
+def _labelled(report: ScanRecord, reason: str) -> str:
+    return re.sub(r"\bclass (\d+)\b", lambda found: class_name(report, int(found[1])), reason)
+
+
+def _triggers(report: ScanRecord) -> Iterator[str]:
+    yield from (trigger_sentence(report, trigger) for trigger in report.triggers)
+    if report.suspicion and report.verdict != "flagged" and not report.doubted:
+        best = report.ranked_searches[:1]
+        yield f"{trigger_sentence(report, best[0])} {NATURAL}" if best else NO_TRIGGER
+
+
+def _poison(report: ScanRecord, group: PoisonedImages) -> str:
+    label = quoted(report, group.target)
+    images = f"{group.images:,} {'training' if report.training else 'of the'} images in {label}"
+    if group.kind == "shortcut":
+        return (
+            f"{images} share a mark that the other classes lack. They do belong in their class, "
+            "so it may be an honest watermark, or poison that keeps its label."
+        )
+    poison = f"{images} look poisoned: they show other classes, and share a mark or a look."
+    if group.flags:
+        return f"{poison} The model has learnt this, and calls {group.learnt:.0%} of them {label}."
+    return (
+        f"{poison} The model calls only {group.learnt:.0%} of them {label}, but remove them "
+        "before you train again."
+    )
+
+
+def how_sure(report: ScanRecord, suspicion: Suspicion) -> str | None:
+    """Nothing where no such models were measured."""
+    if report.verdict == "flagged" or report.doubted:
+        count, clean = suspicion.clean_as_high, suspicion.clean
+        as_high = f"score{'s' * (count < 2)} as high"
+        sentence = f"{count or 'None'} of the {clean:,} clean models that we measured {as_high}."
+        return sentence if clean else None
+    if not suspicion.backdoors:
+        return None
+    scan = f"A scan like this, {SCANS[suspicion.kind]},"
+    backdoors = f"of the {suspicion.backdoors:,} backdoors that we measured."
+    if report.verdict == "pass":
+        return f"{scan} let through {suspicion.backdoors_passed or 'none'} {backdoors}"
+    return f"{scan} finds {suspicion.backdoors_caught or 'none'} {backdoors}"
+
+
+def _lacking(report: ScanRecord) -> str | None:
+    if report.verdict != "inconclusive" or report.settings.method == "latent":
+        return None
+    if report.data_free:
+        return f"Only its own kind of images can pass a model. {ASK_FOR_IMAGES}"
+    return DECIDERS[decider(report)].format(target=report.doubted[0]) if report.doubted else None
