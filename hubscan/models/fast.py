@@ -14,7 +14,6 @@ from hubscan.models.failures import reason
 from hubscan.models.feeds import scores_in
 from hubscan.models.folding import fold_batch_norms
 from hubscan.models.onednn import call_onednn
-from hubscan.models.stem import widen_stem
 from hubscan.models.winograd import tile_convolutions
 
 VALUE_TOLERANCE = 1e-3
@@ -32,13 +31,7 @@ def accelerated(classifier: Classifier) -> Classifier:
     """
     with isolated():
         best, expected = classifier, None
-        for rewrite in (
-            fold_batch_norms,
-            _spare_copies,
-            widen_stem,
-            tile_convolutions,
-            call_onednn,
-        ):
+        for rewrite in (fold_batch_norms, _spare_copies, tile_convolutions, call_onednn):
             try:
                 candidate = best.copy()
                 if not rewrite(candidate):

@@ -43,5 +43,6 @@ def _gains(layer: nn.Module) -> bool:
 
 
 def _product(values: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """The public way, through `to_mkldnn`, copies twice, and doubles the time of Swin's layers."""
     found = torch.ops.mkldnn._linear_pointwise(values, weight, bias, "none", [], "")
     return found.detach()  # As a view it could not be changed in place.

@@ -113,29 +113,6 @@ def test_a_batch_norm_inside_the_head_stays():
     assert_same(fast, classifier)
 
 
-@pytest.mark.parametrize(
-    ("kernel", "padding", "size"),
-    [
-        (7, 3, (32, 32)),
-        (3, 1, (33, 30)),
-        (3, 0, (32, 31)),
-        (4, 0, (35, 32)),
-        ((3, 2), (0, 1), (9, 9)),
-    ],
-)
-def test_a_widened_stem_gives_the_same_logits_and_gradient(kernel, padding, size):
-    with tiny.seeded(0):
-        layers = nn.Conv2d(3, 8, kernel, 2, padding), nn.Tanh(), nn.Conv2d(8, 8, 1)
-        model = nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(8, 3))
-        pixels = torch.rand(2, 3, *size, requires_grad=True)
-    plain = wrap(model, example=pixels.detach())
-    fast = accelerated(plain)
-    assert type(plain.module[0]) is nn.Conv2d is not type(fast.module[0])
-    expected, found = (own.logits(pixels) for own in (plain, fast))
-    torch.testing.assert_close(found, expected)
-    torch.testing.assert_close(*(torch.autograd.grad(y.sum(), pixels) for y in (found, expected)))
-
-
 @pytest.mark.parametrize("size", [(3, 16, 16), (7, 7, 9), (1, 57, 30), (30, 1, 2)])
 @pytest.mark.parametrize("bias", [True, False])
 def test_tiled_convolutions_give_the_same_logits_and_gradient(monkeypatch, size, bias):
