@@ -43,12 +43,17 @@ def open_base(subject: Subject, job: Job) -> Base:
             return replace(opened(subject, merged, "config"), address=None)
     elif merged and not merged.repo_id:
         notes = ("The adapter's base is a folder, and is compared with only if you pass --base.",)
-    resized = is_resized(subject.classifier)
-    hints = [hint for hint in _hints(subject) if not (hint.registered and resized)]
+    usual, resized = usual_bases(subject.classifier), is_resized(subject.classifier)
+    listed = {hint.name for hint in usual}
+    hints = [
+        replace(hint, registered=True) if hint.name in listed else hint
+        for hint in _hints(subject)
+        if not (hint.registered and resized)
+    ]
     found = _first_that_fits(subject, hints, job, MOST_VERSIONS)
     found = replace(found, notes=notes + found.notes)
     if not found.record or found.class_weights is not None:
-        guess = _guessed(subject, job)
+        guess = _guessed(subject, [] if resized else usual, job)
         found = replace(guess if guess.record else found, notes=found.notes + guess.notes)
     if found.record or not found.notes:
         return found
@@ -106,10 +111,10 @@ def _first_that_fits(subject: Subject, hints: list[lineage.Hint], job: Job, vers
     return Base(notes=notes)
 
 
-def _guessed(subject: Subject, job: Job) -> Base:
+def _guessed(subject: Subject, usual: list[lineage.Hint], job: Job) -> Base:
     """Of the usual bases for the architecture, the nearest that fits."""
     fitting, notes = [], []
-    for _, family in groupby(usual_bases(subject.classifier), lambda hint: hint.publisher):
+    for _, family in groupby(usual, lambda hint: hint.publisher):
         for hint in family:
             try:
                 fitting.append(opened(subject, _fetch_hinted(hint, subject, job), hint.place))
@@ -142,7 +147,6 @@ def _fetch_hinted(hint: lineage.Hint, subject: Subject, job: Job) -> ModelSource
             cached = fetch(hint.address, job.token, cached=True)
             if set(default_weights(cached)) <= set(cached.files):
                 return cached
-        error.args = (
-            f"The base cannot be fetched: {error} For a weaker scan without it, pass --base none.",
-        )
+        remedy = "Or name a copy with --base, or pass --base none for a weaker scan."
+        error.args = (f"The base cannot be fetched: {error} {remedy}",)
         raise

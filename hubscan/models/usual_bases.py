@@ -74,7 +74,7 @@ def usual_bases(classifier: Classifier) -> list[Hint]:
     """For timm, the architecture's default weights."""
     if classifier.library == "timm":
         hint = registered_in_timm(classifier.architecture)
-        return [hint] if hint and not is_resized(classifier) else []
+        return [hint] if hint else []
     names = of_config(getattr(classifier.module, "config", None))
     return [Hint(name, "config", registered=True) for name in names]
 

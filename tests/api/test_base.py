@@ -303,10 +303,25 @@ def test_a_strangers_base_serves_only_if_the_user_trusts_it(hub, folders, bases)
         assert hubscan.check("tuned", "images", **trust).base.name == "stranger/base"
 
 
-def test_a_strangers_base_gives_way_to_the_usual_one(hub, usual, tuned):
+def test_a_strangers_base_gives_way_to_the_usual_one(hub, usual):
     hub.add_model("stranger/base", Path("sibling"))
     card("stranger/base")
     assert hubscan.check("tuned", "images").base.name == "acme/base"
+
+
+def test_a_usual_base_is_trusted_whoever_publishes_it(hub, usual, monkeypatch):
+    monkeypatch.setattr(lineage, "WELL_KNOWN", ())
+    card("acme/base")
+    report = hubscan.check("tuned", "images")
+    assert (report.base.named_by, report.notes) == ("card", ())
+
+
+def test_offline_the_weights_that_timm_cached_serve_without_their_config(hub):
+    model = tiny.timm_model("test_resnet", num_classes=1000)
+    hub.add_model(name := model.pretrained_cfg["hf_hub_id"], tiny.save_timm("saved", model))
+    tuned = timm.create_model("test_resnet", pretrained=True, num_classes=3)
+    with hub.offline():
+        assert hubscan.check(tuned, PIXELS, input_size=32).base.name == name
 
 
 @pytest.mark.parametrize("status", [429, 502])
