@@ -11,7 +11,6 @@ from hubscan.api.base_choice import open_base
 from hubscan.api.job import make_job
 from hubscan.api.subject import open_model
 from hubscan.hub.weights import sha256
-from hubscan.repair import smallest
 from tests.support import tiny_models as tiny
 from tests.support.adapters import save_adapter
 from tests.support.cli import IMAGES, run
@@ -79,8 +78,7 @@ def test_an_audit_scans_it_again_once_its_base_has_changed(model, base, tmp_path
     assert first != recorded() == sha256(base / "model.safetensors")
 
 
-def test_a_purified_adapter_is_pushed_as_a_whole_model(model, base, hub, tmp_path, monkeypatch):
-    monkeypatch.setattr(smallest, "STEPS", 2)
+def test_a_purified_adapter_is_pushed_as_a_whole_model(model, base, hub, tmp_path):
     save_adapter(folder := tmp_path / "lora", model, "acme/base")
     shutil.copy(folder / "adapter_model.safetensors", folder / "backup")
     hub.login("acme")

@@ -15,13 +15,12 @@ from transformers import AutoConfig
 
 import hubscan
 from hubscan.api.check import judge
-from hubscan.detect.scan import detect
+from hubscan.detect.detector import detect
 from hubscan.errors import HubError
 from hubscan.hub import lineage
 from hubscan.hub.lineage import base_hints, config_hints
 from hubscan.hub.source import survey
 from hubscan.models.usual_bases import USUAL_BASES, of_config
-from hubscan.repair import smallest
 from hubscan.report.formats.commands import repeat_command
 from hubscan.report.formats.render import FORMATS, render
 from hubscan.report.records import Settings
@@ -37,7 +36,7 @@ def bases(monkeypatch, tmp_path):
     """The base that each scan hands to the detector. The z rule stands in for the long search."""
     seen = []
 
-    def spy(classifier, reference, options, base):
+    def spy(classifier, reference, options, base, training):
         seen.append(base)
         return detect(classifier, reference, Settings(method="latent", alpha=-2.99))
 
@@ -397,7 +396,6 @@ def test_other_weights_that_do_not_fit_are_scanned_without_the_base(folders, bas
 
 
 def test_purify_checks_before_and_after_with_the_same_base(folders, pretrained, bases, monkeypatch):
-    monkeypatch.setattr(smallest, "STEPS", 2)
     monkeypatch.setattr("hubscan.api.purify.rounds.backdoor_remains", lambda *_: False)
     result = hubscan.purify("tuned", "images", base="base", target=1, effort="quick", output="new")
     assert result.before.base == result.after.base and result.after.base.name == "base"
