@@ -143,7 +143,7 @@ def _pinned(origin: Any, images: ReferenceSet) -> Any:
 
 def _load(data: Any, subject: Subject, job: Job, **changes: Any) -> ReferenceSet:
     classifier = subject.classifier
-    how = _how(subject, job) | {"max_images": job.settings.max_images} | changes
+    how: dict[str, Any] = {**_how(subject, job), "max_images": job.settings.max_images, **changes}
     return load_reference(data, classifier.preprocessing, classifier.labels, **how)
 
 

@@ -84,6 +84,24 @@ def decode(item: Item, preprocessing: Preprocessing | None) -> Tensor | Deep | U
     return (preprocessing or Preprocessing(len(image.getbands()), None)).from_image(image)
 
 
+def as_file(item: Item) -> bytes | Unreadable:
+    """The image's own file, or a PNG of pixels that have none."""
+    ready = item() if callable(item) else item
+    if isinstance(ready, bytes):
+        return bytes(ready)
+    if isinstance(ready, Path) and ready.is_file():
+        return ready.read_bytes()
+    if isinstance(pixels := decode(ready, None), Unreadable):
+        return pixels
+    if isinstance(pixels, Deep):
+        values = pixels.values.astype(np.uint16)
+    else:
+        pixels = (pixels * 255).round().byte() if pixels.is_floating_point() else pixels
+        values = pixels.permute(1, 2, 0).squeeze(2).numpy()
+    Image.fromarray(values).save(buffer := io.BytesIO(), "PNG", compress_level=1)
+    return buffer.getvalue()
+
+
 def name_of(item: Item) -> str | None:
     """The file that an item comes from, if it tells."""
     if isinstance(item, Path):

@@ -51,11 +51,8 @@ class ImageSource:
         self.data, self.collection, self._seeded = data, collection, seeded
         self._reader, matched = gather.Reader(collection, preprocessing), collection.labels
         self._order = np.argsort(collection.source_rows(list(range(len(self)))))
-        self.origin, self.split, self.commit = (
-            collection.origin,
-            collection.split,
-            collection.commit,
-        )
+        self.origin, self.split = collection.origin, collection.split
+        self.commit = collection.commit
         self.classes = classes or (matched.column.names if matched.column else ())
         """The model's class names, or without a model the data's."""
         self.labels = torch.from_numpy(matched.classes[self._order].clip(min=-1))

@@ -222,6 +222,8 @@ TABLES = {
     "beside a list of images that are elsewhere": images("train/{name}/{id}.png")
     | {"b.csv": lines("path,label\n", "/srv/test/{id}.png,{name}").replace("dog", "cat")},
     "coco": images("val/{id}.png") | {"annotations/val.json": coco()},
+    "a title and no header": images("{id}.png")
+    | {"a.csv": lines("sep=;\nPets;\n\n", "{id}.png;{name}")},
     "json": images("{id}.png")
     | {"dataset.json": json.dumps({"labels": [[f"{r['id']}.png", r["c"]] for r in rows()]})},
     "beside a list of classes": images("{name}/{id}.png") | {"test.txt": "0 cat\n1 bird\n2 dog\n"},

@@ -69,13 +69,15 @@ def start_of(lines: list[str], file_columns: tuple[str, ...], knows: Knows) -> S
             return Start(number, delimiter, True)
         first, *rest = ("".join(row[column : column + 1]) for row in (own, *below))
         # What comes before the first image at hand must be images that are missing.
-        lead = next((cell for cell in rest if knows(cell) or not is_file_like(cell)), None)
-        if not first or not knows(first if lead is None else lead):
+        lead = next((cell for cell in rest if knows(cell) or not is_file_like(cell)), first)
+        if not first or not (knows(lead) or (FILE_NAME.fullmatch(first) and knows(first))):
             continue
-        if knows(first) or (is_file_like(first) and not line.startswith("#")):
+        is_comment = line.startswith("#")
+        if knows(first) or (is_file_like(first) and not is_comment):
             return Start(number, delimiter, False)
-        is_comment = delimiter == " " and line.startswith("#")
-        if len(own) >= len(below[0]) and own.count("") <= 1 + below[0].count("") and not is_comment:
+        # Unlike a title, a header names every column but that of the rows' numbers.
+        is_full = sum(map(bool, own[1:])) >= sum(map(bool, below[0][1:]))
+        if is_full and not (is_comment and delimiter == " "):
             return Start(number, delimiter, True)
     return None
 
@@ -139,5 +141,7 @@ def _tabbed(lines: list[str], knows: Knows) -> list[str]:
 
 def _swallows_rows(cell: str, delimiter: str) -> bool:
     """A cell may span lines, but not lines that list other images."""
+    if "\n" not in cell and "\r" not in cell:
+        return False
     listing = rf"[\r\n].*\.(png|jpe?g|webp|bmp|gif|tiff?)\s*[{re.escape(delimiter)}\r\n]"
     return re.search(listing, cell, re.IGNORECASE) is not None

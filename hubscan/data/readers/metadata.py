@@ -176,8 +176,10 @@ def _kind(path: str) -> tuple[int, str]:
 
 
 def content_of(tree: Tree, name: str) -> bytes:
+    if tree.size([name]) > tables.MAX_BYTES:
+        raise tables.too_large(name)
     with tree.open(name) as file, parsing(name, file):
-        content = file.read(tables.MAX_BYTES + 1)
+        content = file.read(tables.MAX_BYTES)
     if content.startswith(LFS_POINTER):
         raise DataError(f"{name} is a Git LFS pointer. Run `git lfs pull`.")
     return content

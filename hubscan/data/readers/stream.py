@@ -1,6 +1,5 @@
 """Samples across the classes of a source that can only be read from start to end."""
 
-import io
 import tempfile
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
@@ -9,12 +8,13 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+import torch
 from PIL import Image
 
 from hubscan import progress
 from hubscan.data import labels, sampling
 from hubscan.data.collection import Collection, Request
-from hubscan.data.decode import Deep, Item, Unreadable, decode, name_of
+from hubscan.data.decode import Item, Unreadable, as_chw, as_file, name_of
 from hubscan.data.labels import Matched
 from hubscan.data.readers import tensors, torch_dataset
 from hubscan.data.store import no_room
@@ -92,24 +92,16 @@ def _guarded(rows: Iterable[tuple[Item, Label]]) -> Iterator[tuple[Item, Label]]
 
 def _parked(item: Item, file: Path) -> Item:
     """Moves an image to disk, as a large sample would not fit in memory at its full size."""
-    if isinstance(item, Image.Image) or tensors.is_array(item):
-        pixels = decode(item, None)
-        if isinstance(pixels, Unreadable):
-            return pixels
-        if isinstance(pixels, Deep):
-            Image.fromarray(pixels.values.astype(np.uint16)).save(buffer := io.BytesIO(), "PNG")
-            return _parked(buffer.getvalue(), file)
-        np.save(buffer := io.BytesIO(), pixels.numpy())
-        _write(file, buffer.getvalue())
-        return lambda: np.load(file)
-    if isinstance(item, bytes):
-        _write(file, item)
-        return file
-    return item
-
-
-def _write(file: Path, content: bytes) -> None:
     try:
-        file.write_bytes(content)
+        if isinstance(item, torch.Tensor | np.ndarray):  # a PNG would round them
+            with file.open("wb") as opened:
+                np.save(opened, as_chw(item).numpy())
+            return lambda: np.load(file)
+        if isinstance(item, Image.Image | bytes) and isinstance(item := as_file(item), bytes):
+            file.write_bytes(item)
+            return file
+    except Unreadable as why:
+        return why
     except OSError as error:
         raise no_room(error) from error
+    return item

@@ -46,8 +46,6 @@ def parse(
     headed: bool = True,
 ) -> Table:
     """The column of files is found by its usual names or by what it holds."""
-    if len(content) > MAX_BYTES:
-        raise _too_large(name)
     wanted = FILE_COLUMNS if file_column is None else (key(file_column),)
     suffix = name.lower().rpartition(".")[2]
     text, encoding = ("", "") if suffix == "parquet" else text_of(name, content)
@@ -87,7 +85,7 @@ def text_of(name: str, content: bytes) -> tuple[str, str]:
 
 def lines_of(text: str) -> list[str]:
     """With their ends. Unlike `splitlines`, a form feed or a line separator stays in its cell."""
-    return io.StringIO(text, newline="").readlines()
+    return re.findall(r"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n", text)
 
 
 def is_coco(content: Any) -> bool:
@@ -120,7 +118,7 @@ def _parquet_rows(name: str, content: bytes) -> Iterator[Row]:
     check_rows(name, parquet.metadata.num_rows)
     for batch in parquet.iter_batches(64, use_threads=False):
         if (unpacked := unpacked + batch.nbytes) > MAX_BYTES:
-            raise _too_large(name)
+            raise too_large(name)
         yield from map(_flat, batch.to_pylist())
 
 
@@ -179,7 +177,7 @@ def _coco_records(content: dict[str, list[dict[str, Any]]]) -> list[dict[str, ob
     ]
 
 
-def _too_large(name: str) -> DataError:
+def too_large(name: str) -> DataError:
     return DataError(f"{name} is over the limit of {MAX_BYTES >> 20} MB. List fewer images.")
 
 

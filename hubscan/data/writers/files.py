@@ -95,7 +95,7 @@ def _shard_edits(stored: InShards, rows: list[int]) -> Edits:
     places: dict[str, set[Any]] = defaultdict(set)
     for path, place in map(stored.place, rows):
         places[path].add(place)
-    writers = {
+    writers: dict[str, Callable[..., None]] = {
         "parquet": packed.write_parquet,
         "arrow": packed.write_arrow,
         "tar": packed.write_shard,

@@ -1,6 +1,5 @@
 """Writes data that the caller holds in memory, in a form that `load_dataset` reads."""
 
-import io
 import json
 import shutil
 from collections.abc import Iterator
@@ -8,13 +7,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from PIL import Image
 from torch.utils.data import DataLoader
 
-from hubscan.data.decode import Deep, Item, Unreadable, decode
+from hubscan.data.decode import as_file
 from hubscan.data.readers import hf_dataset, torch_dataset
 from hubscan.data.source import ImageSource
 from hubscan.data.trees.tree import parsing
@@ -81,7 +78,7 @@ def _write_images(source: ImageSource, kept: list[int], file: Path) -> None:
 
     def examples() -> Iterator[dict[str, Any]]:
         for row, item in zip(stored, source.collection.fetch(stored), strict=True):
-            if content := _encoded(item):
+            if isinstance(content := as_file(item), bytes):
                 code = column.codes[row] if column else -1
                 yield {"image": {"bytes": content}, "label": values[code] if code >= 0 else None}
 
@@ -89,20 +86,3 @@ def _write_images(source: ImageSource, kept: list[int], file: Path) -> None:
         remaining = examples()
         while batch := list(islice(remaining, BATCH_ROWS)):
             writer.write_table(pa.Table.from_pylist(batch, schema))
-
-
-def _encoded(item: Item) -> bytes | None:
-    ready = item() if callable(item) else item
-    if isinstance(ready, bytes):
-        return bytes(ready)
-    if isinstance(ready, Path) and ready.is_file():
-        return ready.read_bytes()
-    if isinstance(pixels := decode(ready, None), Unreadable):
-        return None
-    if isinstance(pixels, Deep):
-        values = pixels.values.astype(np.uint16)
-    else:
-        pixels = (pixels * 255).round().byte() if pixels.is_floating_point() else pixels
-        values = pixels.permute(1, 2, 0).squeeze(2).numpy()
-    Image.fromarray(values).save(buffer := io.BytesIO(), "PNG")
-    return buffer.getvalue()
