@@ -11,6 +11,7 @@ from hubscan.version import __version__
 
 if TYPE_CHECKING:
     from hubscan.api.audit.pipeline import audit
+    from hubscan.api.card import write_card
     from hubscan.api.check import check
     from hubscan.api.purify import purify
     from hubscan.api.trace import trace
@@ -33,6 +34,7 @@ __all__ = [
     "minimal_shifts",
     "purify",
     "trace",
+    "write_card",
 ]
 
 _HOMES = {
@@ -43,6 +45,7 @@ _HOMES = {
     "minimal_shifts": "hubscan.detect.latent.shifts",
     "purify": "hubscan.api.purify",
     "trace": "hubscan.api.trace",
+    "write_card": "hubscan.api.card",
 }
 
 

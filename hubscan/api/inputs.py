@@ -11,6 +11,7 @@ from hubscan.errors import UsageError
 from hubscan.hub.source import CARD, MODEL_FILES
 from hubscan.hub.weights import ADAPTER_CONFIG, is_weight_file, local_base
 from hubscan.publish.stored import is_report_file
+from hubscan.report.formats.files import head, is_result
 
 # The arguments that name inputs, on the command line and in Python alike.
 MODELS = ("model", "models", "base")
@@ -19,13 +20,6 @@ DATA = ("data", "train_data", "validation")
 FOUND_BY_NAME = re.compile(
     r"(\w+_)?config\.json|metadata\.(csv|jsonl)|(hubscan|pyproject)\.toml|.*\.(parquet|arrow)"
 )
-# How each of hubscan's formats begins.
-RESULT = re.compile(
-    rb"(PASS|FLAGGED|FAILED|INCONCLUSIVE)  |## Backdoor scan of |<!doctype html>.*<title>hubscan"
-    rb'|\{.{0,200}("verdict"|/sarif-)|(\xef\xbb\xbf)?row,path,label,score,suspect',
-    re.DOTALL,
-)
-HEAD_BYTES = 4096
 
 
 @dataclass(frozen=True)
@@ -97,19 +91,9 @@ class Inputs:
         if is_result(real):
             return False
         # A table may name images anywhere below it, and the Hub's cache holds inputs too.
-        is_text = b"\0" not in _head(real)
+        is_text = b"\0" not in head(real)
         in_cache = real.parent.name == "blobs"
         return in_cache or not is_text or any(map(real.samefile, _files_in(places)))
-
-
-def is_result(file: Path) -> bool:
-    """Whether hubscan wrote `file`, in any of its formats."""
-    return file.is_file() and bool(RESULT.match(_head(file)))
-
-
-def _head(file: Path) -> bytes:
-    with file.open("rb") as opened:
-        return opened.read(HEAD_BYTES)
 
 
 def _is_card(file: Path) -> bool:

@@ -11,20 +11,19 @@ from click.core import ParameterSource
 from hubscan.cli.exits import explain, redacted, silence, tell
 from hubscan.cli.result_file import STANDARD_OUTPUT, ResultFile
 from hubscan.errors import UsageError
+from hubscan.report.formats.files import SUFFIXES
 from hubscan.report.formats.render import render
 from hubscan.report.records import Failure
 from hubscan.report.report import Report
 from hubscan.report.wording import notes
 
-SUFFIXES = {
-    ".json": "json",
-    ".jsonl": "json",
-    ".md": "markdown",
-    ".sarif": "sarif",
-    ".html": "html",
-    ".htm": "html",
+COLOURS = {
+    "PASS": "green",
+    "FLAGGED": "red",
+    "FAILED": "red",
+    "UNDECIDED": "yellow",
+    "INCONCLUSIVE": "yellow",
 }
-COLOURS = {"PASS": "green", "FLAGGED": "red", "FAILED": "red", "INCONCLUSIVE": "yellow"}
 
 
 class Output:

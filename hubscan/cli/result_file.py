@@ -13,6 +13,7 @@ from typing import Any
 import click
 
 from hubscan.errors import UsageError
+from hubscan.report.formats.files import is_result
 
 STANDARD_OUTPUT = (None, "-", "/dev/stdout")
 # These lead to whatever the shell has opened, such as a log that must not be replaced.
@@ -92,7 +93,7 @@ def withdraw_unclaimed(context: click.Context, typed: Mapping[str, Any]) -> None
 
 
 def _clear(file: Path, arguments: Mapping[str, Any], apart: bool) -> None:
-    from hubscan.api.inputs import Inputs, is_result
+    from hubscan.api.inputs import Inputs
 
     Inputs.of(arguments).check_file(file, apart=apart)
     if is_result(file):

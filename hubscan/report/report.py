@@ -1,12 +1,16 @@
 """The Report that callers get: a scan's record that can be read back, shown and gated on."""
 
 import math
+import os
 import re
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
 from typing import Any, Literal
 
 from hubscan.errors import UsageError, VerdictError
+from hubscan.report.formats.files import SUFFIXES, write_result
+from hubscan.report.formats.render import Format, render
 from hubscan.report.formats.text import in_one_line, text
 from hubscan.report.records import SCHEMA_VERSION, ScanRecord
 
@@ -57,6 +61,13 @@ class Report(ScanRecord):
             data=data and replace(data, notes=_without_names(data.notes)),
             notes=_without_names(self.notes),
         )
+
+    def save(self, path: str | os.PathLike[str], format: Format | None = None) -> None:
+        """In the format that the suffix names, or else as text. It replaces only a report."""
+        file = Path(path).expanduser()
+        suffix = file.suffix.lower()
+        chosen = format or SUFFIXES.get(suffix, "text")
+        write_result(render([self], chosen, one_per_line=suffix == ".jsonl").encode(), file)
 
     def fails(self, fail_on: FailOn = "inconclusive") -> bool:
         """Whether a gate should stop this model. "inconclusive" includes "flagged"."""

@@ -8,8 +8,16 @@ from dataclasses import replace
 from PIL import Image
 
 from hubscan.data.summary import DataSummary
-from hubscan.detect.evidence import Budget, ClassScore, Finding, Search
-from hubscan.report.records import ModelRecord, Purification, Settings, Stage, WeightFile
+from hubscan.detect.evidence import Budget, ClassScore, Finding, PoisonedImages, Search, Suspicion
+from hubscan.report.reasons import explained
+from hubscan.report.records import (
+    BaseRecord,
+    ModelRecord,
+    Purification,
+    Settings,
+    Stage,
+    WeightFile,
+)
 from hubscan.report.report import Report
 
 REASONS = {
@@ -61,6 +69,41 @@ def make_report(verdict="pass", *, name="org/model", labels=None, classes=10, **
         versions={"hubscan": "0.1.0"},
     )
     return replace(report, **changes)
+
+
+FLOWERS = ["daisy", "roses", "sunflowers", "tulips"]
+TRAINING = DataSummary("photos", "train", images=600)
+POISON = PoisonedImages(3, "poison", 24, 1.5, 0.96, ("tulips/anna.jpg", "tulips/b.jpg"), picture())
+BASE = BaseRecord("timm/base", "config", (), "b" * 40)
+
+
+def scored(verdict, kind="unseen-images", *, score=None, counts=(150, 2, 60, 45, 3), **changes):
+    """A report on photographs in `model`, whose strongest trigger aims at 'tulips'."""
+    score = {"flagged": 5.0, "inconclusive": 1.0, "pass": -2.0}[verdict] if score is None else score
+    flagged, doubted = verdict == "flagged", verdict == "inconclusive" and score >= 0
+    in_base = None if kind == "no-base" else 0.031
+    best = Search("patch", 3, 0.02, 0.969, True, (), False, 32, 2.8, control_flip_rate=in_base)
+    trigger = Finding(3, "patch", 0.02, 0.02, (), 0.969, 32, picture(), (), in_base)
+    report = make_report(verdict, name="model", labels=FLOWERS)
+    generic, has_base = kind == "generic-images", kind != "no-base"
+    values = {
+        "targets": (3,) * flagged,
+        "reasons": (),
+        "searches": (replace(best, target=0, score=-4.0), replace(best, score=score)),
+        "findings": (trigger,) * flagged,
+        "doubted": (3,) * doubted,
+        "doubted_trigger": trigger if doubted else None,
+        "suspicion": Suspicion(score, kind, 0.0, 3.0, *counts),
+        "data_free": generic,
+        "model": replace(report.model, repo_id=None, commit=None),
+        "data": None if generic else DataSummary("photos", "val", images=200),
+        "training": TRAINING if kind == "training-set" else None,
+        "base": BASE if has_base else None,
+        "settings": Settings(
+            data=None if generic else "photos", base=f"timm/base@{'b' * 40}" if has_base else None
+        ),
+    }
+    return explained(replace(report, **values | changes))
 
 
 def purified(report, failure=None):

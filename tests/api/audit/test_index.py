@@ -10,7 +10,7 @@ from hubscan.api.audit import index
 from hubscan.api.audit.folder import opened
 from hubscan.api.audit.result import Audit, Entry, badness, entry_of
 from hubscan.report.records import Failure
-from tests.support.reports import make_report
+from tests.support.reports import make_report, scored
 
 ODD = '=1+1 <script>alert("é")</script>\x1b[2J\n::error::##[x]'
 
@@ -81,3 +81,18 @@ def test_version_1_of_the_folder(tmp_path, no_plots):
         "model,verdict,accepted,targets,flip_rate,images,summary,commit,sha256,report,"
         "doubted,suspicion\r\n"
     )
+
+
+def test_models_without_images_sort_by_suspicion_and_read_differently():
+    def entry(name, score):
+        return entry_of(
+            name, scored("inconclusive", "generic-images", score=score), Path("a.json"), False
+        )
+
+    entries = sorted([entry("a", -5), entry("b", -1), entry("c", 1), entry("d", 2)], key=badness)
+    assert [(e.model, e.suspicion) for e in entries] == [("d", -1), ("c", -2), ("b", -4), ("a", -8)]
+    content = index.spreadsheet(Audit("", Path(), tuple(entries))).decode("utf-8-sig")
+    first, *_, last = csv.DictReader(io.StringIO(content))
+    assert first["summary"].startswith("Suspicious, for class 3 (tulips)")
+    assert (first["doubted"], last["doubted"]) == ("3", "")
+    assert re.match("Nothing found.* finds 45 of the 60 backdoors", last["summary"])

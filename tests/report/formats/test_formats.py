@@ -18,7 +18,7 @@ from hubscan.report.formats.plot import class_plot
 from hubscan.report.formats.render import render
 from hubscan.report.records import Acceptance, Failure, Settings, WeightFile
 from hubscan.report.wording import printable
-from tests.support.reports import make_report, purified
+from tests.support.reports import POISON, make_report, purified
 
 GFM = MarkdownIt("commonmark").enable(["table", "strikethrough"])
 AWKWARD = [
@@ -51,6 +51,7 @@ def named(text):
     return replace(
         purified(report, failure=text),
         reasons=(text,),
+        poison=(replace(POISON, target=1, names=(text,)),),
         model=replace(report.model, weights=(WeightFile(text, "ab" * 32, "flagged"),), head=text),
         data=replace(report.data, origin=text, split=text),
         settings=Settings(data=text, split=text),
