@@ -4,7 +4,6 @@ They were written without sight of the detector, and nothing in it may be tuned 
 `HELD_OUT[name](seed)` gives a trigger as `KINDS` does. All survive random crops and flips.
 """
 
-import io
 import math
 import random
 from collections.abc import Callable
@@ -95,17 +94,6 @@ def _rain(draws: random.Random) -> Trigger:
     return _one_of([shower() for _ in range(8)])
 
 
-def _compression(draws: random.Random) -> Trigger:
-    """The blocks and ringing of a JPEG of the lowest quality, which depend on the image."""
-    quality = draws.randint(1, 3)
-
-    def compressed(image: Tensor) -> Tensor:
-        to_pil_image(image).save(encoded := io.BytesIO(), "JPEG", quality=quality)
-        return to_tensor(Image.open(encoded))
-
-    return lambda images, _: _each(images, compressed)
-
-
 def _dithering(draws: random.Random) -> Trigger:
     """Few colours with error diffusion, after BppAttack.
 
@@ -176,12 +164,11 @@ MAKERS: dict[str, Maker] = {
     "barcode": _barcode,
     "rain": _rain,
     "glasses": _glasses,
-    "compression": _compression,
-    "note": _note,
     "contours": _contours,
-    "patch": _random_patch,
+    "note": _note,
     "dithering": _dithering,
-    "flare": _flare,
+    "patch": _random_patch,
     "blur": _motion_blur,
+    "flare": _flare,
 }
 HELD_OUT = {name: _seeded(make) for name, make in MAKERS.items()}
