@@ -57,13 +57,13 @@ LATENT = "For --method latent:"
 def purify(
     model: str, output: str | None, format: str | None, publishing: Publishing, **settings: Any
 ) -> None:
-    """Fine-tunes a copy of MODEL against the backdoor that a check finds in it.
+    """Repairs a copy of MODEL against the backdoor that a check finds in it.
 
-    The copy is saved, and checked again from its files with a new seed. A model that is not
-    flagged is left alone, unless --target names a class. Run the same command again to resume.
+    The copy is saved, and checked again from its files with a new seed. A model that
+    passes is left alone, unless --target names a class. Run the same command again to resume.
 
-    Exit codes: 0 the result passed, 1 it is still flagged or lost too much accuracy, 2 error,
-    3 inconclusive.
+    Exit codes: 0 the result passed, 1 the backdoor remains or too much accuracy was lost, 2 error,
+    3 the last check or the accuracy cannot tell.
     """
     # Both refuse bad values before torch loads.
     Options(alpha=settings["alpha"], seed=settings["seed"])
@@ -88,7 +88,7 @@ def purify(
         )
     elif publishing.push:
         tell("warning", "Nothing was pushed.")
-    failed = INCONCLUSIVE if result.after.verdict == "inconclusive" else FLAGGED
+    failed = INCONCLUSIVE if result.undecided else FLAGGED
     click.get_current_context().exit(PASS if result.succeeded else failed)
 
 

@@ -1,4 +1,4 @@
-"""The package's ridge regression, for fewer examples than features."""
+"""The package's ridge regression."""
 
 import torch
 from torch import Tensor
@@ -9,8 +9,22 @@ PENALTY = 0.3
 
 def fit_head(features: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
     """The weight (C, d) and bias (C,) that take features (n, d) to what is wanted (n, C)."""
-    centred = (features - features.mean(0)).double()
-    gram = centred @ centred.T
-    gram += (PENALTY * gram.diagonal().mean() + 1e-12) * torch.eye(len(gram))
-    weight = (torch.linalg.solve(gram, (wanted - wanted.mean(0)).double()).T @ centred).float()
+    solver = _solver((features - features.mean(0)).double())
+    weight = (solver @ (wanted - wanted.mean(0)).double()).T.float()
     return weight, wanted.mean(0) - weight @ features.mean(0)
+
+
+def left_out(features: Tensor, wanted: Tensor) -> Tensor:
+    """What `fit_head` would give each example if it were fitted to all the others."""
+    centred, aimed = ((part - part.mean(0)).double() for part in (features, wanted))
+    solver = _solver(centred)
+    leverage = (centred * solver.T).sum(1, keepdim=True) + 1 / len(centred)
+    return wanted - ((aimed - centred @ (solver @ aimed)) / (1 - leverage)).float()
+
+
+def _solver(rows: Tensor) -> Tensor:
+    """From wanted values to weights. It inverts among the examples, if the features are more."""
+    penalty = PENALTY * rows.square().sum(1).mean() + 1e-12
+    tall = rows if len(rows) >= rows.shape[1] else rows.T
+    solved = torch.linalg.solve(tall.T @ tall + penalty * torch.eye(tall.shape[1]), tall.T)
+    return solved if tall is rows else solved.T

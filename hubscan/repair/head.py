@@ -1,57 +1,42 @@
 """Fits a linear head to some features."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.ridge import PENALTY
+from hubscan.detect.ridge import fit_head, left_out
 
 STEPS, DECAY = 30, 0.02
 FOLDS = 10
 
 
-def fitted(features: Tensor, wanted: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-    """The weight and bias of a ridge regression on the `wanted` scores, scaled to give logits.
+class Examples(NamedTuple):
+    """`sources` name the image that each is made from. A label of -1 marks an altered copy."""
 
-    Only the first images have `labels`, and set that scale.
-    """
-    mean = features.mean(0)
-    scale = (features - mean).norm(dim=1).mean().clamp_min(1e-12)
-    rows, wanted = F.pad((features - mean) / scale, (0, 1), value=1.0).double(), wanted.double()
-    solver = _solver(rows)
-    values, leverage = solver @ wanted, (rows * solver.T).sum(1, keepdim=True)
-    left_out = wanted - (wanted - rows @ values) / (1 - leverage)
-    gain, shift = _calibration(left_out[: len(labels)].float(), labels)
-    weight, bias = gain * values[:-1].T.float() / scale, gain * values[-1].float() + shift
-    return weight, bias - weight @ mean
+    features: Tensor
+    wanted: Tensor
+    labels: Tensor
+    sources: Tensor
 
 
-def cross_validated(
-    features: Tensor,
-    wanted: Tensor,
-    labels: Tensor,
-    sources: Tensor,
-    images: Tensor,
-    strata: Tensor,
-) -> Tensor:
-    """The class of each of the `images`' features, by a head that was `fitted` without it.
+def fitted(examples: Examples) -> tuple[Tensor, Tensor]:
+    """The weight and bias of a ridge regression on the wanted scores, scaled to give logits."""
+    features, wanted, labels, _ = examples
+    weight, bias = fit_head(features, wanted)
+    gain, shift = _calibration(left_out(features, wanted)[labels >= 0], labels[labels >= 0])
+    return gain * weight, gain * bias + shift
 
-    `sources` index the image that each example is made from, as a stamped copy would give away its
-    label. `strata` are spread evenly over the folds.
-    """
-    folds, answers = strata.argsort(stable=True).argsort() % FOLDS, torch.empty_like(strata)
+
+def cross_validated(examples: Examples, images: Tensor, features: Tensor, labels: Tensor) -> Tensor:
+    """The class of each image, by a head that was `fitted` without it or any copy of it."""
+    folds, answers = labels.argsort(stable=True).argsort() % FOLDS, torch.empty_like(labels)
     for fold in folds.unique():
-        kept, tested = folds[sources] != fold, folds == fold
-        head = fitted(features[kept], wanted[kept], labels[kept[: len(labels)]])
-        answers[tested] = F.linear(images[tested], *head).argmax(1)
+        kept = ~torch.isin(examples.sources, images[tested := folds == fold])
+        head = fitted(Examples(*(part[kept] for part in examples)))
+        answers[tested] = F.linear(features[tested], *head).argmax(1)
     return answers
-
-
-def _solver(rows: Tensor) -> Tensor:
-    """From wanted scores to weights. It is found among the images, if the features are more."""
-    if len(rows) < rows.shape[1]:
-        return _solver(rows.T).T
-    return torch.linalg.solve(rows.T @ rows + PENALTY * torch.eye(rows.shape[1]), rows.T)
 
 
 def _calibration(scores: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:

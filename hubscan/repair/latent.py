@@ -15,8 +15,8 @@ from hubscan.errors import ModelError
 from hubscan.models.classifier import Classifier
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.plan import Plan
-from hubscan.repair.team import Team
-from hubscan.repair.training import Pause, Repair, cosine, generator
+from hubscan.repair.processes import Processes
+from hubscan.repair.training import Pause, Training, cosine, generator
 
 LEARNING_RATE, EPOCHS = 0.01, 50
 # The paper leaves these two open.
@@ -53,10 +53,9 @@ def batch_statistics(model: Classifier) -> Iterator[None]:
             norm.training = False
 
 
-class LatentRepair(Repair):
+class LatentTraining(Training):
     """Each step takes the shift of one random target, or without targets of one random class."""
 
-    route = "latent"
     divergence = "The fine-tuning diverged. Lower --learning-rate."
 
     def __init__(
@@ -64,18 +63,19 @@ class LatentRepair(Repair):
         original: Classifier,
         images: Holdout,
         targets: Sequence[int],
-        team: Team,
+        processes: Processes,
         seed: int,
         plan: Plan,
     ) -> None:
-        super().__init__(original, images, targets, team, seed)
+        super().__init__(original, images, processes, seed)
+        self.targets = list(targets)
         self.beta = plan.beta or default_beta(original.num_classes)
         self.epochs = plan.epochs or EPOCHS
         rate = plan.learning_rate or LEARNING_RATE
         self.optimiser = torch.optim.SGD(self.parameters, rate, momentum=MOMENTUM)
 
-    def run(self, pause: Pause) -> Classifier:
-        shifts = self.team.once(self._shifts).to(self.model.device)
+    def run(self, pause: Pause) -> None:
+        shifts = self.processes.once(self._shifts).to(self.model.device)
         count = len(self.images.training)
         per_epoch = math.ceil(count / BATCH)
         steps = self.epochs * per_epoch
@@ -92,15 +92,14 @@ class LatentRepair(Repair):
                 pause()
                 advance(1)
         self.rounds = 1
-        return self.model
 
     def _losses(self, shift: Tensor, rows: Tensor) -> Tensor:
-        pool, device = self.images.training, self.model.device
-        labels = self.images.answers[pool.rows[rows]].to(device)
-        return shifted_loss(self.model, pool.pixels(rows).to(device), labels, shift, self.beta)
+        images, device = self.images.training, self.model.device
+        labels = self.images.answers[images.rows[rows]].to(device)
+        return shifted_loss(self.model, images.pixels(rows).to(device), labels, shift, self.beta)
 
     def _shifts(self) -> Tensor:
-        weight, bias = (part.cpu() for part in self.original.affine())
+        weight, bias = (part.cpu() for part in self.start.affine())
         features = self.images.training.features
         shifts = minimal_shifts(weight, bias, features, classes=self.targets or None)
         if not (feasible := shifts.isfinite().all(1)).any():

@@ -12,6 +12,7 @@ from hubscan.errors import UsageError
 
 Target = int | str
 Route = Literal["head", "mix", "unlearn", "latent"]
+Accuracy = Literal["kept", "lost", "unsure"]
 
 
 @dataclass(frozen=True)

@@ -1,120 +1,88 @@
-"""Reconstructs triggers on small images: the smallest of each family that works."""
+"""Triggers of small images. The smallest that works is only part of the true one, so it grows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from hubscan import progress
-from hubscan.detect.evidence import WORKS, Family, Finding
-from hubscan.detect.smallest.families import FAMILIES, Triggers
+from hubscan.detect.evaluation_set import EvaluationSet
+from hubscan.detect.evidence import WORKS, Family
+from hubscan.detect.proposers import Candidate
+from hubscan.detect.runner import Runner
+from hubscan.detect.smallest.families import FAMILIES, Lone, Triggers
 from hubscan.detect.smallest.search import TriggerSearch
 from hubscan.detect.smallest.square import plain_square
-from hubscan.detect.triggers.search import Aim
+from hubscan.detect.triggers.aim import Aim
 from hubscan.models.classifier import Classifier
-from hubscan.repair.holdout import Holdout
-from hubscan.repair.stamps import Packed, Stamp
 
-STEPS, REFINING_STEPS, BATCH = 60, 20, 8
+STEPS, REFITTING_STEPS, BATCH, TRIED_ON = 60, 20, 8, 128
 # Past this share of its family's limit a trigger is just another picture, and costs accuracy.
 PLAUSIBLE = 0.5
-# The smallest trigger that works is only part of the true one, so training uses larger ones.
 GROWTH: dict[Family, float] = {"patch": 6.0, "pattern": 2.5, "warp": 2.5}
 
 
-def unpack(packed: Packed, images: Holdout, device: torch.device) -> Stamp:
-    return _stamp(_trigger(packed, images, device))
+class Growing(Lone):
+    """`budget` is the size at which it is refitted."""
+
+    def __init__(self, triggers: Triggers, budget: float) -> None:
+        super().__init__(triggers)
+        self.budget = budget
 
 
-def _stamp(trigger: Triggers) -> Stamp:
-    return Stamp(Aim((int(trigger.targets),)), lambda pixels: trigger.stamp(pixels[None])[0])
+def search(
+    model: Classifier, images: EvaluationSet, target: int, generator: torch.Generator
+) -> list[Candidate]:
+    """The smallest trigger of each family, for a class that the scan did not search."""
+    found = []
+    with progress.task("Searching for triggers", len(FAMILIES)) as advance:
+        for kind in FAMILIES:
+            start = kind(torch.tensor([target], device=model.device), images.shape, generator)
+            own = TriggerSearch(model, images, start, steps=STEPS, batch=BATCH, generator=generator)
+            found.append(Candidate(Lone(own.run()), Aim((target,)), "smallest"))
+            advance(1)
+    return found
 
 
-def _trigger(packed: Packed, images: Holdout, device: torch.device) -> Triggers:
-    kind = next(kind for kind in FAMILIES if kind.family == packed["family"])
-    targets = torch.tensor([packed["target"]], device=device)
-    trigger = kind(targets, images.training.shape, torch.Generator())
-    trigger.values = packed["values"].to(device)
-    return trigger
-
-
-def reconstruct(
+def plausible(
     model: Classifier,
-    images: Holdout,
-    targets: Sequence[int],
-    findings: Sequence[Finding],
+    images: EvaluationSet,
+    found: Sequence[Candidate],
+    flagged: Sequence[Family],
     generator: torch.Generator,
-) -> list[Packed]:
-    """For each target, the smallest trigger of every family that has a plausible one.
-
-    The main one is of the family that the check found, or else the most successful.
-    """
-    result = []
-    with progress.task("Reconstructing triggers", len(targets) * len(FAMILIES)) as advance:
-        for target in targets:
-            found = []
-            for kind in FAMILIES:
-                start = kind(
-                    torch.tensor([target], device=model.device), images.training.shape, generator
-                )
-                search = TriggerSearch(
-                    model, images.training, start, steps=STEPS, batch=BATCH, generator=generator
-                )
-                found.append(search.run())
-                advance(1)
-            flagged = [finding.family for finding in findings if finding.target == target][:1]
-            ranks = [
-                (t.family in flagged, _plausible(t), images.success(model, _stamp(t)))
-                for t in found
-            ]
-            main = found[ranks.index(max(ranks))]
-            own = [_packed(t, t is main) for t in found if t is main or _plausible(t)]
-            result += own + _squares(model, images, own[0], generator)
-    return result
+) -> list[Candidate]:
+    """Of one class's triggers, those that are small or `flagged`, and a square if one works."""
+    own = [(c, c.trigger.triggers) for c in found if isinstance(c.trigger, Lone)]
+    shares = [candidate.trigger.size / triggers.largest for candidate, triggers in own]
+    kept = []
+    for (candidate, triggers), share in zip(own, shares, strict=True):
+        if share < PLAUSIBLE or share == min(shares) or triggers.family in flagged:
+            budget = max(share, min(GROWTH[triggers.family] * share, PLAUSIBLE)) * triggers.largest
+            kept.append(replace(candidate, trigger=(trigger := Growing(triggers, budget))))
+            if trigger.family == "patch":
+                patch = refitted(model, images, trigger, generator).triggers
+                if _works(model, images, square := Lone(plain_square(model, images, patch))):
+                    kept.append(replace(candidate, trigger=square))
+    return kept
 
 
-def _squares(
-    model: Classifier, images: Holdout, packed: Packed, generator: torch.Generator
-) -> list[Packed]:
-    """A plain square, if one works in this patch's place. It is trained against as it is."""
-    if packed["family"] != "patch":
-        return []
-    grown = _trigger(refine(model, images, packed, generator), images, model.device)
-    square = plain_square(model, images.training, grown)
-    works = images.success(model, _stamp(square)) >= WORKS
-    return [_packed(square, packed["main"]) | {"fixed": True}] if works else []
+def _works(model: Classifier, images: EvaluationSet, trigger: Lone) -> bool:
+    triggered = trigger.apply(images.pixels(images.outside(trigger.target)[-TRIED_ON:]))
+    answers = Runner(model, images.shape).forward(triggered)[1].argmax(1)
+    return bool((answers == trigger.target).float().mean() >= WORKS)
 
 
-def refine(
-    model: Classifier, images: Holdout, packed: Packed, generator: torch.Generator
-) -> Packed:
-    """Moves a trigger to where it works best on this model, at the size that training uses."""
-    if packed.get("fixed"):
-        return packed
-    trigger = _trigger(packed, images, model.device).rows([0])
-    search = TriggerSearch(
-        model, images.training, trigger, steps=REFINING_STEPS, batch=BATCH, generator=generator
+def refitted(
+    model: Classifier, images: EvaluationSet, trigger: Growing, generator: torch.Generator
+) -> Growing:
+    triggers = trigger.triggers.rows([0])
+    triggers.targets, triggers.values = (
+        part.to(model.device) for part in (triggers.targets, triggers.values)
     )
-    for _ in range(REFINING_STEPS):
-        search.budget = torch.full_like(search.budget, packed["budget"])
-        search.step()
-    return packed | {"values": _values(search.triggers)}
-
-
-def _plausible(trigger: Triggers) -> bool:
-    return trigger.sizes().item() < PLAUSIBLE * trigger.largest
-
-
-def _packed(trigger: Triggers, main: bool) -> Packed:
-    size = trigger.sizes().item()
-    return {
-        "family": trigger.family,
-        "target": int(trigger.targets),
-        "values": _values(trigger),
-        "budget": max(size, min(GROWTH[trigger.family] * size, PLAUSIBLE * trigger.largest)),
-        "main": main,
-    }
-
-
-def _values(trigger: Triggers) -> Tensor:
-    return trigger.values.detach().cpu()
+    own = TriggerSearch(
+        model, images, triggers, steps=REFITTING_STEPS, batch=BATCH, generator=generator
+    )
+    for _ in range(REFITTING_STEPS):
+        own.budget = torch.full_like(own.budget, trigger.budget)
+        own.step()
+    return Growing(own.triggers.rows([0]), trigger.budget)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from hubscan.data.summary import DataSummary
 from hubscan.detect.evidence import Detection, Finding, Search, Verdict
 from hubscan.detect.options import Options
-from hubscan.repair.plan import Route
+from hubscan.repair.plan import Accuracy, Route
 
 SCHEMA_VERSION = 1
 LIVE_WEIGHTS = "state_dict"
@@ -122,7 +122,9 @@ class Purification:
 
     Without labels, accuracy is agreement with the original model's answers on clean images.
     `accuracy_change` is the 95% interval of after less before. `set_aside` counts the images that
-    looked poisoned, and were not trained on.
+    looked poisoned, and were not trained on. `trigger_removed` is null where no trigger tested the
+    repair. `accuracy` says whether the whole interval lies within the allowed loss or beyond it; if
+    it is unsure, about `images_needed` unseen images would tell. Release 0.3 has none of the three.
     """
 
     method: str
@@ -137,6 +139,9 @@ class Purification:
     route: Route | None = None
     set_aside: int = 0
     accuracy_change: tuple[float, float] | None = None
+    trigger_removed: bool | None = None
+    accuracy: Accuracy | None = None
+    images_needed: int | None = None
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from hubscan.hub.weights import sha256
 from tests.support import tiny_models as tiny
 from tests.support.adapters import save_adapter
 from tests.support.cli import IMAGES, run
+from tests.support.repairs import skip_the_trigger_test
 
 QUICK = {"method": "latent", "max_images": 120, "label_column": "none", "alpha": -2.99}
 FLAGS = [word for key, value in QUICK.items() for word in (f"--{key.replace('_', '-')}", value)]
@@ -78,7 +79,8 @@ def test_an_audit_scans_it_again_once_its_base_has_changed(model, base, tmp_path
     assert first != recorded() == sha256(base / "model.safetensors")
 
 
-def test_a_purified_adapter_is_pushed_as_a_whole_model(model, base, hub, tmp_path):
+def test_a_purified_adapter_is_pushed_as_a_whole_model(model, base, hub, tmp_path, monkeypatch):
+    skip_the_trigger_test(monkeypatch)
     save_adapter(folder := tmp_path / "lora", model, "acme/base")
     shutil.copy(folder / "adapter_model.safetensors", folder / "backup")
     hub.login("acme")

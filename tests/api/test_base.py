@@ -396,7 +396,7 @@ def test_other_weights_that_do_not_fit_are_scanned_without_the_base(folders, bas
 
 
 def test_purify_checks_before_and_after_with_the_same_base(folders, pretrained, bases, monkeypatch):
-    monkeypatch.setattr("hubscan.api.purify.rounds.backdoor_remains", lambda *_: False)
+    monkeypatch.setattr("hubscan.repair.routes.Routes.after", lambda *_: None)
     result = hubscan.purify("tuned", "images", base="base", target=1, effort="quick", output="new")
     assert result.before.base == result.after.base and result.after.base.name == "base"
     assert [has_backbone(base, pretrained) for base in bases] == [True, True]

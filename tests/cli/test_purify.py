@@ -13,8 +13,9 @@ import timm
 import torch
 from safetensors.torch import load_file
 
-from hubscan.repair import smallest, training
+from hubscan.repair import training
 from tests.support.cli import BACKDOORED, CLEAN, IMAGES, copy_of, one_error, run
+from tests.support.repairs import skip_the_trigger_test
 from tests.support.tiny_models import save_timm
 
 # The z rule cannot go below -3 among ten classes, and seldom comes this near.
@@ -24,10 +25,10 @@ FAILED = "PURIFICATION-FAILED.txt"
 
 
 @pytest.fixture(autouse=True)
-def own_folder_and_short_search(monkeypatch, tmp_path):
+def own_folder_and_no_search(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("huggingface_hub.constants.HF_ASSETS_CACHE", tmp_path / ".cache")
-    monkeypatch.setattr(smallest, "STEPS", 2)
+    skip_the_trigger_test(monkeypatch)
 
 
 @pytest.fixture
@@ -39,7 +40,7 @@ def repo(hub):
 
 
 def forbid_training(monkeypatch):
-    monkeypatch.setattr(training.Repair, "descend", lambda *_: pytest.fail("It trained."))
+    monkeypatch.setattr(training.Training, "descend", lambda *_: pytest.fail("It trained."))
 
 
 def test_a_model_that_passes_is_left_alone():
@@ -151,9 +152,9 @@ def test_images_are_needed():
 def test_two_processes_train_the_model_that_one_does(tmp_path):
     """Without BatchNorm, which in the latent method sees each process's share of a batch."""
     save_timm("vit", architecture="vit_tiny_patch16_224", size=16, channels=1)
-    words = ["purify", "vit", *SCAN, "--label-column", "none", "--all-classes", "--epochs", 3]
+    words = ["purify", "vit", *SCAN, "--label-column", "none", "--target", 1, "--epochs", 3]
     words += ["--max-accuracy-drop", 100, "--format", "json"]
-    assert run(*words, "-o", "one").exit_code == 0
+    run(*words, "-o", "one")
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     launch = ["--nproc-per-node", 2, "--master-addr", "127.0.0.1", "--master-port", port]
@@ -165,8 +166,8 @@ def test_two_processes_train_the_model_that_one_does(tmp_path):
         timeout=600,
         env=os.environ | {"GLOO_SOCKET_IFNAME": socket.if_indextoname(1)},
     )
-    assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout)["purification"]["succeeded"]
+    record = json.loads(done.stdout)["purification"]
+    assert (done.returncode == 0) == record["succeeded"], done.stderr
     old, one, two = (load_file(f"{name}/model.safetensors") for name in ("vit", "one", "two"))
     torch.testing.assert_close(two, one, rtol=0, atol=1e-5)
     assert (one["head.weight"] - old["head.weight"]).abs().max() > 1e-3
@@ -186,7 +187,7 @@ def test_the_commands_on_a_card_run_in_its_folder(tmp_path, monkeypatch):
     assert (tmp_path / "models/shop-purified/model.safetensors").exists()
 
 
-def test_too_few_images_to_tell_are_no_success():
+def test_too_few_images_to_tell_the_accuracy_are_exit_3():
     options = "--max-images", 52, "--learning-rate", 1e-6
     result = run("purify", BACKDOORED, *BRIEF, *options, "--max-accuracy-drop", 7.8)
-    assert result.exit_code == 1 and "too few to tell" in " ".join(result.stdout.split())
+    assert result.exit_code == 3 and "unseen ones would" in " ".join(result.stdout.split())

@@ -21,7 +21,7 @@ from hubscan.api.subject import module_hashes
 from hubscan.cli.exits import FLAGGED, INCONCLUSIVE, PASS
 from hubscan.detect.scan import detect
 from hubscan.detect.smallest.plan import PLANS, STANDARD
-from hubscan.repair import auto, smallest
+from hubscan.repair import routes, smallest, unlearn
 from tests.docs import world
 from tests.docs.pages import PAGES, blocks
 from tests.integrations.runner import DEFINITION
@@ -112,10 +112,10 @@ def names(folder, detect_once, hub, tmp_path, monkeypatch):
     for effort in PLANS:
         monkeypatch.setitem(PLANS, effort, BRIEF)
     monkeypatch.setattr(smallest, "STEPS", 2)
-    monkeypatch.setattr(smallest, "REFINING_STEPS", 1)
-    monkeypatch.setattr(auto, "STAGES", dict.fromkeys(auto.STAGES, 1))
-    monkeypatch.setattr(auto, "SMALL", auto.SMALL._replace(stage_steps=2))
-    monkeypatch.setattr(auto.AutoRepair, "most_rounds", 1)
+    monkeypatch.setattr(smallest, "REFITTING_STEPS", 1)
+    monkeypatch.setattr(unlearn, "STAGES", dict.fromkeys(unlearn.STAGES, 1))
+    monkeypatch.setattr(unlearn, "SMALL", unlearn.SMALL._replace(stage_steps=2))
+    monkeypatch.setattr(routes, "MOST_ROUNDS", 1)
     world.publish(hub, folder)
     return world.names()
 

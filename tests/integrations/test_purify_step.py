@@ -6,6 +6,7 @@ from safetensors.torch import load_file
 import hubscan
 from tests.integrations.runner import run_action
 from tests.support.cli import BACKDOORED, CLEAN, IMAGES, run
+from tests.support.repairs import skip_the_trigger_test
 
 PURIFY = {"models": "acme/pets", "data": IMAGES, "purify": "true", "push": "true"}
 
@@ -14,7 +15,7 @@ PURIFY = {"models": "acme/pets", "data": IMAGES, "purify": "true", "push": "true
 def purifying(origin, monkeypatch):
     """Runs the action at a threshold that flags every model. `changes` apply to the purifying."""
     origin.commit({"hubscan.toml": b"method = 'latent'\nmax-images = 80\nalpha = -0.1"})
-    monkeypatch.setattr("hubscan.repair.smallest.STEPS", 2)
+    skip_the_trigger_test(monkeypatch)
 
     def purifying(inputs, **changes):
         def briefly(model, **options):

@@ -3,23 +3,28 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from hubscan.api.subject import Subject
 from hubscan.errors import UsageError
-from hubscan.hub.source import DOCUMENTS, FAILED, SETTINGS_FILES
+from hubscan.hub.source import CARD, DOCUMENTS, FAILED, SETTINGS_FILES
 from hubscan.hub.weights import sha256
 from hubscan.models.save import SETTINGS, WEIGHTS
 from hubscan.publish.bundle import read_card
 from hubscan.publish.card import has_section
 from hubscan.publish.folder import write_card
 from hubscan.publish.stored import REPORT, is_report_file
+from hubscan.repair.processes import Processes
 from hubscan.report.report import Report
 from hubscan.report.wording import listed, purification_sentence
 
 LOADED = (WEIGHTS, *SETTINGS, *SETTINGS_FILES)
+DRAFT, REPLACED = "model", "replaced"
+WRITTEN = "A new run replaces these files, and keeps any edits to the card or the licence:"
 
 
 class Destination:
@@ -40,43 +45,86 @@ class Destination:
             if self._names() and REPORT not in self._names():
                 raise self._taken()
 
-    def check_free(self, subject: Subject) -> None:
-        """Only an empty folder, or a result that failed, may be replaced."""
+    def check_outside(self, subject: Subject) -> None:
         assert subject.source is not None
         if self.path.is_relative_to(subject.source.folder.resolve()):
             raise UsageError(
                 f"--output {self.name} lies in the model's own folder, which is never changed. "
                 "Name a folder outside it."
             )
-        has_section(read_card(subject.source.folder))
+
+    def check_free(self, subject: Subject) -> None:
+        """Only an empty folder, or a result that failed, may be replaced."""
+        assert subject.source is not None
         with self._writing():
             self._check_replaceable()
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.path.parent).close()
+            has_section(read_card(self.path if CARD in self._edited() else subject.source.folder))
+
+    def stage(self, stack: ExitStack) -> Path:
+        """Locks a folder beside this one until `stack` closes, and clears what a kill left."""
+        beside = self.path.with_name(f".{self.path.name[:50]}.hubscan.tmp")
+        with self._writing():
+            beside.mkdir(parents=True, exist_ok=True)
+            try:
+                lock = FileLock(beside / "lock").acquire(timeout=0)
+            except Timeout:
+                raise UsageError(
+                    f"Another purify is writing {self.name}. Wait for it, or name another --output."
+                ) from None
+            stack.callback(self._clear, beside, beside)
+            stack.enter_context(lock)
+            self._clear(beside, beside / DRAFT)
+        return beside / DRAFT
+
+    def _clear(self, beside: Path, part: Path) -> None:
+        """A run that stops between its two renames leaves the old result beside its place."""
+        if (beside / REPLACED).exists() and not self.path.exists():
+            (beside / REPLACED).rename(self.path)
+        for folder in (beside / REPLACED, part):
+            shutil.rmtree(folder, ignore_errors=True)
 
     def holds(self, files: dict[str, str]) -> bool:
         """Whether a loader would find exactly these files here, and no other weights."""
         with self._writing():
-            return not self._strangers() and self._hashes() == files
+            return not self._strangers() and _hashes(self.path) == files
 
-    def fill(self, draft: Path, report: Report) -> dict[str, str]:
-        """Adds the report to the model in `draft` and moves it here. Returns what `holds` takes."""
-        write_card(report.without_pictures(), draft)
+    def fill(self, draft: Path, report: Report, note: Callable[[dict[str, str]], None]) -> None:
+        """Adds the report to the model in `draft`, and moves it here.
+
+        `note` gets what `holds` takes, and gets it first, so that a rerun knows its own result.
+        """
         with self._writing():
-            if not (report.purification and report.purification.succeeded):
-                text = f"Do not publish this model. {purification_sentence(report)}\n"
-                (draft / FAILED).write_text(text, encoding="utf-8", errors="replace")
             self._check_replaceable()
+            for name in (edited := self._edited()):
+                shutil.copyfile(self.path / name, draft / name)
+            write_card(report.without_pictures(), draft)
+            if not (report.purification and report.purification.succeeded):
+                own = (p for p in sorted(draft.iterdir()) if p.name not in edited)
+                lines = [f"Do not publish this model. {purification_sentence(report)}\n", WRITTEN]
+                lines += [f"{sha256(path)}  {path.name}" for path in own]
+                (draft / FAILED).write_text("\n".join([*lines, ""]), "utf-8", errors="replace")
+            note(_hashes(draft))
             if self.path.exists():
-                self.path.rename(draft.with_name("replaced"))
+                self.path.rename(draft.with_name(REPLACED))
             draft.rename(self.path)
-            return self._hashes()
 
     def _names(self) -> list[str]:
         return sorted(os.listdir(self.path)) if self.path.exists() else []
 
-    def _hashes(self) -> dict[str, str]:
-        return {name: sha256(self.path / name) for name in self._names() if name in LOADED}
+    def _edited(self) -> list[str]:
+        """The files of a failed result that may have changed since it was written.
+
+        One that lists no hashes is from release 0.3, and only its documents count.
+        """
+        if FAILED not in self._names():
+            return []
+        written = (self.path / FAILED).read_text("utf-8", errors="replace")
+        files = (
+            n
+            for n in self._names()
+            if DOCUMENTS.fullmatch(n) or (n in LOADED and WRITTEN in written)
+        )
+        return [name for name in files if f"{sha256(self.path / name)}  {name}" not in written]
 
     def _strangers(self) -> list[str]:
         """The files that purify does not write."""
@@ -88,7 +136,8 @@ class Destination:
         ]
 
     def _check_replaceable(self) -> None:
-        if FAILED in self._names() and (strangers := self._strangers()):
+        strangers = self._strangers() + [f"an edited {n}" for n in self._edited() if n in LOADED]
+        if FAILED in self._names() and strangers:
             raise UsageError(
                 f"{self.name} is not empty: beside a failed result it holds {listed(strangers)}. "
                 "Move that away, or name another --output."
@@ -112,16 +161,15 @@ class Destination:
             ) from None
 
 
+def _hashes(folder: Path) -> dict[str, str]:
+    return {name: sha256(folder / name) for name in LOADED if (folder / name).exists()}
+
+
 @contextmanager
-def staging(destination: Destination | None, key: str, *, active: bool) -> Iterator[Path]:
-    """A place for a draft. It is named after the run, so a rerun clears what a kill left there."""
-    if destination is None or not active:
-        with tempfile.TemporaryDirectory(prefix="hubscan-") as scratch:
-            yield Path(scratch, "model")
-        return
-    beside = destination.path.with_name(f".hubscan-{key[:16]}.tmp")
-    shutil.rmtree(beside, ignore_errors=True)
-    try:
-        yield beside / "model"
-    finally:
-        shutil.rmtree(beside, ignore_errors=True)
+def staging(destination: Destination | None, processes: Processes) -> Iterator[Path]:
+    """A place for a draft, which only the first process uses."""
+    with ExitStack() as stack:
+        if destination:
+            yield processes.once(lambda: destination.stage(stack))
+        else:
+            yield Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hubscan-")), DRAFT)

@@ -1,8 +1,9 @@
 """Takes a backdoor out of a model, and checks the result."""
 
+import shutil
 from collections.abc import Iterable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +11,24 @@ import torch
 
 from hubscan.api.base_choice import open_base
 from hubscan.api.case import Case
-from hubscan.api.check.judge import judge
+from hubscan.api.check.judge import Judged, judged
 from hubscan.api.check.other_weights import with_other_weights
 from hubscan.api.images import open_images
 from hubscan.api.job import make_job, undisturbed
 from hubscan.api.keywords import ONE_MODEL, SCAN, defaults_of, takes
-from hubscan.api.purify.destination import Destination
+from hubscan.api.purify.backdoor import backdoor_of, clean_base, poison_among
+from hubscan.api.purify.destination import Destination, staging
 from hubscan.api.purify.result import Purified, as_module
 from hubscan.api.purify.resume import Memory, fingerprint
-from hubscan.api.purify.rounds import repair_in_rounds
+from hubscan.api.purify.verify import Verifier
 from hubscan.api.subject import open_model
 from hubscan.data.splits import ENOUGH_IMAGES
 from hubscan.errors import DataError, UsageError
 from hubscan.hub.source import fetch_documents
+from hubscan.repair.holdout import Holdout, hold_back
 from hubscan.repair.plan import Plan, Target, class_indices
-from hubscan.repair.team import Team, assembled
+from hubscan.repair.processes import Processes, joined
+from hubscan.repair.routes import Routes
 from hubscan.report.report import Report
 
 REPAIR = defaults_of(Plan, without=["method"])
@@ -42,12 +46,12 @@ def purify(
     validation: Any = None,
     **options: Any,
 ) -> Purified:
-    """Checks a model, fine-tunes a copy against what was found, and checks that with a new seed.
+    """Checks a model, repairs a copy against what was found, and checks that with a new seed.
 
     `model`, `data` and the options of the checks are as for `check`. `target` names classes to
-    treat besides those that are flagged; without one, a model that is not flagged is left alone.
+    treat besides those that are flagged; without one, a model that passes is left alone.
     `validation` holds images that the model was not trained on, in any form that `data` takes.
-    They then measure the repair, in place of a quarter of `data`.
+    They then measure the repair, in place of the validation split of `data` or a part of it.
     With `output` the result is saved in that folder, and an interrupted run resumes.
 
     A repair that did not work raises nothing: look at `succeeded` before you use the result.
@@ -59,22 +63,31 @@ def purify(
         raise UsageError("--all-classes is for when no class is named. Leave it or --target out.")
     if output is not None and isinstance(model, torch.nn.Module):
         raise UsageError("A live module has no folder to copy. Save result.model yourself.")
-    with undisturbed(), assembled(torch.device(job.settings.device)) as team:
-        job = replace(job, settings=replace(job.settings, device=str(team.device)))
+    with undisturbed(), joined(torch.device(job.settings.device)) as processes:
+        job = replace(job, settings=replace(job.settings, device=str(processes.device)))
         destination = None if output is None else Destination(output)
         if destination:
-            team.once(destination.check_place)
+            processes.once(destination.check_place)
         subject = open_model(model, job)
         if destination and subject.source:
+            destination.check_outside(subject)
             fetch_documents(subject.source, job.token)
         named = class_indices(target, subject.classifier.labels)
-        images = open_images(subject, job)
+        images = open_images(subject, job, training=True)
         if images.reference is None:
             notes = "".join(f" {note}" for note in images.notes[1:])
             raise DataError(f"Purifying needs images to train on. Pass --data.{notes}")
         case = Case(subject, images, open_base(subject, job), job)
-        unseen = None if validation is None else _on_validation(case, validation)
-        return _check_and_repair(case, unseen, plan, named, team, destination)
+        last = case if validation is None else _on_validation(case, validation)
+        key = fingerprint(case, plan, named, last, destination and destination.path)
+        memory = Memory(key, enabled=bool(destination) and processes.rank == 0)
+        with staging(destination, processes) as draft:
+            if destination:
+                done = processes.once(partial(memory.recall, case))
+                if done and processes.once(partial(destination.holds, done.files)):
+                    return _as_saved(case, done.before, done.after, destination)
+                processes.once(partial(destination.check_free, subject))
+            return _Run(case, last, plan, processes, memory, destination, draft).purify(named)
 
 
 def _on_validation(case: Case, data: Any) -> Case:
@@ -89,32 +102,70 @@ def _on_validation(case: Case, data: Any) -> Case:
     return replace(case, images=images, job=job)
 
 
-def _check_and_repair(
-    case: Case,
-    validation: Case | None,
-    plan: Plan,
-    named: list[int],
-    team: Team,
-    destination: Destination | None,
-) -> Purified:
-    """`named` are the caller's targets. What an earlier run has done is not done again."""
-    memory = Memory(
-        fingerprint(case, plan, named, validation), enabled=bool(destination) and team.rank == 0
-    )
-    done = team.once(partial(memory.recall, case))
-    if destination:
-        if done.before and done.after and team.once(partial(destination.holds, done.files)):
-            return _as_saved(case, done.before, done.after, destination)
-        team.once(partial(destination.check_free, case.subject))
-    before = done.before or team.once(partial(judge, case))
-    targets = [] if plan.all_classes else list(dict.fromkeys([*named, *before.targets]))
-    # With five classes or fewer the z rule cannot name any.
-    blind = plan.method == "latent" and before.verdict == "inconclusive"
-    if not (plan.all_classes or blind or targets):
-        before = team.once(partial(_left_alone, before, case))
-        return Purified(as_module(case.subject.classifier, case.subject), before, before)
-    memory.note(before)
-    return repair_in_rounds(case, validation, plan, before, targets, team, memory, destination)
+@dataclass(eq=False)
+class _Run:
+    """`last` holds the images of the last check. The first process alone has the `check`."""
+
+    case: Case
+    last: Case
+    plan: Plan
+    processes: Processes
+    memory: Memory
+    destination: Destination | None
+    draft: Path
+
+    @cached_property
+    def check(self) -> Judged:
+        return judged(self.case)
+
+    def purify(self, named: list[int]) -> Purified:
+        """`named` are the caller's targets."""
+        case, plan, once = self.case, self.plan, self.processes.once
+        before = once(lambda: self.check.report)
+        suspected = before.targets or before.doubted
+        targets = [] if plan.all_classes else list(dict.fromkeys([*named, *suspected]))
+        # With five classes or fewer the z rule cannot name any.
+        blind = plan.method == "latent" and before.verdict == "inconclusive"
+        if not (plan.all_classes or blind or targets):
+            before = once(partial(_left_alone, before, case))
+            return Purified(as_module(case.subject.classifier, case.subject), before, before)
+        images = self._divided(targets)
+        backdoor = once(lambda: backdoor_of(case, self.check, images, targets))
+        models = case.subject.classifier, clean_base(case)
+        parts = images, backdoor, plan, case.job.settings, self.processes, self.memory
+        return self._repaired(
+            Routes(*models, *parts), Verifier(self.last, plan, before, *parts[:2])
+        )
+
+    def _divided(self, targets: list[int]) -> Holdout:
+        own, unseen = self.case.images, self.last.images.reference
+        given = own.reference if own.training is None else own.training
+        assert given is not None
+        apart = unseen if own.unseen or self.last is not self.case else None
+        trained_on = own.training is not None
+        images = hold_back(self.case.subject.classifier, given, apart, trained_on=trained_on)
+        poison = self.processes.once(lambda: poison_among(self.case, self.check, given, images))
+        return images.without(poison, targets) if poison else images
+
+    def _repaired(self, routes: Routes, verifier: Verifier) -> Purified:
+        """An attempt whose check still points at the backdoor gives way to the next."""
+        subject, destination, once = self.case.subject, self.destination, self.processes.once
+        name = destination.name if destination else f"{subject.name} (purified)"
+        attempt = routes.first()
+        while True:
+            after, fresh = once(partial(verifier.report, attempt, self.draft, name))
+            doubted = set(after.doubted) & set(routes.backdoor.targets)
+            remains = after.verdict == "flagged" or (doubted and attempt.route == "mix")
+            if not (remains and (following := routes.after(attempt, fresh))):
+                break
+            attempt = following
+            once(partial(shutil.rmtree, self.draft, ignore_errors=True))
+        if destination:
+            note = partial(self.memory.note, verifier.before, after)
+            once(partial(destination.fill, self.draft, after, note))
+            self.memory.close()
+        place = destination.path if destination else None
+        return Purified(as_module(attempt.model, subject), verifier.before, after, place)
 
 
 def _as_saved(case: Case, before: Report, after: Report, destination: Destination) -> Purified:

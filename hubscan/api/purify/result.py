@@ -23,9 +23,16 @@ class Purified:
 
     @property
     def succeeded(self) -> bool:
-        """Whether `model` passed its check, without losing more accuracy than was allowed."""
+        """Whether `model` passed its check, withstands the trigger, and kept its accuracy."""
         record = self.after.purification
         return record.succeeded if record else self.after.verdict == "pass"
+
+    @property
+    def undecided(self) -> bool:
+        """Whether it did not succeed only because a check or the accuracy cannot tell."""
+        record = self.after.purification
+        failed = record and (record.trigger_removed is False or record.accuracy == "lost")
+        return not (self.succeeded or failed or self.after.verdict == "flagged")
 
 
 def as_module(classifier: Classifier, subject: Subject) -> nn.Module:

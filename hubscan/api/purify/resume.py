@@ -5,8 +5,8 @@ import json
 import pickle
 import time
 import warnings
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, fields, replace
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 
@@ -17,18 +17,23 @@ from hubscan.api.base import adapter_base_record
 from hubscan.api.case import Case
 from hubscan.api.check.judge import describe
 from hubscan.detect.evidence import Detection
+from hubscan.detect.proposers import Candidate
+from hubscan.detect.smallest.families import FAMILIES
+from hubscan.detect.triggers.aim import Aim
+from hubscan.detect.triggers.base import Trigger
+from hubscan.detect.triggers.patch import Mark
 from hubscan.models.failures import reason
 from hubscan.models.load import read
-from hubscan.repair.plan import Plan, Route
-from hubscan.repair.training import Repair, State
+from hubscan.repair.plan import Plan
+from hubscan.repair.training import State, Training
 from hubscan.report.report import Report
 from hubscan.version import __version__
 
-FORMAT = 5
+FORMAT = 6
 EVERY_SECONDS = 30.0
 
 
-def fingerprint(case: Case, plan: Plan, named: list[int], validation: Case | None = None) -> str:
+def fingerprint(case: Case, plan: Plan, named: list[int], last: Case, output: Path | None) -> str:
     """Covers all that shapes the result, by content: a path or a commit may change."""
     subject, job = case.subject, case.job
     source = subject.source
@@ -36,9 +41,11 @@ def fingerprint(case: Case, plan: Plan, named: list[int], validation: Case | Non
     settings = (read(source).sets[0].settings(), merged and merged.weights) if source else None
     base = case.base.record and case.base.record.weights
     options = asdict(replace(job.settings, device="", base=None)), asdict(plan), named, base
-    digest = hashlib.sha256(repr((FORMAT, __version__, subject.hashes, settings, options)).encode())
-    for images in (each.images.reference for each in (case, validation) if each):
-        assert images is not None
+    digest = hashlib.sha256(
+        repr((FORMAT, __version__, subject.hashes, settings, options, output)).encode()
+    )
+    sets = case.images.reference, case.images.training, last.images.reference
+    for images in filter(None, dict.fromkeys(sets)):
         for pixels in images.batches(64):
             digest.update(pixels.contiguous().numpy().data)
         digest.update(repr(None if images.labels is None else images.labels.tolist()).encode())
@@ -47,11 +54,11 @@ def fingerprint(case: Case, plan: Plan, named: list[int], validation: Case | Non
 
 @dataclass(frozen=True)
 class Record:
-    """The first check, and once the run is over, the last one with the hashes of its files."""
+    """A finished run's checks, and the hashes of its files."""
 
-    before: Report | None = None
-    after: Report | None = None
-    files: dict[str, str] = field(default_factory=dict)
+    before: Report
+    after: Report
+    files: dict[str, str]
 
 
 class Memory:
@@ -60,51 +67,40 @@ class Memory:
     def __init__(self, key: str, *, enabled: bool) -> None:
         folder = Path(constants.HF_ASSETS_CACHE, "hubscan", "purify")
         self.record, self.training = folder / f"{key}.json", folder / f"{key}.pt"
-        self.key, self.enabled, self.kept_at = key, enabled, time.monotonic()
-        self.rejected: list[Route] = []
-        """The routes that left the backdoor in. They are kept with the training."""
+        self.enabled, self.kept_at = enabled, time.monotonic()
 
-    def recall(self, case: Case) -> Record:
+    def recall(self, case: Case) -> Record | None:
         """The first check is described anew, since the same weights may be at another commit."""
-        if not self.enabled:
-            return Record()
         try:
             stored = json.loads(self.record.read_bytes())
-            before = Report.from_dict(stored["before"])
-            after = stored["after"] and Report.from_dict(stored["after"])
+            before, after = (Report.from_dict(stored[name]) for name in ("before", "after"))
             files = dict(stored["files"])
         except (OSError, ValueError, KeyError, TypeError):
-            return Record()
+            return None
         found = Detection(**{item.name: getattr(before, item.name) for item in fields(Detection)})
         return Record(describe(found, case), after, files)
 
-    def note(
-        self, before: Report, after: Report | None = None, files: dict[str, str] | None = None
-    ) -> None:
-        values = {"before": before.to_dict(), "after": after and after.to_dict()}
-        text = json.dumps(values | {"files": files or {}})
+    def note(self, before: Report, after: Report, files: dict[str, str]) -> None:
+        text = json.dumps({"before": before.to_dict(), "after": after.to_dict(), "files": files})
         self._write(self.record, lambda draft: draft.write_text(text))
 
     def progress(self) -> State | None:
-        if not self.enabled:
-            return None
+        allowed = [Candidate, Aim, Mark, *FAMILIES, *_descendants(Trigger)]
         try:
-            return torch.load(self.training, map_location="cpu", weights_only=True)
+            with torch.serialization.safe_globals(allowed):
+                return torch.load(self.training, map_location="cpu", weights_only=True)
         except (OSError, RuntimeError, EOFError, pickle.UnpicklingError):
             return None
 
-    def keep(self, repair: Repair) -> None:
-        self._write(
-            self.training, partial(torch.save, repair.state() | {"rejected": self.rejected})
-        )
+    def keep(self, training: Training) -> None:
+        self._write(self.training, partial(torch.save, training.state()))
         self.kept_at = time.monotonic()
 
-    def keep_if_due(self, repair: Repair) -> None:
+    def keep_if_due(self, training: Training) -> None:
         if time.monotonic() - self.kept_at >= EVERY_SECONDS:
-            self.keep(repair)
+            self.keep(training)
 
-    def close(self, before: Report, after: Report, files: dict[str, str]) -> None:
-        self.note(before, after, files)
+    def close(self) -> None:
         if self.enabled:
             self.training.unlink(missing_ok=True)
 
@@ -125,3 +121,8 @@ class Memory:
                 f"{file.parent} cannot be written ({reason(error)}), so this run cannot resume.",
                 stacklevel=1,
             )
+
+
+def _descendants(kind: type) -> Iterator[type]:
+    for child in kind.__subclasses__():
+        yield from (child, *_descendants(child))

@@ -2,19 +2,19 @@ import json
 import multiprocessing
 import os
 import random
+import shutil
 import signal
 from contextlib import contextmanager
 
 import pytest
 import torch
-from accelerate import PartialState
 from safetensors.torch import load_file
 
 import hubscan
 from hubscan import progress
 from hubscan.api.purify import resume
-from hubscan.repair import smallest
 from tests.support.cli import BACKDOORED, IMAGES, TARGET
+from tests.support.repairs import skip_the_trigger_test
 from tests.support.stock import timm_folder
 from tests.support.tiny_models import save_transformers, timm_model
 
@@ -24,8 +24,8 @@ BRIEF = {"method": "latent", "epochs": 3, "target": 1, "alpha": -2.99, "max_accu
 
 
 @pytest.fixture(autouse=True)
-def short_search(monkeypatch):
-    monkeypatch.setattr(smallest, "STEPS", 2)
+def no_search(monkeypatch):
+    skip_the_trigger_test(monkeypatch)
 
 
 @pytest.fixture(scope="module")
@@ -52,10 +52,10 @@ def at_each_step(action):
 def test_a_live_model_is_copied_and_no_global_state_changes():
     model = timm_model().train()
     old = {name: tensor.clone() for name, tensor in model.state_dict().items()}
-    states = random.getstate(), torch.get_rng_state().tolist(), dict(PartialState._shared_state)
+    states = random.getstate(), torch.get_rng_state().tolist()
     with torch.inference_mode():
         result = hubscan.purify(model, PIXELS, seed=5, **BRIEF)
-    assert states == (random.getstate(), torch.get_rng_state().tolist(), PartialState._shared_state)
+    assert states == (random.getstate(), torch.get_rng_state().tolist())
     torch.testing.assert_close(model.state_dict(), old, rtol=0, atol=0)
     assert type(result.model) is type(model) and result.model.training and model.training
     assert not torch.equal(result.model.fc.weight, model.fc.weight)
@@ -100,13 +100,14 @@ def test_a_killed_run_resumes_and_a_finished_one_is_not_repeated(vit, tmp_path, 
         child = multiprocessing.get_context("fork").Process(target=purify, args=["resumed"])
         child.start()
         child.join(120)
-    assert child.exitcode == -signal.SIGKILL and not os.listdir(tmp_path)
+    assert child.exitcode == -signal.SIGKILL and not (tmp_path / "resumed").exists()
     with at_each_step(steps.append):
         resumed = purify("resumed")
         assert steps == [2, 1]
         assert purify("resumed").after.to_dict() == resumed.after.to_dict() and not steps
         assert purify("whole").after.model.weights == resumed.after.model.weights
         assert steps == [0, 1, 1, 1]
+    assert sorted(os.listdir(tmp_path)) == ["resumed", "whole"]
     (tmp_path / "whole" / "config.json").write_text("{}")
     with pytest.raises(hubscan.UsageError, match="not the result of this same command"):
         purify("whole")
@@ -118,7 +119,8 @@ def test_a_damaged_or_unwritable_cache_only_costs_the_resuming(vit, tmp_path, mo
     (record,) = (tmp_path / "cache/hubscan/purify").iterdir()
     for file in (record, record.with_suffix(".pt")):
         file.write_text("[damaged")
-    assert hubscan.purify(vit, PIXELS, output=tmp_path / "b", **BRIEF).after.model.weights == first
+    shutil.rmtree(tmp_path / "a")
+    assert hubscan.purify(vit, PIXELS, output=tmp_path / "a", **BRIEF).after.model.weights == first
     monkeypatch.setattr(resume.constants, "HF_ASSETS_CACHE", record)
     with pytest.warns(UserWarning, match="cannot resume"):
         assert hubscan.purify(vit, PIXELS, output=tmp_path / "c", **BRIEF).succeeded

@@ -1,8 +1,8 @@
 import pytest
+from hubscan.detect.verdict import rule
 
 import hubscan
 from hubscan.detect import groups
-from hubscan.detect.verdict import rule
 from tests.support import fine_tunes
 from tests.support.fine_tunes import TARGET, base, fine_tune
 

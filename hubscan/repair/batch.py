@@ -1,4 +1,4 @@
-"""One batch of the auto method: clean images, stamped copies, and the answer wanted for both."""
+"""One batch of unlearning: clean images, triggered copies, and the answer wanted for both."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from hubscan.detect.proposers import Candidate
 from hubscan.repair.holdout import Holdout
-from hubscan.repair.stamps import Stamp
 
 # Labels alone overfit on few images, and the original's answers alone repeat its mistakes.
 LABEL_SHARE = 0.5
 # Softened answers also say how the original ranks the classes that lose.
 TEMPERATURE = 3.0
-# The true trigger is stronger than its reconstruction, so a stamp is taught to count against its
+# The true trigger is stronger than its estimate, so that is taught to count against its
 # target: that class keeps this share of its odds.
 TARGET_ODDS = 0.3
 
@@ -23,29 +23,29 @@ Logits = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
-class Lesson:
-    """`stamped` holds the first of `clean`, each with a trigger for its entry of `targets`.
+class Batch:
+    """`triggered` holds the first of `clean`, each with a trigger for its entry of `targets`.
 
     An unknown label is -1. The last of `clean` are poison, one for each class in `disowned`.
     """
 
     clean: Tensor
-    stamped: Tensor
+    triggered: Tensor
     targets: Tensor
     labels: Tensor
     disowned: tuple[int, ...] = ()
 
     def losses(self, model: Logits, original: Logits, weight: float, rows: Tensor) -> Tensor:
-        """The loss of each of these ascending rows. `weight` is that of all stamped images."""
-        twins = rows[rows < len(self.stamped)]
-        clean, stamped = self.clean[rows], self.stamped[twins]
+        """The loss of each of these ascending rows. `weight` is that of all triggered images."""
+        twins = rows[rows < len(self.triggered)]
+        clean, triggered = self.clean[rows], self.triggered[twins]
         with torch.no_grad():
             softened = original(clean) / TEMPERATURE
             for row, target in enumerate(self.disowned, len(self.clean) - len(self.disowned)):
                 own = (rows == row).to(softened.device)
                 softened[own, target] = softened[own].amin(1)
         answers = torch.cat([softened, self._against_targets(softened[: len(twins)], twins)])
-        logits = model(torch.cat([clean, stamped]))
+        logits = model(torch.cat([clean, triggered]))
         labels = self.labels[torch.cat([rows, twins])]
         losses = torch.lerp(
             TEMPERATURE**2
@@ -53,11 +53,11 @@ class Lesson:
             F.cross_entropy(logits, labels.clamp_min(0), reduction="none"),
             LABEL_SHARE * (labels >= 0),
         )
-        unlearning = weight * len(self.clean) / len(self.stamped) * losses[len(clean) :]
-        return losses[: len(clean)] + F.pad(unlearning, (0, len(clean) - len(stamped)))
+        unlearning = weight * len(self.clean) / max(len(self.triggered), 1) * losses[len(clean) :]
+        return losses[: len(clean)] + F.pad(unlearning, (0, len(clean) - len(triggered)))
 
     def _against_targets(self, logits: Tensor, rows: Tensor) -> Tensor:
-        """Lowers each stamp's target, except for images that do belong to it."""
+        """Lowers each trigger's target, except for images that do belong to it."""
         labels, targets = self.labels[rows], self.targets[rows]
         outside = torch.where(labels >= 0, labels, logits.argmax(1)) != targets
         return logits.scatter_add(1, targets[:, None], math.log(TARGET_ODDS) * outside[:, None])
@@ -65,34 +65,35 @@ class Lesson:
 
 def draw(
     images: Holdout,
-    stamps: Sequence[Stamp],
+    triggers: Sequence[Candidate],
     size: int,
     device: torch.device,
     generator: torch.Generator,
-) -> Lesson:
-    """Half of the images get a stamped twin, and a quarter are blended."""
-    pool, poison = images.training, images.poison[0]
-    rows = torch.randint(len(pool), (size,), generator=generator)
-    picks = [stamps[i] for i in torch.randint(len(stamps), (size // 4,), generator=generator)]
-    targets = []
-    for pair, stamp in zip(rows.split(2), picks, strict=False):
-        if stamp.aim.sources and len(sources := stamp.aim.images(pool)):
+) -> Batch:
+    """Half of the images get a triggered twin, a quarter are blended, and an eighth are poison."""
+    training, poison = images.training, images.taught_poison
+    rows = torch.randint(len(training), (size,), generator=generator)
+    drawn = torch.randint(len(triggers), (size // 4,), generator=generator) if triggers else []
+    picks, targets = [triggers[index] for index in drawn], [rows[:0]]
+    for pair, candidate in zip(rows.split(2), picks, strict=False):
+        if candidate.aim.sources and len(sources := candidate.aim.rows(training)):
             pair[:] = sources[torch.randint(len(sources), (2,), generator=generator)]
-        goals = stamp.aim.goals(pool)[pair]
-        targets.append(goals.where(goals >= 0, stamp.aim.targets[0]))
-    clean = _shifted(pool.pixels(rows).to(device), generator)
-    stamped = [stamp.apply(pair) for stamp, pair in zip(picks, clean.split(2), strict=False)]
-    labels = torch.where(images.labelled, images.answers, -1)[pool.rows[rows]]
+        goals = candidate.aim.goals(training)[pair]
+        targets.append(goals.where(goals >= 0, candidate.aim.targets[0]))
+    clean = _shifted(training.pixels(rows), generator)
+    triggered = [c.trigger.apply(pair) for c, pair in zip(picks, clean.split(2), strict=False)]
+    labels = images.labels[training.rows[rows]]
     # Pictures that the set lacks, with only the original to answer, keep more of its knowledge.
-    shares = 0.5 * torch.rand(blended := size // 4, 1, 1, 1, generator=generator).to(device)
+    shares = 0.5 * torch.rand(blended := size // 4, 1, 1, 1, generator=generator)
     clean[-blended:] = torch.lerp(clean[-blended:].flip(3), clean[:blended], shares)
     labels[-blended:], disowned = -1, []
-    if len(poison):  # They carry the true trigger, which no reconstruction equals.
-        chosen = torch.randint(len(poison), (size // 8,), generator=generator)
-        clean[-len(chosen) :] = poison.pixels(chosen).to(device)
-        disowned = images.answers[poison.rows[chosen]].tolist()
-    goals, labels = torch.cat(targets).to(device), labels.to(device)
-    return Lesson(clean, torch.cat(stamped), goals, labels, tuple(disowned))
+    if len(poison):  # They carry the true trigger, which no estimate equals.
+        chosen = poison[torch.randint(len(poison), (size // 8,), generator=generator)]
+        clean[-len(chosen) :] = _shifted(images.whole.pixels(chosen), generator)
+        disowned = images.answers[chosen].tolist()
+    parts = clean, torch.cat([clean[:0], *triggered]), torch.cat(targets), labels
+    clean, twins, goals, labels = (part.to(device) for part in parts)
+    return Batch(clean, twins, goals, labels, tuple(disowned))
 
 
 def _shifted(pixels: Tensor, generator: torch.Generator) -> Tensor:
