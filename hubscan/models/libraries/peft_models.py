@@ -56,7 +56,8 @@ def read(
         for key, tensor in stored.items()
         if ".original_module." not in key
     }
-    tensors, replaced, layers = {}, {}, {}
+    tensors, layers = {}, {}
+    replaced: State = {}
     for old, tensor in named.items():
         new, *_ = converted = rename(skeleton, {old: tensor})
         if new in own:
