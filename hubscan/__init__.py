@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from hubscan.api.audit.pipeline import audit
     from hubscan.api.card import write_card
     from hubscan.api.check import check
+    from hubscan.api.check_data import check_data
     from hubscan.api.purify import purify
     from hubscan.api.trace import trace
     from hubscan.api.trainer import ScanCallback
@@ -31,6 +32,7 @@ __all__ = [
     "__version__",
     "audit",
     "check",
+    "check_data",
     "minimal_shifts",
     "purify",
     "trace",
@@ -42,6 +44,7 @@ _HOMES = {
     "ScanCallback": "hubscan.api.trainer",
     "audit": "hubscan.api.audit.pipeline",
     "check": "hubscan.api.check",
+    "check_data": "hubscan.api.check_data",
     "minimal_shifts": "hubscan.detect.latent.shifts",
     "purify": "hubscan.api.purify",
     "trace": "hubscan.api.trace",

@@ -9,7 +9,7 @@ from hubscan.cli.exits import guarded
 from hubscan.cli.result_file import withdraw_unclaimed
 from hubscan.version import __version__
 
-COMMANDS = ("demo", "check", "trace", "purify", "verify", "audit")
+COMMANDS = ("demo", "check", "check-data", "trace", "purify", "verify", "audit")
 
 
 class Commands(click.Group):
@@ -17,7 +17,8 @@ class Commands(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
-        return getattr(import_module(f"hubscan.cli.{name}"), name) if name in COMMANDS else None
+        own = name.replace("-", "_")
+        return getattr(import_module(f"hubscan.cli.{own}"), own) if name in COMMANDS else None
 
     def make_context(self, *args: Any, **kwargs: Any) -> click.Context:
         with guarded():

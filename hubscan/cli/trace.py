@@ -1,16 +1,13 @@
 """`hubscan trace`."""
 
-from pathlib import Path
 from typing import Any
 
 import click
 
 from hubscan.cli import options
+from hubscan.cli.check_data import Result, result_options
 from hubscan.cli.display import working
-from hubscan.cli.exits import FLAGGED, PASS, tell
-from hubscan.cli.output import SUFFIXES, show
-from hubscan.cli.result_file import STANDARD_OUTPUT, ResultFile
-from hubscan.detect.options import Options
+from hubscan.report.report import FailOn
 
 
 @click.command(short_help="Find the training images that planted a backdoor.")
@@ -23,11 +20,7 @@ from hubscan.detect.options import Options
     required=True,
 )
 @click.option("--output", "-o", metavar="FILE", required=True, help='The result; "-" prints it.')
-@click.option(
-    "--format",
-    type=click.Choice(("csv", "html")),
-    help="The result's format.  [default: by the suffix of the file, or else csv]",
-)
+@result_options
 @click.option(
     "--target",
     metavar="CLASS",
@@ -35,36 +28,20 @@ from hubscan.detect.options import Options
     help="Look only at this class, as the backdoor's target. By name or index. Repeatable.",
 )
 @options.base_option
-@options.setting("split", "The split to read.  [default: the training split]")
-@options.setting(
-    "max-images", "The sample that shows what to look for.", type=click.IntRange(min=1), metavar="N"
-)
-@options.column_options
+@options.setting("max-images", "Has no effect: every image is judged.", hidden=True)
 @options.revision_option
 @options.token_option
 @options.run_options
-def trace(model: str, output: str, format: str | None, **settings: Any) -> None:
+def trace(model: str, output: str, format: str | None, fail_on: FailOn, **settings: Any) -> None:
     """Reads every image of DATA, and marks those that seem to carry MODEL's trigger.
 
-    It lists all of them, most suspicious first, and moves or deletes none.
+    It lists all of them, most suspicious first, and never changes DATA.
 
-    Exit codes: 0 no suspects, 1 some, 2 error.
+    Exit codes: 0 no suspects, 1 some, 2 error, 3 not every image was judged.
     """
-    Options(seed=settings["seed"])  # Refuses a bad value before torch loads.
-    file = None if output in STANDARD_OUTPUT else ResultFile(output, apart=True)
+    result = Result(output, format)
     with working():
         from hubscan.api.trace import trace
-        from hubscan.report.formats import trace as formats
 
         found = trace(model, **settings)
-    as_page = (format or SUFFIXES.get(Path(output).suffix.lower())) == "html"
-    content = formats.page(found) if as_page else formats.spreadsheet(found)
-    if file:
-        file.write(content)
-    else:
-        show(content)
-    for note in found.notes:
-        tell("warning", note)
-    for line in formats.summary(found):
-        tell("trace", line)
-    click.get_current_context().exit(FLAGGED if found.groups else PASS)
+    result.finish(found, fail_on)

@@ -1,17 +1,20 @@
-"""What `trace` found, as plain values."""
+"""What `check_data` and `trace` found, as plain values."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 
 @dataclass(frozen=True, slots=True)
 class TracedImage:
-    """`row` counts from 0. `score` runs from 0 to 1, and is None for an unreadable image."""
+    """`row` counts from 0. `score` runs from 0 to 1, and is None for an image not judged."""
 
     row: int
     path: str | None
     label: str
     score: float | None
     suspect: bool
+    looks_like: str | None = None
+    """The class that its content suggests."""
 
 
 @dataclass(frozen=True)
@@ -22,34 +25,53 @@ class Picture:
 
 @dataclass(frozen=True)
 class SuspectGroup:
-    """The suspects of one class, most suspicious first, and what they have in common."""
+    """Images of one class, most typical first, that share what the other classes lack."""
 
+    kind: Literal["poison", "shortcut"]
     target: int
     label: str
     suspects: tuple[TracedImage, ...] = field(repr=False)
     class_images: int
-    reason: str
-    pictures: tuple[Picture, ...] = ()
+    evidence: float
+    looks_like: tuple[tuple[str, int], ...]
+    """Classes, and how many of the images suggest each."""
+    others: tuple[TracedImage, ...] = field(repr=False)
+    """A few of the rest of the class."""
+    pictures: tuple[Picture, ...] = field(repr=False)
 
 
 @dataclass(frozen=True, repr=False)
 class Trace:
-    """`images` holds every row of the data, most suspicious first.
+    """`images` holds every row of the data, most suspicious first. `groups` are the poison."""
 
-    `thumbnails` maps the rows of the first suspects to JPEG files.
-    """
-
-    model: str
     data: str
     base: str | None
+    """The backbone that read the images."""
     images: tuple[TracedImage, ...]
     groups: tuple[SuspectGroup, ...]
-    notes: tuple[str, ...] = ()
-    thumbnails: dict[int, bytes] = field(default_factory=dict, hash=False)
+    shortcuts: tuple[SuspectGroup, ...]
+    wrong_labels: tuple[TracedImage, ...]
+    reasons: tuple[str, ...]
+    """Why some images were not judged."""
+    notes: tuple[str, ...]
+    thumbnails: dict[int, bytes] = field(hash=False)
+    """JPEG files of the images that the page shows, by row."""
+    model: str | None = None
+    clean_copy: str | None = None
+
+    @property
+    def verdict(self) -> Literal["pass", "flagged", "inconclusive"]:
+        return "flagged" if self.groups else "inconclusive" if self.reasons else "pass"
 
     @property
     def suspects(self) -> tuple[TracedImage, ...]:
         return tuple(image for image in self.images if image.suspect)
 
+    @property
+    def keep(self) -> list[int]:
+        """The rows of all but the suspects, for `Dataset.select` or `Subset`."""
+        return sorted(image.row for image in self.images if not image.suspect)
+
     def __repr__(self) -> str:
-        return f"<Trace of {self.model!r}: {len(self.suspects)} of {len(self.images)} suspect>"
+        counts = f"{len(self.suspects)} of {len(self.images)} images suspect"
+        return f"<Trace of {self.data!r}: {self.verdict}, {counts}>"

@@ -3,7 +3,7 @@
 Wrong labels share nothing but their label. Poison also shares its trigger.
 """
 
-from hubscan.detect.poison.find import find_poison
+from hubscan.detect.poison.find import find_poison, judge
 from hubscan.detect.poison.found import Group, Poison
 
-__all__ = ["Group", "Poison", "find_poison"]
+__all__ = ["Group", "Poison", "find_poison", "judge"]

@@ -1,5 +1,7 @@
 """Asks of each class whether its misfits share something that their content does not explain."""
 
+from collections.abc import Collection
+
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot
@@ -15,10 +17,10 @@ def find_poison(
     pixels: Pixels, labels: Tensor, backbone: Classifier, model: Classifier | None = None
 ) -> Poison:
     """`pixels(rows)` gives float NCHW images of any size. A label of -1 is unknown."""
-    return score(read(pixels, torch.arange(len(labels)), backbone), labels)
+    return judge(read(pixels, torch.arange(len(labels)), backbone), labels)
 
 
-def score(readings: Readings, labels: Tensor) -> Poison:
+def judge(readings: Readings, labels: Tensor, targets: Collection[int] = ()) -> Poison:
     classes = int(labels.max()) + 1
     known = labels >= 0
     counts = labels[known].bincount(minlength=classes)
@@ -36,6 +38,8 @@ def score(readings: Readings, labels: Tensor) -> Poison:
     views = [_residuals(layer.float(), fit) for layer in readings[1:]]
     groups = []
     for target in judged.nonzero()[:, 0].tolist():
+        if targets and target not in targets:
+            continue
         own, found = (labels == target).nonzero()[:, 0], []
         unlike = (runner_up[own, None] != runner_up[own]) | (classes == 2)
         unlike &= content[own] @ content[own].T < 0.5

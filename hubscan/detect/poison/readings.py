@@ -41,11 +41,16 @@ def read(pixels: Pixels, rows: Tensor, network: Classifier) -> Readings:
     readings: Readings = []
     with progress.task("Looking for poison", len(rows)) as advance:
         for places in torch.arange(len(rows)).split(BATCH):
-            parts = reader(pixels(rows[places]))
-            readings = readings or [part.new_empty(len(rows), part.shape[1]) for part in parts]
-            for whole, part in zip(readings, parts, strict=True):
-                whole[places] = part
+            readings = put(readings, places, reader(pixels(rows[places])), len(rows))
             advance(len(places))
+    return readings
+
+
+def put(readings: Readings, rows: Tensor, parts: Readings, total: int) -> Readings:
+    """Fills in some rows. Joining the parts at the end would take twice the memory."""
+    readings = readings or [part.new_zeros(total, part.shape[1]) for part in parts]
+    for whole, part in zip(readings, parts, strict=True):
+        whole[rows] = part
     return readings
 
 
