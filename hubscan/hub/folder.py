@@ -9,7 +9,6 @@ from hubscan.hub.weights import ADAPTER_CONFIG, Files
 
 MODEL_FILES = ("config.json", ADAPTER_CONFIG)
 STORES = re.compile(r"\.(git|hg|svn|dvc|tox|nox|conda|pixi|(\w+_)?cache)|lost\+found")
-DRAFTS = re.compile(r"\.hubscan-\w+\.tmp")
 
 
 def list_files(folder: Path) -> tuple[Files, Files]:
@@ -54,4 +53,4 @@ def _is_store(folder: Path) -> bool:
     """A model's folder is none, whatever it is called or holds besides."""
     looks_it = STORES.fullmatch(folder.name) or os.path.exists(folder / "pyvenv.cfg")
     holds_model = any(os.path.isfile(folder / name) for name in MODEL_FILES)
-    return bool(DRAFTS.fullmatch(folder.name) or (looks_it and not holds_model))
+    return bool(looks_it) and not holds_model

@@ -57,11 +57,6 @@ class ModelSource:
             self._pin(name, sha256(self.folder / name))
         return self.pinned[name]
 
-    def refuse_changes(self) -> None:
-        """Raises ModelError unless the folder still holds what was read from it."""
-        for name in self.pinned:
-            self._pin(name, sha256(self.folder / name))
-
     def _pin(self, name: str, digest: str) -> None:
         if self.pinned.setdefault(name, digest) != digest:
             raise Changed(

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from hubscan.errors import ModelError
+
 CHUNK_BYTES = 32 * 2**20
 
 Chunk = list[tuple[str, bytes]]
@@ -28,6 +30,11 @@ class Files:
 
 def pack(files: Files) -> Iterator[Chunk]:
     """Holds one chunk in memory at a time, however large a file is."""
+    if closed := [name for name in files.blank if os.path.isdir(files.root / name)]:
+        raise ModelError(
+            f"{closed[0]} cannot be read, or links to a folder above, so no node can scan it. "
+            "Remove it, or audit without --ray."
+        )
     chunk: Chunk = [(name, b"") for name in files.blank]
     room = CHUNK_BYTES
     for name in files.names:

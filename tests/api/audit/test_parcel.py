@@ -1,6 +1,10 @@
 import pytest
 
 from hubscan.api.audit import parcel
+from hubscan.api.audit.contents import of_model
+from hubscan.api.audit.find import Model
+from hubscan.errors import ModelError
+from tests.support.cli import CLEAN, copy_of
 from tests.support.pictures import write
 
 
@@ -15,3 +19,9 @@ def test_files_arrive_whole_in_bounded_chunks(limit, tmp_path, monkeypatch):
     files = filter(lambda path: path.is_file(), there.rglob("*"))
     arrived = {file.relative_to(there).as_posix(): file.read_bytes() for file in files}
     assert arrived == sent | {"export": b""}
+
+
+def test_a_folder_that_was_not_looked_into_is_not_left_behind_in_silence(tmp_path):
+    (copy_of(CLEAN, folder := tmp_path / "model") / "up").symlink_to("..")
+    with pytest.raises(ModelError, match="up cannot be read, or links to a folder above"):
+        list(parcel.pack(of_model(Model("model", folder), None).files))
