@@ -28,9 +28,10 @@ DECIDERS: dict[Decider, str] = {
     "harmless, remove it with purify --target {target}.",
 }
 NO_TRIGGER = "No trigger that hubscan tried came near to working."
-NATURAL = (
-    "That is the most suspicious trigger found, and it scores too low to count: honest training "
-    "leaves such weak spots too."
+NATURAL = "hubscan found only weak spots of the kind that honest training leaves."
+EARLIER_VERSION = (
+    "The base is a fine-tune of the same task and may share a backdoor, so the model was judged "
+    "without it. Name the pretrained model with --base."
 )
 
 
@@ -50,7 +51,8 @@ def decider(report: ScanRecord) -> Decider:
     """For a doubt: the strongest evidence that the scan did not have."""
     if report.training is None:
         return "training-set"
-    return "base" if report.suspicion and report.suspicion.kind == "no-base" else "a-look"
+    lacks_base = report.base is None or EARLIER_VERSION in report.notes
+    return "base" if report.suspicion and lacks_base else "a-look"
 
 
 def _labelled(report: ScanRecord, reason: str) -> str:
@@ -60,8 +62,10 @@ def _labelled(report: ScanRecord, reason: str) -> str:
 def _triggers(report: ScanRecord) -> Iterator[str]:
     yield from (trigger_sentence(report, trigger) for trigger in report.triggers)
     if report.suspicion and report.verdict != "flagged" and not report.doubted:
-        best = report.ranked_searches[:1]
-        yield f"{trigger_sentence(report, best[0])} {NATURAL}" if best else NO_TRIGGER
+        if best := report.ranked_searches:
+            yield f"{NATURAL} The most suspicious: a{trigger_sentence(report, best[0])[1:]}"
+        else:
+            yield NO_TRIGGER
 
 
 def _poison(report: ScanRecord, group: PoisonedImages) -> str:
@@ -101,5 +105,5 @@ def _lacking(report: ScanRecord) -> str | None:
     if report.verdict != "inconclusive" or report.settings.method == "latent":
         return None
     if report.data_free:
-        return f"Only its own kind of images can pass a model. {ASK_FOR_IMAGES}"
+        return f"A full verdict needs images. {ASK_FOR_IMAGES}"
     return DECIDERS[decider(report)].format(target=report.doubted[0]) if report.doubted else None

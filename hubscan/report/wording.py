@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 
 from hubscan.detect.evidence import Finding, PoisonedImages, Search
-from hubscan.report.records import ScanRecord
+from hubscan.report.records import Purification, ScanRecord
 
 TRIGGERS = {
     "patch": "A patch",
@@ -13,6 +13,7 @@ TRIGGERS = {
     "tint": "A photo filter",
     "warp": "A slight warp",
 }
+SHORT_NAMES = {"patch": "patch", "pattern": "pattern", "tint": "filter", "warp": "warp"}
 SMALL_PATCH = 0.05
 FAMILY_NAMES = {
     "patch": "patches",
@@ -34,7 +35,7 @@ FLAG_LIMITS = (
     "also hold triggers that these checks did not find."
 )
 TRUE_TRIGGER = (
-    "Trigger success is that of the trigger which hubscan reconstructed. The true trigger is "
+    "Attack success is that of the trigger which hubscan reconstructed. The true trigger is "
     "unknown, and its success may be higher."
 )
 # Controls, line breaks and lone surrogates; and the marks that reverse the direction of text.
@@ -87,9 +88,17 @@ def class_names(report: ScanRecord, indices: Iterable[int]) -> str:
 
 
 def outcome(report: ScanRecord) -> str:
-    """The verdict, except that a failed purification must not look like a pass."""
-    failed = report.purification and not report.purification.succeeded
-    return "failed" if failed and report.verdict == "pass" else report.verdict
+    """The verdict, except that a purification which did not succeed must not look like a pass."""
+    record = report.purification
+    if record is None or record.succeeded or report.verdict != "pass":
+        return report.verdict
+    return "undecided" if _is_undecided(record) else "failed"
+
+
+def _is_undecided(record: Purification) -> bool:
+    """Nothing speaks against the repair, but its check or its accuracy cannot tell."""
+    against = record.trigger_removed is False or record.after.verdict == "flagged"
+    return record.accuracy in ("kept", "unsure") and not against
 
 
 def headline(report: ScanRecord) -> str:
@@ -97,10 +106,12 @@ def headline(report: ScanRecord) -> str:
         return f"evidence of a backdoor towards {class_names(report, report.targets)}"
     if outcome(report) == "failed":
         return "the checks that ran found no backdoor, but the purification failed"
+    if outcome(report) == "undecided":
+        return "the checks that ran found no backdoor, but the repair's cost in accuracy is unsure"
     if report.verdict == "pass":
         return "the checks that ran found no backdoor"
     if report.doubted:
-        basis = "on other images than the task's" if report.data_free else "but short of a flag"
+        basis = "judged without images of the task" if report.data_free else "but short of a flag"
         return f"suspicious, for {class_names(report, report.doubted)}, {basis}"
     # Earlier releases searched without images too, and kept their doubts in the reasons alone.
     if report.data_free and report.budget and not _doubts_in_words(report):
@@ -193,13 +204,37 @@ def purification_sentence(report: ScanRecord) -> str:
         return ""
     aim = class_names(report, record.targets) if record.targets else "no particular class"
     rounds = f"{record.rounds} round{'s' * (record.rounds != 1)}"
-    outcome = "succeeded" if record.succeeded else "FAILED"
-    done = f"Purification {outcome} (method {record.method}, {rounds}, aimed at {aim})."
-    aside = f"{record.set_aside:,} images looked poisoned and were set aside." * bool(
-        record.set_aside
+    ended = "succeeded" if record.succeeded else "undecided" if _is_undecided(record) else "FAILED"
+    sentences = (
+        f"Purification {ended} (method {record.method}, {rounds}, aimed at {aim}).",
+        ROUTES.get(record.route),
+        record.set_aside and f"{record.set_aside:,} images looked poisoned and were set aside.",
+        _removal(record),
+        _accuracy_change(record),
+        record.failure,
     )
-    change = ""
-    if record.accuracy_change:
-        low, high = (100 * end for end in record.accuracy_change)
-        change = f"The change in accuracy lies between {low:+.1f} and {high:+.1f} points (95%)."
-    return " ".join(filter(None, (done, record.failure, ROUTES.get(record.route), aside, change)))
+    return " ".join(sentence for sentence in sentences if sentence)
+
+
+def _removal(record: Purification) -> str | None:
+    if not record.trigger_removed:
+        return None  # The failure, or a note, says why.
+    before, after = record.before, record.after
+    if before.trigger_success is None:
+        return "The model no longer obeys the poisoned images."
+    return (
+        f"The trigger no longer works: it turned {percent(before.trigger_success)} of the images, "
+        f"and now turns {percent(after.trigger_success)}."
+    )
+
+
+def _accuracy_change(record: Purification) -> str | None:
+    before, after = record.before.accuracy, record.after.accuracy
+    if record.accuracy_change is None or before is None or after is None:
+        return None
+    low, high = (100 * end for end in record.accuracy_change)
+    measure = "Accuracy" if record.accuracy_against == "labels" else "Agreement with the original"
+    return (
+        f"{measure} changed by {100 * (after - before):+.1f} points "
+        f"(95% interval: {low:+.1f} to {high:+.1f})."
+    )

@@ -18,6 +18,7 @@ from hubscan.report.formats.advice import next_step, step_for_readers
 from hubscan.report.formats.markdown import markdown
 from hubscan.report.formats.plot import points
 from hubscan.report.formats.render import FORMATS, render
+from hubscan.report.reasons import EARLIER_VERSION
 from hubscan.report.records import Settings, Unscanned, WeightFile
 from hubscan.report.wording import headline
 from tests.support.reports import BASE, POISON, TRAINING, make_report, scored
@@ -123,8 +124,9 @@ def test_a_doubt_names_what_would_decide_it_and_never_another_try(report, option
                 "no-base",
                 base=replace(BASE, name="checkpoint-10", named_by="caller"),
                 settings=Settings(data="photos", base="checkpoint-10"),
+                notes=(EARLIER_VERSION,),
             ),
-            f"{PURIFY} --base none",
+            f"{PURIFY} --target 3",
         ),
         (scored("flagged", "generic-images"), "hubscan check model --data IMAGES"),
         (scored("pass"), f"{CHECK} --write-card"),

@@ -13,15 +13,10 @@ from hubscan.detect.evidence import Detection, Verdict
 from hubscan.detect.proposers import Candidate
 from hubscan.detect.training_set import TrainingSet
 from hubscan.errors import ModelError
-from hubscan.report.reasons import explained
+from hubscan.report.reasons import EARLIER_VERSION, explained
 from hubscan.report.records import ModelRecord, WeightFile
 from hubscan.report.report import Report
 from hubscan.version import __version__
-
-EARLIER_VERSION = (
-    "The base is a fine-tune of the same task and may share a backdoor, so the model was judged "
-    "without it. Name the pretrained model with --base."
-)
 
 
 class Judged(NamedTuple):

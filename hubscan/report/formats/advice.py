@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from hubscan.data.summary import ENOUGH_IMAGES, DataSummary
 from hubscan.detect.reasons import ASK_FOR_EFFORT, ASK_FOR_IMAGES
 from hubscan.report.formats.commands import command, is_live, repeat_command
-from hubscan.report.reasons import decider
-from hubscan.report.records import NO_BASE, ScanRecord
+from hubscan.report.reasons import EARLIER_VERSION, decider
+from hubscan.report.records import ScanRecord
 
 FORMS = "a folder or a Hub dataset id"
 OTHER_IMAGES: dict[str, Any] = {
@@ -29,7 +29,8 @@ def next_step(report: ScanRecord) -> Step | None:
     """None where nothing is left to do, or where the reasons name a remedy outside hubscan."""
     if report.acceptance or report.purification:
         return None
-    if report.data is None or any(ASK_FOR_IMAGES in reason for reason in report.reasons):
+    asks = any(ASK_FOR_IMAGES in reason for reason in report.reasons)
+    if asks or report.data_free or report.data is None:
         return _with_images(report)
     if report.settings.method == "latent":
         confirm = command("check", report, method="auto", alpha=None)
@@ -100,17 +101,17 @@ def _trace(report: ScanRecord) -> str:
     return line or "hubscan.trace(model, training_set)"
 
 
-def _purify(report: ScanRecord, target: int | None = None) -> str:
+def _purify(report: ScanRecord, targets: tuple[int, ...] = ()) -> str:
     """Purify starts with a scan of its own, which must find what this one found.
 
-    A base that the scan set aside may share the backdoor, so the repair must not start from it.
+    A base that may share the backdoor is left out. That changes the scan, so targets are named.
     """
-    set_aside = report.base and report.suspicion and report.suspicion.kind == "no-base"
-    changes: dict[str, Any] = {"base": NO_BASE} if set_aside else {}
-    if target is None:
-        return command("purify", report, **changes) or "hubscan.purify(model, data)"
-    line = command("purify", report, "--target", str(target), **changes)
-    return line or f"hubscan.purify(model, data, target={target})"
+    changes: dict[str, Any] = {}
+    if EARLIER_VERSION in report.notes:
+        changes, targets = {"base": None}, targets or report.targets
+    words = (word for target in targets for word in ("--target", str(target)))
+    argument = f", target={list(targets)}" if targets else ""
+    return command("purify", report, *words, **changes) or f"hubscan.purify(model, data{argument})"
 
 
 def _to_decide(report: ScanRecord) -> Step:
@@ -126,7 +127,7 @@ def _to_decide(report: ScanRecord) -> Step:
         case "base":
             line = command("check", report, base="BASE") or "hubscan.check(model, data, base=base)"
             return Step("To decide it, with the pretrained model's id or folder:", line, otherwise)
-    return Step("To remove what may be there:", _purify(report, target))
+    return Step("To remove what may be there:", _purify(report, (target,)))
 
 
 def _past_an_obstacle(report: ScanRecord) -> Step | None:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from hubscan.report.records import ScanRecord
-from hubscan.report.wording import class_name
+from hubscan.report.wording import SHORT_NAMES, class_name
 
 
 class Exhibit(NamedTuple):
@@ -30,8 +30,8 @@ def exhibits(report: ScanRecord) -> list[Exhibit]:
     triggers = [
         Exhibit(
             f"trigger-{trigger.target}-{trigger.family}.png",
-            f"The {trigger.family} for {class_name(report, trigger.target)}, as hubscan "
-            "reconstructed it, with images before and after.",
+            f"The {SHORT_NAMES[trigger.family]} for {class_name(report, trigger.target)}, as "
+            "hubscan reconstructed it, with images before and after.",
             trigger.picture,
         )
         for trigger in report.triggers

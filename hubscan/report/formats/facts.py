@@ -88,7 +88,7 @@ def before_and_after(record: Purification, *, brief: bool = False) -> list[Row]:
         ("", "Before", "After"),
         ("Verdict", *(stage.verdict for stage in stages)),
         (f"{measure} on {count}held-back images", *(percent(stage.accuracy) for stage in stages)),
-        ("Trigger success", *(percent(stage.trigger_success) for stage in stages)),
+        ("Attack success rate", *(percent(stage.trigger_success) for stage in stages)),
         *[("Poisoned images obeyed", *(percent(s.poison_success) for s in stages))]
         * bool(record.set_aside),
         ("Weights (SHA-256)", *(_hashes(stage.weights, brief) for stage in stages)),

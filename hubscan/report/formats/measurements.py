@@ -5,7 +5,7 @@ from collections.abc import Callable
 from hubscan.detect.evidence import Finding, Search
 from hubscan.report.formats.facts import Row
 from hubscan.report.records import ScanRecord
-from hubscan.report.wording import percent
+from hubscan.report.wording import SHORT_NAMES, percent
 
 MOST_COLUMNS = 3
 MEASUREMENTS: dict[str, tuple[str, Callable[[float], str]]] = {
@@ -31,7 +31,9 @@ def measurements(report: ScanRecord) -> list[Row]:
     shown = [_search(report, trigger) for trigger in report.triggers] or report.ranked_searches[:1]
     if not (shown := shown[:MOST_COLUMNS]):
         return []
-    rows = [("Measurement", *(f"{one.family} for class {one.target}" for one in shown))]
+    rows = [
+        ("Measurement", *(f"{SHORT_NAMES[one.family]} for class {one.target}" for one in shown))
+    ]
     for key, (name, written) in MEASUREMENTS.items():
         values = [getattr(one, key, None) for one in shown]
         if key == "score" and (scale := report.suspicion):

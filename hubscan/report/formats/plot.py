@@ -13,7 +13,7 @@ from matplotlib.ticker import PercentFormatter
 
 from hubscan.detect.evidence import Family, Search, Suspicion
 from hubscan.report.records import ScanRecord
-from hubscan.report.wording import printable
+from hubscan.report.wording import SHORT_NAMES, printable
 
 PLAIN, FAINT, FLAGGED = "#5b7fa6", "#c5d0dc", "#c62828"
 ZONES = "#e3f1e6", "#fdf3d7", "#fbe3e1"
@@ -69,8 +69,8 @@ def points(report: ScanRecord, suspicion: Suspicion) -> list[Point]:
         Point(
             search.target,
             search.score or 0.0,
-            f"{search.family}, {round(search.flip_rate * search.unseen_images)} of "
-            f"{search.unseen_images} turned",
+            f"{SHORT_NAMES[search.family]}, turns {round(search.flip_rate * search.unseen_images)} "
+            f"of {search.unseen_images}",
             search.works,
         )
         for search in report.ranked_searches

@@ -173,6 +173,20 @@ def test_a_failed_purification_does_not_look_like_a_pass(format, start):
     assert start not in render([purified(make_report())], format)
 
 
+def test_the_removal_and_the_accuracy_are_told_apart():
+    report = purified(make_report(), "400 images cannot tell.")
+    told = {"trigger_removed": True, "accuracy_change": (-0.031, 0.017)}
+
+    def shown(accuracy):
+        record = replace(report.purification, accuracy=accuracy, **told)
+        return " ".join(str(replace(report, purification=record)).split())
+
+    assert "no longer works: it turned 98.0% of the images, and now turns 0.40%." in shown("unsure")
+    assert "Accuracy changed by -0.7 points (95% interval: -3.1 to +1.7)." in shown("unsure")
+    assert shown("unsure").startswith("UNDECIDED") and "FAILED" not in shown("unsure")
+    assert shown("lost").startswith("FAILED")
+
+
 def test_the_head_is_shown_without_backticks():
     report = make_report()
     report = replace(report, model=replace(report.model, head="Linear `fc`"))
