@@ -5,7 +5,6 @@ A fork's pull request can read the runner's cache, so only what the Hub shows to
 
 import hashlib
 import os
-import re
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -22,7 +21,6 @@ from hubscan.hub.client import TIMEOUT_SECONDS, explained
 from hubscan.report.report import Report
 
 MOST_BYTES = 2 * 2**30  # for each repo; GitHub keeps 10 GB in all
-DATASET = re.compile(r"(.*/datasets/)?(?P<id>\w[\w.-]*(/\w[\w.-]*)?)(@(?P<revision>\w[\w.-]*))?")
 
 
 def unpack(folder: Path) -> None:
@@ -59,10 +57,9 @@ def _used(reports: Sequence[Report]) -> Iterator[tuple[str, str, str | None]]:
             with suppress(UsageError):
                 if base.commit and isinstance(place := locate(base.name), HubAddress):
                     yield "model", place.repo_id, base.commit
-        if report.data and report.data.commit:
-            yield "dataset", report.data.origin, report.data.commit
-        if named := DATASET.fullmatch(report.settings.train_data or ""):
-            yield "dataset", named["id"], named["revision"]
+        for images in filter(None, (report.data, report.training)):
+            if images.commit:
+                yield "dataset", images.origin, images.commit
 
 
 def _public_files(repo: CachedRepo, commit: str) -> list[Path]:

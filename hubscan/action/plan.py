@@ -3,13 +3,17 @@
 import hashlib
 import json
 import os
+import re
 from pathlib import Path
 
 from hubscan.action import install
 from hubscan.action.changes import changed_files, tracked_files
 from hubscan.action.checkpoints import affected, expanded, is_excluded
+from hubscan.action.git import paths
 from hubscan.action.runner import annotate, given, given_lines, set_outputs, summarise, switched_on
+from hubscan.errors import UsageError
 
+HUB_MODEL = re.compile(r"[/@](huggingface|hf)\.co[/:](?!datasets/|spaces/)")
 NOTHING = "No new or changed checkpoint was found, so nothing was scanned."
 
 
@@ -46,5 +50,18 @@ def _changed() -> tuple[list[str], list[str]]:
     touched = kept if changed is None else [p for p in changed if not is_excluded(p, patterns)]
     for path in set(touched).intersection(kept):
         if os.path.isdir(path) and not os.listdir(path):
-            annotate("warning", f"The submodule {path} is not checked out, and so is not scanned.")
+            _report_absent(path)
     return affected(kept, touched)
+
+
+def _report_absent(submodule: str) -> None:
+    """Most submodules hold code, but a model's repo on the Hub must not go through unscanned."""
+    absent = f"The submodule {submodule} is not checked out, and so is not scanned."
+    if os.path.isfile(".gitmodules"):
+        entries = paths("config", "--file=.gitmodules", "--list")
+        values = dict(entry.partition("\n")[::2] for entry in entries)
+        for key, value in values.items():
+            url = values.get(key.removesuffix("path") + "url", "")
+            if value == submodule and HUB_MODEL.search(url):
+                raise UsageError(f"{absent} Check out submodules, or list it in the input exclude.")
+    annotate("warning", absent)

@@ -41,7 +41,7 @@ def _python():
 def _arguments(name, function):
     for place, parameter in enumerate(inspect.signature(function).parameters.values()):
         default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
-        yield f"python {name}({parameter.name}{default})"
+        yield from {f"python {name}({parameter.name}{end})" for end in (default, "")}
         if parameter.kind is parameter.POSITIONAL_OR_KEYWORD:
             yield f"python {name}({parameter.name}) at place {place}"
 

@@ -123,6 +123,10 @@ def test_a_submodule_is_scanned_or_named(origin, first, tmp_path):
     origin.commit({})
     assert found(origin.checkout("--recurse-submodules"), push(first)) == ["hub"]
     assert "submodule hub is not checked out" in plan(origin.checkout(), push(first)).log
+    url = "git@hf.co:acme/pets"
+    git(workspace := origin.checkout(), "config", "-f.gitmodules", "submodule.hub.url", url)
+    assert plan(workspace, push(first)).outputs["verdict"] == "error"
+    assert plan(workspace, push(first), inputs={"exclude": "hub"}).outputs["verdict"] == "none"
 
 
 def test_exclude_and_models(origin, first):
