@@ -1,14 +1,19 @@
 """`hubscan verify`."""
 
+from dataclasses import replace
+
 import click
 
 from hubscan.cli import options, settings
 from hubscan.cli.exits import FLAGGED, exit_code
 from hubscan.cli.output import show
+from hubscan.detect.evidence import Verdict
 from hubscan.report.formats.text import inert
 from hubscan.report.report import FailOn
 from hubscan.report.wording import outcome, printable, verdict_line
 
+# A purification that did not succeed has the exit code that `purify` gave it.
+AFTER_A_REPAIR: dict[str, Verdict] = {"failed": "flagged", "undecided": "inconclusive"}
 CLAIM = (
     "A stored report is its publisher's own claim, and nothing was scanned. "
     "To judge the model yourself, run `hubscan check`."
@@ -44,6 +49,5 @@ def verify(model: str, revision: str | None, token: str | None, fail_on: FailOn)
         CLAIM,
     ]
     show("".join(f"{inert(printable(line))}\n" for line in lines))
-    repair_failed = outcome(report) != report.verdict and fail_on != "never"
-    code = exit_code([report], fail_on) if result.matches and not repair_failed else FLAGGED
-    click.get_current_context().exit(code)
+    gated = replace(report, verdict=AFTER_A_REPAIR.get(outcome(report), report.verdict))
+    click.get_current_context().exit(exit_code([gated], fail_on) if result.matches else FLAGGED)

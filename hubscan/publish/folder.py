@@ -4,9 +4,7 @@ import os
 import re
 import shutil
 import uuid
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from hubscan.errors import UsageError
 from hubscan.hub.changes import Changes, Content
@@ -29,28 +27,8 @@ def preflight(folder: Path) -> None:
 
 def write_card(report: Report, folder: Path, *, dry_run: bool = False) -> Changes:
     """Pictures that `report` holds are written too; pass `without_pictures()` to withhold them."""
-    published = as_published(_seen_from_the_model(report), ".")
-    published = with_purification(published, read_card(folder, REPORT))
+    published = with_purification(as_published(report, "."), read_card(folder, REPORT))
     return write_files(bundle(published, read_card(folder)), folder, dry_run)
-
-
-def _seen_from_the_model(report: Report) -> Report:
-    """The card's commands run in the model's folder, so a relative path must start there.
-
-    From a folder outside the working directory, such a path would publish this machine's names.
-    """
-    home = Path(report.model.name).resolve()
-    home = home.parent if home.is_file() else home
-
-    def moved(path: str | None) -> str | None:
-        local = path and not os.path.isabs(path) and os.path.exists(path)
-        if not (local and Path.cwd() in home.parents):
-            return path
-        return Path(os.path.relpath(str(path), home)).as_posix()
-
-    names = ("data", "train_data", "base")
-    paths: dict[str, Any] = {name: moved(getattr(report.settings, name)) for name in names}
-    return replace(report, settings=replace(report.settings, **paths))
 
 
 def write_files(files: dict[str, bytes], folder: Path, dry_run: bool = False) -> Changes:

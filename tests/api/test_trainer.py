@@ -34,7 +34,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:hubscan")
 def make_trainer(hub, tmp_path):
     hub.login("acme")
 
-    def make(callback, model=None, examples=None, **changes):
+    def make(callback, model=None, examples=None, parts=(), **changes):
         settings = {"push_to_hub": True, "save_steps": 1, "hub_always_push": True} | changes
         return Trainer(
             model or transformers_model(),
@@ -46,9 +46,12 @@ def make_trainer(hub, tmp_path):
                 disable_tqdm=True,
                 **settings,
             ),
-            train_dataset=[{"pixel_values": x, "labels": y} for x, y in examples or NOISE],
-            processing_class=None if examples else image_processor(),
             callbacks=[callback] if callback else [],
+            **{
+                "train_dataset": [{"pixel_values": x, "labels": y} for x, y in examples or NOISE],
+                "processing_class": None if examples else image_processor(),
+            }
+            | dict(parts),
         )
 
     return make
@@ -126,6 +129,14 @@ def test_weights_that_changed_since_their_scan_are_scanned_again(hub, make_train
     with pytest.raises(hubscan.ModelError, match="Nothing was pushed"):
         trainer.push_to_hub()
     assert callback.report is None and not hub.repos
+
+
+def test_preprocessing_that_changed_since_the_scan_is_scanned_again(make_trainer):
+    trainer = make_trainer(callback := hubscan.ScanCallback(IMAGES, fail_on="never", **PASSING))
+    trainer.train()
+    trainer.processing_class.image_mean = [0.25] * 3
+    trainer.push_to_hub()
+    assert callback.report.preprocessing["mean"] == [0.25] * 3
 
 
 def test_a_push_at_a_save_that_is_switched_on_again_is_still_stopped(hub, make_trainer):

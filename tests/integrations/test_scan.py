@@ -167,7 +167,8 @@ def test_a_model_of_another_task_fails_with_the_way_out(origin):
     assert scan(workspace, DATA | {"exclude": "llm"}).outputs["verdict"] == "none"
 
 
-def test_the_base_input_reaches_the_scan(origin):
+def test_the_base_and_the_training_set_reach_the_scan(origin):
     origin.commit(PASSING | {"model": CLEAN})
-    result = scan(origin.checkout(), DATA | {"models": "model", "base": "none"})
-    assert [report["settings"]["base"] for report in reports(result)] == ["none"]
+    result = scan(origin.checkout(), {"models": "model", "base": "none", "train-data": IMAGES})
+    (report,) = reports(result)
+    assert (report["settings"]["base"], report["settings"]["train_data"]) == ("none", str(IMAGES))

@@ -73,7 +73,7 @@ def test_paths_of_this_machine_are_not_published(folder, tmp_path):
     CARD.deliver(report_on_folder(folder, data=summary, settings=Settings(data=data)))
     files = contents(folder)
     assert not [name for name in files if tmp_path.name.encode() in files[name]]
-    assert b"hubscan check . --data val" in files["README.md"]
+    assert json.loads(files["hubscan-report.json"])["data"]["origin"] == "val"
 
 
 def test_a_short_path_is_not_cut_out_of_other_names():

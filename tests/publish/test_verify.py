@@ -77,6 +77,13 @@ def test_the_stored_verdict_meets_fail_on(tmp_path, verdict, failure, codes):
     assert [verify(tmp_path, *words)[0] for words in choices] == codes
 
 
+def test_a_purification_whose_accuracy_is_unsure_is_inconclusive(tmp_path):
+    report = purified(report_on_folder(write(tmp_path, MODEL)), "Too few images.")
+    unsure = replace(report.purification, trigger_removed=True, accuracy="unsure")
+    write_card(replace(report, purification=unsure), tmp_path)
+    assert (verify(tmp_path)[0], verify(tmp_path, "--fail-on", "flagged")[0]) == (3, 0)
+
+
 def test_only_the_readers_own_accept_list_counts(folder, tmp_path_factory, monkeypatch):
     entry = f"[[accept]]\nsha256 = '{sha256(folder / 'model.safetensors')}'\nreason = 'Ours.'"
     monkeypatch.chdir(write(folder, {"hubscan.toml": entry.encode()}))

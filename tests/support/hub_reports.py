@@ -23,7 +23,7 @@ def write(folder, files):
 
 
 def _report(verdict, files, changes, **model):
-    report = make_report(verdict, **{"classes": 2, "searches": (), **changes})
+    report = make_report(verdict, **{"classes": 2, "searches": (), "alpha": -2.0, **changes})
     hashes = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     weights = (WeightFile("model.safetensors", hashes["model.safetensors"], verdict),)
     configs = tuple(BaseFile(name, hashes[name]) for name in SETTINGS_FILES if name in hashes)

@@ -61,6 +61,7 @@ class ScanCallback(TrainerCallback):
         self.accept = accept
         self.report: Report | None = None
         self.data_report: Trace | None = None
+        self._scanned: dict[str, str] = {}
         self._job = make_job(data, **options)
         self._fail_on, self._options = fail_on, options
         self._data, self._training = data, self._job.train_data
@@ -134,9 +135,9 @@ class ScanCallback(TrainerCallback):
 
     def _scan(self, parts: dict[str, Any], upload: Upload) -> None:
         model, processor = self._subject(parts)
-        scanned = self.report and {file.path: file.sha256 for file in self.report.model.weights}
-        if self.report is None or scanned != module_hashes(model):
-            self.report = None
+        hashes = module_hashes(model) | upload.settings()
+        if self.report is None or self._scanned != hashes:
+            self.report, self._scanned = None, hashes
             self._find_unseen(parts)
             found = {"processor": processor, "train_data": self._training}
             self.report = check(model, self._data, **self._options | found)

@@ -15,7 +15,7 @@ from hubscan.api.job import Job
 from hubscan.api.subject import is_skipped
 from hubscan.errors import HubscanError, UsageError
 from hubscan.hub import weights
-from hubscan.hub.source import MODEL_FILES, survey
+from hubscan.hub.source import MODEL_FILES, SETTINGS_FILES, survey
 from hubscan.models.libraries.image_processor import find_processor
 
 # Trainer uploads all of its output folder but for paths that start like these.
@@ -35,6 +35,11 @@ class Upload:
         """Of the files that the model is saved as, unless they hold several sets of weights."""
         names = self._sets[0] if len(self._sets) == 1 else ()
         return {name: weights.sha256(self.draft / name) for name in names}
+
+    def settings(self) -> dict[str, str]:
+        """The hashes of the saved configs, which decide the model's answers with its weights."""
+        files = (self.draft / name for name in SETTINGS_FILES)
+        return {file.name: weights.sha256(file) for file in files if file.is_file()}
 
     def other_weights(self, job: Job) -> Iterator[Path]:
         """All that a scan of the live model does not cover. Raises for what cannot be scanned."""
