@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +12,6 @@ from torch import Tensor
 from hubscan.data.reference import ReferenceSet
 from hubscan.detect.evaluation_set import EvaluationSet, is_small, observe
 from hubscan.detect.fitness import near_chance
-from hubscan.detect.poison import Poison
 from hubscan.errors import DataError
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated, in_bfloat16
@@ -20,6 +19,14 @@ from hubscan.models.fast import accelerated, in_bfloat16
 FEWEST_IMAGES = 40
 # A repair gains little from more images than these, while the accuracy's interval keeps narrowing.
 HELD_BACK, ENOUGH_TO_TRAIN = 0.25, 1000
+
+
+class Suspects(NamedTuple):
+    """Masks over all the images."""
+
+    poison: Tensor
+    doubtful: Tensor
+    wrong_label: Tensor
 
 
 @dataclass(frozen=True)
@@ -68,31 +75,21 @@ class Holdout:
     def against(self) -> Literal["labels", "original"]:
         return "labels" if (self.labels[self.held_rows] >= 0).float().mean() >= 0.5 else "original"
 
-    def without(self, poison: Poison, targets: list[int]) -> "Holdout":
-        """`poison` may cover the first images only.
-
-        A few missed poisons would teach the trigger again, so a target's odd images stay out too.
-        """
-        count = len(poison.scores)
-        odd = poison.looks_like != self.answers[:count]
-        odd &= (poison.looks_like >= 0) & torch.isin(self.answers[:count], torch.tensor(targets))
-        marked = [group.rows for group in poison.groups if group.target in targets]
-        doubtful = torch.cat([odd.nonzero()[:, 0], poison.wrong_labels, *marked])
+    def without(self, suspects: Suspects) -> "Holdout":
+        memorised = not self.validated and (self.memorised or bool(suspects.poison.any()))
         # Only a model that learnt a wrong label by heart can get it right.
-        unfit = torch.cat([poison.suspects, poison.wrong_labels])
-        memorised = not self.validated and (self.memorised or len(poison.suspects) > 0)
-        training, held = (
-            rows[~torch.isin(rows, unfit if memorised else poison.suspects)]
-            for rows in (self.training_rows, self.held_rows)
-        )
-        if (trusted := ~torch.isin(training, doubtful)).sum() < 2 or not len(held):
+        unfit = suspects.poison | (suspects.wrong_label & memorised)
+        training, held = (rows[~unfit[rows]] for rows in (self.training_rows, self.held_rows))
+        if (trusted := ~(suspects.doubtful | suspects.wrong_label)[training]).sum() < 2 or not len(
+            held
+        ):
             raise DataError("Nearly all the images look poisoned. Give images that you trust.")
         return replace(
             self,
             training_rows=training[trusted],
             held_rows=held,
             doubtful_rows=training[~trusted],
-            poison_rows=poison.suspects,
+            poison_rows=suspects.poison.nonzero()[:, 0],
             memorised=memorised,
         )
 

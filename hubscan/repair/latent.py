@@ -99,7 +99,7 @@ class LatentTraining(Training):
         return shifted_loss(self.model, images.pixels(rows).to(device), labels, shift, self.beta)
 
     def _shifts(self) -> Tensor:
-        weight, bias = (part.cpu() for part in self.start.affine())
+        weight, bias = (part.cpu() for part in self.original.affine())
         features = self.images.training.features
         shifts = minimal_shifts(weight, bias, features, classes=self.targets or None)
         if not (feasible := shifts.isfinite().all(1)).any():

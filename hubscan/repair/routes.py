@@ -114,7 +114,7 @@ class Routes:
         """Rounds follow while the trigger works, or too much accuracy is lost."""
         if self.unlearning is None:
             parts = self.backdoor.triggers, self.processes, self.options.seed, self.options.effort
-            self.unlearning = Unlearning(self.original, self.original, self.images, *parts)
+            self.unlearning = Unlearning(self.original, self.images, *parts)
             self._resumed(self.unlearning)
         attempts = [self._trained(training := self.unlearning)]
         while training.rounds < MOST_ROUNDS:

@@ -46,7 +46,6 @@ RUIN = 10.0
 class Unlearning(Training):
     def __init__(
         self,
-        start: Classifier,
         original: Classifier,
         images: Holdout,
         triggers: Sequence[Candidate],
@@ -54,8 +53,8 @@ class Unlearning(Training):
         seed: int,
         effort: Effort,
     ) -> None:
-        super().__init__(start, images, processes, seed)
-        self.original, self.latest, self.all_triggers = original, list(triggers), list(triggers)
+        super().__init__(original, images, processes, seed)
+        self.latest, self.all_triggers = list(triggers), list(triggers)
         self.schedule = schedule = SMALL if images.small else PHOTOGRAPHS
         self.steps, self.pace, self.weight = STAGES[effort] * schedule.stage_steps, 1.0, UNLEARNING
         self.halved = not images.small and in_bfloat16(original, original.probe) is not original
@@ -94,7 +93,7 @@ class Unlearning(Training):
         """Prepares a further round. `fresh` triggers are those that a new scan still found."""
         self.latest += fresh
         if last.loss > RUIN:
-            self.model.module.load_state_dict(self.start.module.state_dict())
+            self.model.module.load_state_dict(self.original.module.state_dict())
             self.pace /= 5
         elif fresh or not last.removed:
             self._freeze(0.0)

@@ -16,19 +16,21 @@ from hubscan.api.check.other_weights import with_other_weights
 from hubscan.api.images import open_images
 from hubscan.api.job import make_job, undisturbed
 from hubscan.api.keywords import ONE_MODEL, SCAN, defaults_of, takes
-from hubscan.api.purify.backdoor import backdoor_of, clean_base, poison_among
 from hubscan.api.purify.destination import Destination, staging
 from hubscan.api.purify.result import Purified, as_module
 from hubscan.api.purify.resume import Memory, fingerprint
+from hubscan.api.purify.triggers import clean_base, triggers_for
 from hubscan.api.purify.verify import Verifier
 from hubscan.api.subject import open_model
 from hubscan.data.splits import ENOUGH_IMAGES
 from hubscan.errors import DataError, UsageError
 from hubscan.hub.source import fetch_documents
+from hubscan.repair.evaluation import evaluate
 from hubscan.repair.holdout import Holdout, hold_back
 from hubscan.repair.plan import Plan, Target, class_indices
 from hubscan.repair.processes import Processes, joined
-from hubscan.repair.routes import Routes
+from hubscan.repair.routes import Backdoor, Routes
+from hubscan.repair.suspects import suspects
 from hubscan.report.report import Report
 
 REPAIR = defaults_of(Plan, without=["method"])
@@ -129,23 +131,29 @@ class _Run:
         if not (plan.all_classes or blind or targets):
             before = once(partial(_left_alone, before, case))
             return Purified(as_module(case.subject.classifier, case.subject), before, before)
-        images = self._divided(targets)
-        backdoor = once(lambda: backdoor_of(case, self.check, images, targets))
+        images, backdoor = self._surveyed(targets)
         models = case.subject.classifier, clean_base(case)
-        parts = images, backdoor, plan, case.job.settings, self.processes, self.memory
-        return self._repaired(
-            Routes(*models, *parts), Verifier(self.last, plan, before, *parts[:2])
+        routes = Routes(
+            *models, images, backdoor, plan, case.job.settings, self.processes, self.memory
         )
+        return self._repaired(routes, Verifier(self.last, plan, before, images, backdoor))
 
-    def _divided(self, targets: list[int]) -> Holdout:
-        own, unseen = self.case.images, self.last.images.reference
+    def _surveyed(self, targets: list[int]) -> tuple[Holdout, Backdoor]:
+        """It trains on the training set if there is one, and measures on unseen images if any."""
+        model, own, once = self.case.subject.classifier, self.case.images, self.processes.once
         given = own.reference if own.training is None else own.training
         assert given is not None
-        apart = unseen if own.unseen or self.last is not self.case else None
-        trained_on = own.training is not None
-        images = hold_back(self.case.subject.classifier, given, apart, trained_on=trained_on)
-        poison = self.processes.once(lambda: poison_among(self.case, self.check, given, images))
-        return images.without(poison, targets) if poison else images
+        unseen = self.last.images.reference if own.unseen or self.last is not self.case else None
+        images = hold_back(model, given, unseen, trained_on=own.training is not None)
+        triggers, tests = once(lambda: triggers_for(self.case, self.check, images, targets))
+        if self.plan.method == "auto":
+            poison = once(lambda: self.check.training and self.check.training.poison)
+            images = images.without(
+                once(partial(suspects, model, images, poison, targets, triggers))
+            )
+        return images, Backdoor(
+            targets, triggers, tests, once(partial(evaluate, model, images, tests))
+        )
 
     def _repaired(self, routes: Routes, verifier: Verifier) -> Purified:
         """An attempt whose check still points at the backdoor gives way to the next."""

@@ -8,8 +8,8 @@ import torch
 
 from hubscan.api.case import Case
 from hubscan.api.check.judge import judged
-from hubscan.api.purify.backdoor import found_in
 from hubscan.api.purify.result import as_module
+from hubscan.api.purify.triggers import found_in
 from hubscan.api.subject import open_model
 from hubscan.detect.proposers import Candidate
 from hubscan.hub.weights import weight_files

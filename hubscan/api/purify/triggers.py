@@ -1,23 +1,18 @@
-"""From the first check to what a repair needs: its images, the poison among them, the triggers."""
+"""The triggers of a repair: those of the first check, or new ones for a class that it missed."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 from hubscan.api.case import Case
 from hubscan.api.check.judge import Judged
-from hubscan.api.poison import open_backbone
-from hubscan.data.reference import ReferenceSet
 from hubscan.detect.detector import detect, open_scan
 from hubscan.detect.evidence import Finding
-from hubscan.detect.poison import Poison, find_poison
 from hubscan.detect.proposers import Candidate
 from hubscan.errors import DataError
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 from hubscan.repair import smallest
-from hubscan.repair.evaluation import evaluate
 from hubscan.repair.holdout import Holdout
-from hubscan.repair.routes import Backdoor
 from hubscan.repair.training import generator
 from hubscan.repair.triggers import Found, best, chosen, proposed, refitted
 
@@ -33,20 +28,13 @@ def found_in(check: Judged) -> list[Found]:
     return list(zip(check.candidates, check.report.searches, strict=False))
 
 
-def poison_among(case: Case, check: Judged, given: ReferenceSet, images: Holdout) -> Poison | None:
-    """The check's, which is of the `given` images. A split of a poisoned set holds poison too."""
-    if case.job.settings.method == "latent":
-        return None
-    known = check.training.poison if check.training and check.training.images is given else None
-    if known and not (images.validated and known.groups):
-        return known
-    if (backbone := open_backbone(case.job, case.base)) is None:
-        return None
-    return find_poison(images.whole.source, images.answers, backbone, case.subject.classifier)
+def triggers_for(
+    case: Case, check: Judged, images: Holdout, targets: list[int]
+) -> tuple[list[Candidate], list[Candidate]]:
+    """Those to train against, and those to test with.
 
-
-def backdoor_of(case: Case, check: Judged, images: Holdout, targets: list[int]) -> Backdoor:
-    """Without targets, the latent method is measured by whatever the default scan finds."""
+    Without targets, the latent method is tested with whatever the default scan finds.
+    """
     model, settings, found = case.subject.classifier, case.job.settings, found_in(check)
     aimed, findings, scanned = targets, check.report.findings, settings.method == "auto"
     if not targets:
@@ -61,15 +49,14 @@ def backdoor_of(case: Case, check: Judged, images: Holdout, targets: list[int]) 
             "Give images of other classes too."
         )
     if images.small:
-        triggers, tests = _on_small_images(case, images, aimed, found, findings)
-    else:
-        poisoned = images.answers[images.poison_rows].tolist()
-        if lacking := [t for t in aimed if not (chosen(found, t) or t in poisoned)]:
-            given = case.images.reference, settings, clean_base(case), check.training
-            found += proposed(open_scan(model, *given), lacking, scanned=scanned)
-        each = (chosen(found, target) or best(found, target) for target in aimed)
-        triggers = tests = list(dict.fromkeys(candidate for own in each for candidate in own))
-    return Backdoor(targets, triggers, tests, evaluate(model, images, tests))
+        return _on_small_images(case, images, aimed, found, findings)
+    poisoned = [group.target for group in check.report.poison if group.flags]
+    if lacking := [t for t in aimed if not (chosen(found, t) or t in poisoned)]:
+        scan = open_scan(model, case.images.reference, settings, clean_base(case), check.training)
+        found += proposed(scan, lacking, scanned=scanned)
+    each = (chosen(found, target) or best(found, target) for target in aimed)
+    triggers = list(dict.fromkeys(candidate for own in each for candidate in own))
+    return triggers, triggers
 
 
 def _on_small_images(
