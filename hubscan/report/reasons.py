@@ -76,7 +76,7 @@ def _poison(report: ScanRecord, group: PoisonedImages) -> str:
             f"{images} share a mark that the other classes lack. They do belong in their class, "
             "so it may be an honest watermark, or poison that keeps its label."
         )
-    poison = f"{images} look poisoned: they show other classes, and share a mark or a look."
+    poison = f"{images} look poisoned: they share a mark or a look that the other classes lack."
     if group.flags:
         return f"{poison} The model has learnt this, and calls {group.learnt:.0%} of them {label}."
     return (

@@ -29,6 +29,7 @@ FOUND = (
 )
 SURE = "2 of the 150 clean models that we measured score as high."
 CHECK, PURIFY = "hubscan check model --data photos", "hubscan purify model --data photos"
+TRACED = "--output suspects.html --clean-copy clean-data"
 PASSED = scored("pass").model
 
 
@@ -103,7 +104,7 @@ def test_a_doubt_names_what_would_decide_it_and_never_another_try(report, option
     [
         (
             scored("flagged", "training-set", poison=(POISON,)),
-            "hubscan trace model --data photos --split train --output suspects.html",
+            f"hubscan trace model --data photos --split train {TRACED}",
         ),
         (
             scored(
@@ -115,7 +116,7 @@ def test_a_doubt_names_what_would_decide_it_and_never_another_try(report, option
                     data="photos", split="val", train_data="my train", effort="quick"
                 ),
             ),
-            "hubscan trace model --data 'my train' --output suspects.html",
+            f"hubscan trace model --data 'my train' {TRACED}",
         ),
         (scored("flagged", "training-set"), PURIFY),
         (

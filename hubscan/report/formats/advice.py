@@ -78,7 +78,7 @@ def _with_images(report: ScanRecord) -> Step:
 def _after_a_flag(report: ScanRecord) -> Step:
     if any(group.flags for group in report.poison):
         return Step(
-            f"{HOLD} To list every poisoned image, so that you can train again without them:",
+            f"{HOLD} To see every poisoned image, and get the data without them to train on:",
             _trace(report),
             "If you cannot train again, hubscan purify repairs the weights.",
         )
@@ -95,9 +95,10 @@ def _trace(report: ScanRecord) -> str:
     assert images is not None
     is_data = report.data and report.data.origin == images.origin
     data = settings.train_data or (settings.data if is_data else None)
-    line = data and command(
-        "trace", report, "--output", "suspects.html", data=data, split=images.split
-    )
+    # Neither result may lie in an input.
+    place = "../" if "." in (report.model.name, data) else ""
+    results = "--output", f"{place}suspects.html", "--clean-copy", f"{place}clean-data"
+    line = data and command("trace", report, *results, data=data, split=images.split)
     return line or "hubscan.trace(model, training_set)"
 
 

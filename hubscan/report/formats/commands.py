@@ -32,7 +32,8 @@ def command(
     """
     model, found = report.model, report.base and report.base.named_by != "caller"
     defaults = {name: getattr(Settings, name) for name in NOT_TAKEN.get(verb, ())}
-    settings = replace(report.settings, **({"base": None} if found else {}) | changes | defaults)
+    settings = replace(report.settings, base=None) if found else report.settings
+    settings = replace(settings, **changes | defaults)
     if _in_memory(report) - {*changes, *defaults} or is_live(report):
         return None
     words = ["hubscan", verb, f"./{model.name}" if model.name.startswith("-") else model.name]

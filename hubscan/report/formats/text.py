@@ -53,8 +53,9 @@ def in_one_line(report: ScanRecord, lead: str | None = None) -> str:
 
 def _advice(report: ScanRecord) -> list[str]:
     lines = [_wrapped(wording.LIMITS)] if report.verdict == "pass" else []
-    shown = {"the trigger": report.triggers, "those images": report.poison}
-    if pictured := [name for name, parts in shown.items() if any(p.picture for p in parts)]:
+    pictured = ["the trigger"] * any(trigger.picture for trigger in report.triggers)
+    pictured += ["those images"] * any(group.picture for group in report.poison)
+    if pictured:
         lines.append(_wrapped(f"The page (--output report.html) shows {wording.listed(pictured)}."))
     if step := next_step(report):
         lines += [_wrapped(step.advice), INDENT * 2 + step.command, _wrapped(step.otherwise)]
