@@ -48,12 +48,12 @@ def step_for_readers(report: ScanRecord) -> Step | None:
     changes: dict[str, Any] = {}
     if report.base and not report.base.commit:
         changes["base"] = None
-    if not _on_the_hub(report.training):
+    if (report.training or report.settings.train_data) and not _on_the_hub(report.training):
         changes["train_data"] = None
     if not _on_the_hub(report.data):
         changes |= OTHER_IMAGES
     where = ", in a copy of the model's folder" if report.model.name == "." else ""
-    if all(getattr(report.settings, name) == value for name, value in changes.items()):
+    if not changes:
         advice, line = f"To repeat the scan{where}:", repeat_command(report)
     else:
         images = f"with {ENOUGH_IMAGES} or more images of its task as IMAGES"

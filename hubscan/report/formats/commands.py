@@ -19,7 +19,8 @@ NOT_TAKEN = {
 
 
 def repeat_command(report: ScanRecord) -> str | None:
-    return command("check", report, base=report.settings.base)
+    base = report.settings.base
+    return command("check", report, base=base) if base else command("check", report)
 
 
 def command(
