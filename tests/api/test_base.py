@@ -385,7 +385,8 @@ def test_a_base_from_the_settings_reaches_the_card_without_this_machines_path(fo
     written = Path("tuned/README.md").read_text() + Path("tuned/hubscan-report.json").read_text()
     assert "| Base | base (SHA-256" in written and str(tmp_path) not in written
     run("check", "tuned", "--write-card", "--base", "base")
-    assert "--data ../images --base ../base" in Path("tuned/README.md").read_text()
+    settings = json.loads(Path("tuned/hubscan-report.json").read_text())["settings"]
+    assert (settings["data"], settings["base"]) == ("../images", "../base")
 
 
 def test_other_weights_that_do_not_fit_are_scanned_without_the_base(folders, bases):
