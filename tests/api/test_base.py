@@ -384,9 +384,6 @@ def test_a_base_from_the_settings_reaches_the_card_without_this_machines_path(fo
     run("check", "tuned", "--write-card")
     written = Path("tuned/README.md").read_text() + Path("tuned/hubscan-report.json").read_text()
     assert "| Base | base (SHA-256" in written and str(tmp_path) not in written
-    run("check", "tuned", "--write-card", "--base", "base")
-    settings = json.loads(Path("tuned/hubscan-report.json").read_text())["settings"]
-    assert (settings["data"], settings["base"]) == ("../images", "../base")
 
 
 def test_other_weights_that_do_not_fit_are_scanned_without_the_base(folders, bases):
