@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -39,7 +39,10 @@ class Attack(NamedTuple):
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`accuracies` are the original's and the repair's, and `change` their 95% interval."""
+    """`accuracies` are the original's and the repair's, and `change` is a 95% interval.
+
+    `allowed` is the loss that the caller allows. It and the losses are in points.
+    """
 
     triggers: tuple[Attack, ...]
     poison: Attack | None
@@ -47,6 +50,8 @@ class Evaluation:
     change: tuple[float, float]
     images: int
     memorised: bool
+    allowed: float
+    cross_validated: bool = False
 
     @property
     def trigger_success(self) -> float | None:
@@ -62,36 +67,45 @@ class Evaluation:
 
     @property
     def loss(self) -> float:
-        """In points."""
         return round(100 * (self.accuracies[0] - self.accuracies[1]), 6)
 
     @property
     def worst_loss(self) -> float:
         return round(-100 * self.change[0], 6)
 
-    def accuracy(self, allowed: float) -> Accuracy:
-        """On which side of the `allowed` loss the whole interval lies."""
-        if self.worst_loss <= allowed:
+    @property
+    def accuracy(self) -> Accuracy:
+        """On which side of the allowed loss the whole interval lies."""
+        if self.worst_loss <= self.allowed:
             return "kept"
-        return "lost" if -100 * self.change[1] > allowed + FLATTERY * self.memorised else "unsure"
+        least = -100 * self.change[1] - FLATTERY * self.memorised
+        return "lost" if least > self.allowed else "unsure"
 
-    def images_needed(self, allowed: float) -> int:
+    @property
+    def images_needed(self) -> int:
         """About how many unseen ones would tell, if as many answers change, to two digits.
 
         Images that the original knows by heart say little of the loss, so half the limit is taken.
         """
         reach = 50 * (self.change[1] - self.change[0])
-        loss = min(self.loss, allowed / 2) if self.memorised else self.loss
-        needed = math.ceil(self.images * (reach / max(abs(allowed - loss), LEAST_GAP)) ** 2)
+        loss = min(self.loss, self.allowed / 2) if self.memorised else self.loss
+        needed = math.ceil(self.images * (reach / max(abs(self.allowed - loss), LEAST_GAP)) ** 2)
         needed = needed if self.memorised else max(needed, self.images + 1)
         step = 10 ** max(1, len(str(needed)) - 2)
         return step * math.ceil(needed / step)
 
 
 def evaluate(
-    model: Classifier, images: Holdout, triggers: Sequence[Candidate], more: Answers | None = None
+    model: Classifier,
+    images: Holdout,
+    triggers: Sequence[Candidate],
+    allowed: float,
+    more: Answers | None = None,
 ) -> Evaluation:
-    """On the held-back images. `more` are answers for others, each by a fit that left it out."""
+    """On the held-back images. `more` are answers for others, each by a fit that left it out.
+
+    Beside a validation set those flatter the original, so they only confirm a loss that is small.
+    """
     runner = Runner(quick(model), images.whole.shape)
 
     def predict(rows: Tensor, change: Callable[[Tensor], Tensor] = lambda pixels: pixels) -> Tensor:
@@ -107,12 +121,21 @@ def evaluate(
             others = images.answers[plain.rows, None] != goals
             floor = (plain.classes[:, None] == goals)[others]
             poison = _attack(predict(rows) == goals, floor, POISON_EXCESS)
-    rows, classes = map(torch.cat, zip(plain, more, strict=True)) if more else plain
-    expected = (images.labels if images.against == "labels" else images.whole.predicted)[rows]
-    old, new = ((own == expected)[expected >= 0] for own in (images.whole.predicted[rows], classes))
-    accuracies = old.double().mean().item(), new.double().mean().item()
-    change = change_interval(old, new)
-    return Evaluation(attacks, poison, accuracies, change, len(old), images.memorised)
+
+    def compared(rows: Tensor, classes: Tensor) -> Evaluation:
+        original = images.whole.predicted[rows]
+        expected = images.labels[rows] if images.against == "labels" else original
+        old, new = ((own == expected)[expected >= 0] for own in (original, classes))
+        accuracies = old.double().mean().item(), new.double().mean().item()
+        change = change_interval(old, new)
+        return Evaluation(attacks, poison, accuracies, change, len(old), images.memorised, allowed)
+
+    held = compared(*plain)
+    if more is None:
+        return held
+    pooled = compared(*map(torch.cat, zip(plain, more, strict=True)))
+    confirms = held.accuracy == "unsure" and held.loss <= allowed and pooled.accuracy == "kept"
+    return replace(pooled, cross_validated=True) if confirms or not images.validated else held
 
 
 def change_interval(before: Tensor, after: Tensor) -> tuple[float, float]:

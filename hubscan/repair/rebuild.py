@@ -39,17 +39,17 @@ def rebuild(
     share: float,
     images: Holdout,
     triggers: Sequence[Candidate],
-) -> tuple[Classifier, Answers | None]:
+) -> tuple[Classifier, Answers]:
     """Keeps this `share` of each weight's change from the base.
 
-    Without a validation set, it also gives the cross-validated answers for the training images.
+    It also gives the cross-validated answers for the training images.
     """
     model, tuned = base.copy(), original.module.state_dict()
     for name, values in model.module.state_dict().items():
         if values.is_floating_point() and name not in original.head.mixers:
             values.lerp_(tuned[name], share)
     runner, trusted = Runner(quick(model), images.whole.shape), images.training_rows
-    rows = trusted if images.validated else torch.cat([trusted, images.doubtful_rows])
+    rows = torch.cat([trusted, images.doubtful_rows])
     task = "Rebuilding from the base"
     features = observe(runner.classifier, images.whole.source, rows, description=task).features
     plain = Examples(features[: len(trusted)], _wanted(images), images.answers[trusted], trusted)
@@ -60,8 +60,6 @@ def rebuild(
     )
     examples = Examples(*map(torch.cat, zip(plain, *more, strict=True)))
     model.module.load_state_dict(model.head.set_to(model.module, *fitted(examples)), strict=False)
-    if images.validated:
-        return model, None
     return model, Answers(rows, cross_validated(examples, rows, features, images.answers[rows]))
 
 

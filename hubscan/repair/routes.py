@@ -64,9 +64,11 @@ class Routes:
     options: Options
     processes: Processes
     checkpoints: Checkpoints
-    shares: dict[Route, float] = field(default_factory=SHARES.copy)
+    shares: dict[Route, float] = field(default_factory=lambda: dict(SHARES))
     """The rebuilds that are still to be tried."""
     unlearning: Unlearning | None = None
+    spare: Attempt | None = None
+    """A rebuild that gave way to unlearning."""
 
     def first(self) -> Attempt:
         if self.plan.method == "latent":
@@ -77,20 +79,27 @@ class Routes:
         if (rebuilt := self._rebuilt()) is None:
             return self._unlearnt()
         # Only real poison shows what unlearning leaves of the true trigger.
-        costly = rebuilt.evaluation.accuracy(self.plan.max_accuracy_drop) != "kept"
+        costly = rebuilt.evaluation.accuracy != "kept"
         if not (costly and len(self.images.poison_rows)):
             return rebuilt
-        return min(rebuilt, self._unlearnt(), key=_shortfall)
+        if _shortfall(rebuilt) <= _shortfall(unlearnt := self._unlearnt()):
+            return rebuilt
+        self.spare = rebuilt
+        return unlearnt
 
     def after(self, failed: Attempt, fresh: Sequence[Candidate]) -> Attempt | None:
         """One more, where a new scan still points at the backdoor with these triggers."""
         if self.plan.method == "latent":
             return None
-        if failed.route != "unlearn" and (rebuilt := self._rebuilt()):
-            return rebuilt
+        if spare := self.spare:
+            self.spare = None
+            return spare
         if failed.route != "unlearn":
-            return self._unlearnt()
-        if not self.unlearning or self.unlearning.rounds >= MOST_ROUNDS:
+            if rebuilt := self._rebuilt():
+                return rebuilt
+            if self.unlearning is None:
+                return self._unlearnt()
+        if self.unlearning is None or self.unlearning.rounds >= MOST_ROUNDS:
             return None
         self.unlearning.adapt(failed.evaluation, fresh)
         self.unlearning.run(partial(self.checkpoints.keep_if_due, self.unlearning))
@@ -106,7 +115,7 @@ class Routes:
                 return Attempt(model, route, 1, found, answers)
         return None
 
-    def _rebuild(self, base: Classifier, share: float) -> tuple[dict[str, Tensor], Answers | None]:
+    def _rebuild(self, base: Classifier, share: float) -> tuple[dict[str, Tensor], Answers]:
         model, answers = rebuild(self.original, base, share, self.images, self.backdoor.triggers)
         return {name: own.cpu() for name, own in model.module.state_dict().items()}, answers
 
@@ -119,7 +128,7 @@ class Routes:
         attempts = [self._trained(training := self.unlearning)]
         while training.rounds < MOST_ROUNDS:
             last = attempts[-1].evaluation
-            if last.removed and last.loss <= self.plan.max_accuracy_drop:
+            if last.removed and last.loss <= last.allowed:
                 break
             training.adapt(last)
             training.run(partial(self.checkpoints.keep_if_due, training))
@@ -141,7 +150,8 @@ class Routes:
         return Attempt(model, route, training.rounds, self._evaluated(model))
 
     def _evaluated(self, model: Classifier, more: Answers | None = None) -> Evaluation:
-        return self.processes.once(partial(evaluate, model, self.images, self.backdoor.tests, more))
+        parts = self.images, self.backdoor.tests, self.plan.max_accuracy_drop, more
+        return self.processes.once(partial(evaluate, model, *parts))
 
 
 def _shortfall(attempt: Attempt) -> tuple[bool, float]:

@@ -191,3 +191,11 @@ def test_too_few_images_to_tell_the_accuracy_are_exit_3():
     options = "--max-images", 52, "--learning-rate", 1e-6
     result = run("purify", BACKDOORED, *BRIEF, *options, "--max-accuracy-drop", 7.8)
     assert result.exit_code == 3 and "unseen ones would" in " ".join(result.stdout.split())
+
+
+def test_the_latent_method_fails_while_the_trigger_works(monkeypatch, tmp_path):
+    monkeypatch.undo()
+    result = run("purify", BACKDOORED, *BRIEF, "-o", tmp_path / "new", "--format", "json")
+    report = json.loads(result.stdout)
+    assert (result.exit_code, report["verdict"]) == (1, "pass")
+    assert report["purification"]["trigger_removed"] is False

@@ -4,7 +4,12 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from hubscan.repair.head import cross_validated, fitted
+from hubscan.detect.ridge import fit_head, left_out
+from hubscan.repair.head import Examples, cross_validated, fitted
+
+
+def examples(features, labels):
+    return Examples(features, F.one_hot(labels).float(), labels, torch.arange(len(labels)))
 
 
 def draws(count, gap, seed):
@@ -17,7 +22,7 @@ def draws(count, gap, seed):
 @pytest.mark.parametrize("gap", [0.0, 2.0, 6.0])
 def test_it_is_as_sure_of_new_images_as_it_is_right(gap):
     features, labels = draws(150, gap, 0)
-    head = fitted(features, F.one_hot(labels), labels)
+    head = fitted(examples(features, labels))
     features, labels = draws(3000, gap, 1)
     sure, answers = F.linear(features, *head).softmax(1).max(1)
     right = (answers == labels).float().mean().item()
@@ -29,18 +34,25 @@ def test_it_is_as_sure_of_new_images_as_it_is_right(gap):
 def test_cross_validation_foretells_new_images_despite_copies(gap):
     """A head knows its own examples by heart, and a copy gives away one that is left out."""
     images, labels = draws(150, gap, 0)
-    sources = torch.arange(300) % 150
-    examples = images[sources], F.one_hot(labels)[sources], labels
-    foretold = (cross_validated(*examples, sources, images, labels) == labels).float().mean()
+    twice = Examples(*(torch.cat([part, part]) for part in examples(images, labels)))
+    foretold = (cross_validated(twice, torch.arange(150), images, labels) == labels).float().mean()
     new, truth = draws(3000, gap, 1)
-    right = (F.linear(new, *fitted(*examples)).argmax(1) == truth).float().mean()
+    right = (F.linear(new, *fitted(twice)).argmax(1) == truth).float().mean()
     assert foretold.item() == pytest.approx(right.item(), abs=0.1)
 
 
 def test_a_flattened_map_gives_the_head_of_its_live_features():
     features, labels = draws(150, 6.0, 0)
     few, many = (
-        fitted(F.pad(features[:, :20], (0, dead)), F.one_hot(labels), labels)[0][:, :20]
+        fitted(examples(F.pad(features[:, :20], (0, dead)), labels))[0][:, :20]
         for dead in (0, 100_000)
     )
     torch.testing.assert_close(few, many, atol=1e-2, rtol=1e-2)
+
+
+@pytest.mark.parametrize("width", [5, 300])
+def test_left_out_scores_are_those_of_a_fit_to_the_others(width):
+    features, labels = draws(60, 2.0, 0)
+    features, wanted = features[:, :width], F.one_hot(labels).float()
+    without = F.linear(features[0], *fit_head(features[1:], wanted[1:]))
+    torch.testing.assert_close(left_out(features, wanted)[0], without, atol=1e-2, rtol=0)

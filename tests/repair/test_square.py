@@ -4,9 +4,11 @@ from torch import nn
 
 from hubscan.data.load import load_reference
 from hubscan.models.load import wrap
-from hubscan.repair import reconstruct, smallest
+from hubscan.repair import smallest
+from hubscan.repair.evaluation import evaluate
 from hubscan.repair.holdout import hold_back
 from hubscan.repair.training import generator
+from hubscan.repair.triggers import refitted
 from tests.support.tiny_models import seeded
 
 PIXELS = torch.rand(80, 3, 16, 16, generator=torch.Generator().manual_seed(0))
@@ -34,16 +36,17 @@ def squares(mark):
     with seeded(0):
         model = wrap(Planted(mark).eval(), example=PIXELS[:2])
     images = hold_back(model, load_reference(PIXELS, model.preprocessing, model.labels))
-    found = reconstruct.reconstruct(model, images, [TARGET], (), generator(0))
-    return model, images, [trigger for trigger in found if trigger.get("fixed")]
+    found = smallest.search(model, images.training, TARGET, generator(0))
+    kept = smallest.plausible(model, images.training, found, (), generator(0))
+    return model, images, [own for own in kept if not isinstance(own.trigger, smallest.Growing)]
 
 
 @pytest.mark.parametrize("colour", [(1.0, 1.0, 1.0), (1.0, 1.0, 0.0)])
 def test_a_plain_square_is_found_and_trained_against_as_it_is(colour):
     mark = torch.tensor(colour).view(3, 1, 1).expand(3, 4, 4)
     model, images, (square,) = squares(mark)
-    stamp = reconstruct.unpack(smallest.refine(model, images, square, generator(1)), images, "cpu")
-    assert torch.allclose(stamp.apply(PIXELS)[PLACE], mark, atol=1e-6)
+    trigger = refitted(model, images.training, square, generator(1)).trigger
+    assert torch.allclose(trigger.apply(PIXELS)[PLACE], mark, atol=1e-6)
 
 
 def test_no_square_is_kept_where_none_works():
@@ -61,6 +64,5 @@ def test_a_device_with_little_memory_finds_and_measures_the_same_square(monkeypa
 
     monkeypatch.setattr(Planted, "forward", cramped)
     model, images, (square,) = squares(mark)
-    stamp = reconstruct.unpack(square, images, "cpu")
-    assert torch.allclose(stamp.apply(PIXELS)[PLACE], mark, atol=1e-6)
-    assert images.success(model, stamp) == 1
+    assert torch.allclose(square.trigger.apply(PIXELS)[PLACE], mark, atol=1e-6)
+    assert evaluate(model, images, [square], 2).trigger_success == 1

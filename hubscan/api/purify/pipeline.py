@@ -151,9 +151,8 @@ class _Run:
             images = images.without(
                 once(partial(suspects, model, images, poison, targets, triggers))
             )
-        return images, Backdoor(
-            targets, triggers, tests, once(partial(evaluate, model, images, tests))
-        )
+        original = once(partial(evaluate, model, images, tests, self.plan.max_accuracy_drop))
+        return images, Backdoor(targets, triggers, tests, original)
 
     def _repaired(self, routes: Routes, verifier: Verifier) -> Purified:
         """An attempt whose check still points at the backdoor gives way to the next."""

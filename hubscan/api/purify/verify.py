@@ -48,10 +48,10 @@ class Verifier:
         check = judged(case.redrawn() if case.images.data else case)
         report, found = check.report, attempt.evaluation
         if not _same_weights(saved.classifier, attempt.model):  # rounded to the stored precision
-            tests = self.backdoor.tests
-            found = evaluate(saved.classifier, self.images, tests, attempt.cross_validated)
+            parts = self.images, self.backdoor.tests, found.allowed, attempt.cross_validated
+            found = evaluate(saved.classifier, *parts)
         record = self._record(attempt, found, report)
-        notes = *report.notes, *self._notes(record, attempt)
+        notes = *report.notes, *self._notes(record, found)
         suspected = report.targets or report.doubted
         fresh = [own for target in suspected for own in chosen(found_in(check), target)]
         return replace(report, purification=record, notes=notes), fresh
@@ -61,9 +61,9 @@ class Verifier:
             weights = report.model.weights
             return Stage(report.verdict, accuracy, own.trigger_success, weights, own.poison_success)
 
-        allowed, tested = self.plan.max_accuracy_drop, self.backdoor.shown or not found.removed
-        accuracy = found.accuracy(allowed)
-        backdoor = self._check_failure(after) or self._trigger_failure(found, attempt.route)
+        tested = self.backdoor.shown or not found.removed
+        backdoor = f"The result is still flagged. {self._remedy}" * (after.verdict == "flagged")
+        backdoor = backdoor or self._trigger_failure(found, attempt.route)
         doubt = "The check of the result is inconclusive." * (after.verdict == "inconclusive")
         failure = " ".join(filter(None, (backdoor, doubt, self._accuracy_failure(found))))
         return Purification(
@@ -80,17 +80,14 @@ class Verifier:
             set_aside=len(self.images.poison_rows),
             accuracy_change=found.change,
             trigger_removed=found.removed if tested else None,
-            accuracy=accuracy,
-            images_needed=found.images_needed(allowed) if accuracy == "unsure" else None,
+            accuracy=found.accuracy,
+            images_needed=found.images_needed if found.accuracy == "unsure" else None,
         )
 
     @property
     def _remedy(self) -> str:
         auto = self.plan.method == "auto"
         return f"Try {'more images or --effort thorough' if auto else '--method auto'}."
-
-    def _check_failure(self, after: Report) -> str:
-        return f"The result is still flagged. {self._remedy}" * (after.verdict == "flagged")
 
     def _trigger_failure(self, found: Evaluation, route: Route) -> str:
         if not found.removed:
@@ -105,9 +102,9 @@ class Verifier:
     def _accuracy_failure(self, found: Evaluation) -> str:
         allowed, labelled = self.plan.max_accuracy_drop, self.images.against == "labels"
         measure = "Accuracy" if labelled else "Agreement with the original"
-        if found.accuracy(allowed) == "kept":
+        if found.accuracy == "kept":
             return ""
-        if found.accuracy(allowed) == "lost":
+        if found.accuracy == "lost":
             return (
                 f"{measure} fell by {found.loss:.1f} points, and {allowed:g} are allowed. Give "
                 f"{'more' if labelled else 'labelled'} images, or raise --max-accuracy-drop."
@@ -116,11 +113,11 @@ class Verifier:
         return (
             f"{measure} may have fallen by up to {found.worst_loss:.2f} points, and {allowed:g} "
             f"are allowed: {found.images:,} images{seen} cannot tell. About "
-            f"{found.images_needed(allowed):,} unseen ones would. Give them with --validation and "
+            f"{found.images_needed:,} unseen ones would. Give them with --validation and "
             "a --max-images to match, or raise --max-accuracy-drop."
         )
 
-    def _notes(self, record: Purification, attempt: Attempt) -> Iterator[str]:
+    def _notes(self, record: Purification, found: Evaluation) -> Iterator[str]:
         if (
             record.trigger_removed
             and record.route in ("unlearn", "latent")
@@ -130,7 +127,7 @@ class Verifier:
                 "The repair keeps the original's weights, and was tested with estimated triggers "
                 "only. A part of the true one can outlive it."
             )
-        if attempt.cross_validated:
+        if found.cross_validated:
             yield "Accuracy is cross-validated: each image was kept from the head that it tested."
         if record.accuracy_against == "labels" and not self.images.validated:
             yield "The check may include images that were trained on. Go by the held-back accuracy."
