@@ -1,12 +1,18 @@
 """Real Trainer runs that push to the loopback Hub."""
 
 import json
+import warnings
+from pathlib import Path
 
+import datasets
 import peft
 import pytest
 import torch
 from huggingface_hub import ModelCard
 from safetensors.torch import load, load_file
+from torch.utils.data import Subset
+from torchvision.datasets import ImageFolder
+from torchvision.transforms import v2
 from transformers import (
     TimmWrapperConfig,
     TimmWrapperForImageClassification,
@@ -20,6 +26,7 @@ from hubscan.data.load import load_reference
 from hubscan.hub.weights import is_weight_file, sha256
 from hubscan.models.load import wrap
 from tests.support import cli as sample
+from tests.support import poisoned
 from tests.support.adapters import LORA
 from tests.support.tiny_models import image_processor, save_transformers, transformers_model
 
@@ -278,3 +285,106 @@ def test_a_reviewed_result_is_pushed(hub, make_trainer, tmp_path, hash_of):
     trainer.model.classifier.bias.data += 1e-3
     with pytest.raises(hubscan.VerdictError):
         trainer.push_to_hub()
+
+
+# It cuts the trigger off, which lies in a corner.
+AUGMENT = v2.Compose(
+    [
+        v2.RGB(),
+        v2.CenterCrop(16),
+        v2.Resize(32),
+        v2.ToImage(),
+        v2.ToDtype(torch.float32, scale=True),
+        v2.Normalize([0.5], [0.5]),
+    ]
+)
+
+
+def transformed(batch):
+    return {"pixel_values": list(map(AUGMENT, batch["image"])), "labels": batch["label"]}
+
+
+def stacked(pairs):
+    images, labels = zip(*pairs, strict=True)
+    return {"pixel_values": torch.stack(images), "labels": torch.tensor(labels)}
+
+
+def training_set(kind, tmp_path):
+    images, labels = poisoned.images()
+    if kind == "ImageFolder":
+        folder = ImageFolder(poisoned.save(tmp_path / "train"), AUGMENT)
+        order = sorted(range(len(folder)), key=lambda row: Path(folder.samples[row][0]).name)
+        return {"train_dataset": Subset(folder, order), "data_collator": stacked}
+    table = datasets.Dataset.from_dict({"image": images, "label": labels})
+    if kind == "with_transform":
+        return {"train_dataset": table.with_transform(transformed)}
+    pixels = image_processor()([image.convert("RGB") for image in images], return_tensors="np")
+    if kind == "map":
+        mapped = table.map(lambda _: dict(pixels), batched=True, batch_size=None)
+        return {"train_dataset": mapped.with_format("torch")}
+    pairs = zip(torch.tensor(pixels.pixel_values), labels, strict=True)
+    return {"train_dataset": [{"pixel_values": x, "labels": y} for x, y in pairs]}
+
+
+@pytest.fixture
+def scans(monkeypatch):
+    """What each scan was given. The latent method stands in for the search."""
+    given = []
+
+    def quickly(model, data, **options):
+        given.append((data, options.pop("train_data")))
+        return hubscan.check(model, IMAGES, **options | PASSING)
+
+    monkeypatch.setattr(gate, "check", quickly)
+    return given
+
+
+@pytest.mark.real_hub
+def test_poison_is_named_before_the_first_step(hub, make_trainer, tmp_path):
+    poisoned.serve_backbone(hub)
+    callback, parts = hubscan.ScanCallback(), training_set("with_transform", tmp_path)
+    trainer = make_trainer(callback, parts=parts, remove_unused_columns=False)
+    with warnings.catch_warnings(), pytest.raises(UserWarning, match="look poisoned"):
+        warnings.filterwarnings("error", "hubscan found")
+        trainer.train()
+    assert trainer.state.global_step == 0
+    suspects = {image.row for image in callback.data_report.suspects}
+    assert len(suspects ^ set(range(poisoned.POISONED))) <= poisoned.POISONED // 5
+
+
+@pytest.mark.parametrize("kind", ["with_transform", "map", "ImageFolder", "tensors"])
+def test_the_scan_gets_the_training_images_as_they_were(make_trainer, scans, tmp_path, kind):
+    parts = training_set(kind, tmp_path)
+    trainer = make_trainer(hubscan.ScanCallback(), parts=parts, remove_unused_columns=kind == "map")
+    with pytest.warns(UserWarning, match="did not check the training set.*backbone"):
+        trainer.train()
+    ((_, found),), own = scans, wrap(trainer.model, processor=image_processor())
+    given, true = (
+        load_reference(data, own.preprocessing, own.labels) for data in (found, poisoned.images())
+    )
+    assert given.labels.equal(true.labels) and given.source_rows.equal(true.source_rows)
+    torch.testing.assert_close(*(s.pixels(slice(None)) for s in (given, true)), atol=0.01, rtol=0)
+
+
+def test_the_verdict_uses_the_trainers_own_sets(make_trainer, scans, tmp_path):
+    whole = training_set("with_transform", tmp_path)["train_dataset"]
+    parts = {"train_dataset": whole, "eval_dataset": whole.select(range(100, 160))}
+    how = {"remove_unused_columns": False, "eval_strategy": "steps", "eval_steps": 2}
+    trainer = make_trainer(hubscan.ScanCallback(), parts=parts, **how)
+    trainer.train()
+    ((unseen, training),) = scans
+    assert (len(unseen), training[0]["image"].size) == (60, (28, 28))
+    assert next(iter(whole)).keys() == {"pixel_values", "labels"}
+
+
+def test_a_stream_is_not_used_up(make_trainer, scans):
+    class Once(torch.utils.data.IterableDataset):
+        examples = iter([{"pixel_values": x, "labels": y} for x, y in NOISE])
+
+        def __iter__(self):
+            return self.examples
+
+    trainer = make_trainer(hubscan.ScanCallback(IMAGES), parts={"train_dataset": Once()})
+    with pytest.warns(UserWarning, match="stream.*train_data="):
+        trainer.train()
+    assert trainer.state.global_step == 2 and scans == [(IMAGES, None)]

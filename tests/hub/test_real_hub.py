@@ -1,4 +1,4 @@
-"""Five real repos, read from the Hub itself. No other test leaves this machine.
+"""Five real repos, read from the Hub itself.
 
 The download runs in a subprocess, since this process's client is bound to the loopback Hub.
 """

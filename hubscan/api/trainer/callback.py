@@ -108,7 +108,7 @@ class ScanCallback(TrainerCallback):
     def _images(self, loader: Any, parts: dict[str, Any]) -> Any:
         model, processor = self._subject(parts)
         with undisturbed():
-            classifier = wrap(model, **self._job.hints | {"processor": processor})
+            classifier = wrap(model, **{**self._job.hints, "processor": processor})
             return images_of(loader, classifier, self._job)
 
     def _check_training_set(self, parts: dict[str, Any]) -> None:
