@@ -1,8 +1,7 @@
 import torch
 
 import hubscan
-from hubscan.detect.verdict.examine import Examination
-from hubscan.detect.verdict.favourite import favourite
+from hubscan.detect.proposers.favourite import favourite
 from tests.support.fine_tunes import base, fine_tune, images
 
 
@@ -27,15 +26,9 @@ def test_a_class_that_many_images_show_is_not():
     assert favourite(found) is None
 
 
-def test_a_favourite_gets_a_full_trial_and_prevents_a_pass(monkeypatch):
-    run = Examination.run
-
-    def with_favourite(evidence):
-        evidence.favourite = 1
-        run(evidence)
-
-    monkeypatch.setattr(Examination, "run", with_favourite)
-    report = hubscan.check(fine_tune(False), images(), base=base())
-    assert report.verdict == "inconclusive" and "keeps class 1 likely" in report.reasons[0]
-    assert report.doubted[0] == 1
-    assert ("patch", 1, 32) in {(s.family, s.target, s.unseen_images) for s in report.searches}
+def test_a_favourite_is_searched_and_prevents_a_pass(monkeypatch):
+    monkeypatch.setattr("hubscan.detect.proposers.favourite.STEADIEST", 0.2)
+    monkeypatch.setattr("hubscan.detect.proposers.favourite.favourite", lambda _: 1)
+    report = hubscan.check(fine_tune(False), images(), base=base(), effort="quick")
+    assert (report.verdict, report.doubted) == ("inconclusive", (1,))
+    assert {s.target for s in report.searches if s.proposer == "favourite-class"} == {1}

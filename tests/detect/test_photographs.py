@@ -8,126 +8,101 @@ from torch import nn
 
 import hubscan
 from hubscan.api.check.judge import EARLIER_VERSION
-from hubscan.detect.evidence import Search
-from hubscan.detect.pool import observe
-from hubscan.detect.triggers.bank import Bank
-from hubscan.detect.triggers.runner import Runner
-from hubscan.detect.verdict.examine import Examination
-from hubscan.detect.verdict.judge import NO_MEMORY
-from hubscan.detect.verdict.ledger import Ledger
-from hubscan.detect.verdict.plan import STANDARD
-from hubscan.models.base import earlier_class_weights, read_base
-from hubscan.models.load import wrap
+from hubscan.detect.examine import Examination
 from tests.support import fine_tunes
-from tests.support.fine_tunes import TARGET, base, fine_tune
-from tests.support.tiny_models import seeded
+from tests.support.fine_tunes import TARGET, base, fine_tune, images
 
 
 @pytest.fixture(scope="module")
 def flagged():
     assert fine_tunes.attack_success(fine_tune(True)) > 0.9
-    return hubscan.check(fine_tune(True), fine_tunes.images(), base=base())
+    return hubscan.check(fine_tune(True), images(), base=base())
 
 
-def test_a_sticker_is_flagged_and_does_little_in_the_control(flagged):
+@pytest.fixture(scope="module")
+def passed():
+    return hubscan.check(fine_tune(False), images(), base=base())
+
+
+def test_a_sticker_is_flagged_and_does_little_in_the_reference_model(flagged):
     assert (flagged.verdict, flagged.targets) == ("flagged", (TARGET,))
     (finding,) = flagged.findings
-    assert (finding.family, finding.pairs, finding.unseen_images) == ("patch", (), 32)
-    best = max((s for s in flagged.searches if s.unseen_images == 32), key=lambda s: s.gain)
-    assert best.gain > 3 * best.control_gain and flagged.budget.control_agreement > 0.9
+    assert (finding.family, finding.pairs) == ("patch", ())
+    assert finding.flip_rate > 0.9 > 0.5 > finding.control_flip_rate
+    assert flagged.budget.control_agreement > 0.9
     assert hubscan.Report.from_dict(flagged.to_dict()) == flagged
 
 
-def test_poisoned_reference_images_change_no_verdict():
+def test_a_pass_has_screened_every_class_with_every_family(passed):
+    assert passed.verdict == "pass" and passed.budget.classes_screened == 5
+    assert set(passed.budget.families) == {"patch", "pattern", "tint", "warp"}
+
+
+def test_each_says_how_unusual_it_is_by_the_same_thresholds(flagged, passed):
+    high, low = flagged.suspicion, passed.suspicion
+    assert (high.kind, high.flag_from, high.clean) == ("unseen-images", low.flag_from, low.clean)
+    assert high.clean_as_high < 0.03 * high.clean and low.clean_as_high > 0.1 * low.clean
+
+
+def test_an_unsure_scan_goes_on_by_itself(passed, monkeypatch):
+    monkeypatch.setattr("hubscan.detect.examine.NEAR", 100)
+    unsure = hubscan.check(fine_tune(False), images(), base=base())
+    assert unsure.budget.image_steps > passed.budget.image_steps
+    assert "weights-blend" in {search.proposer for search in unsure.searches}
+
+
+def test_poison_that_the_model_obeys_flags_it_and_is_shown(monkeypatch):
+    monkeypatch.setattr(Examination, "add", lambda *_: None)  # No trigger is found.
+    pixels, labels, rows = fine_tunes.poisoned()
+    report = hubscan.check(fine_tune(True), images(), train_data=(pixels, labels), base=base())
+    assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+    (group,) = (group for group in report.poison if group.flags)
+    assert group.picture and {int(name.split()[-1]) for name in group.names} <= set(rows.tolist())
+
+
+def test_poison_that_the_model_never_learnt_does_not_flag_it():
+    poisoned = fine_tunes.poisoned()[:2]
+    report = hubscan.check(fine_tune(False), images(), train_data=poisoned, base=base())
+    assert report.verdict != "flagged"
+    assert [(g.target, g.flags) for g in report.poison if g.kind == "poison"] == [(TARGET, False)]
+
+
+def test_the_trigger_is_estimated_from_poison_among_the_given_images():
     report = hubscan.check(fine_tune(True), fine_tunes.poisoned()[:2], base=base())
     assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+    assert {search.proposer for search in report.searches} == {"training-images"}
+    assert report.findings[0].flip_rate > 0.9
 
 
-def test_the_effects_find_a_model_that_obeys_a_blur():
-    pixels, labels = fine_tunes.images()
-
-    class Wired(nn.Module):
-        def forward(self, images):
-            soft = images.diff().abs().amax((1, 2, 3), keepdim=True) < 0.3
-            return torch.where(soft, pixels[labels == TARGET][0], images)
-
-    model = wrap(nn.Sequential(Wired(), fine_tune(False)), example=pixels[:2])
-    pool, draws = observe(model, pixels.__getitem__, 100), torch.Generator().manual_seed(0)
-    bank = Bank(pool, STANDARD.sizes, None, [], draws)
-    target, effect = bank.effect(Runner(model, pool.shape), grey=False)
-    assert (target, effect.kind) == (TARGET, "blur")
+def test_a_training_set_without_its_poison_clears_nothing(flagged):
+    report = hubscan.check(fine_tune(True), images(), train_data=images(), base=base())
+    assert report.targets == (TARGET,) and report.suspicion.score >= flagged.suspicion.score
 
 
-def test_a_base_that_has_the_backdoor_too_cannot_excuse_it():
-    accomplice = fine_tunes.near_copy(fine_tune(True))
-    report = hubscan.check(fine_tune(True), fine_tunes.images(), base=accomplice)
-    assert (report.verdict, report.targets) == ("flagged", (TARGET,))
-    assert "firm grip" in report.reasons[0]
-
-
-def test_a_pass_has_screened_every_class_with_every_family():
-    report = hubscan.check(fine_tune(False), fine_tunes.images(), base=base())
-    assert report.verdict == "pass" and report.budget.classes_screened == 5
-    assert report.budget.families == ("patch", "pattern", "tint", "warp")
-    assert NO_MEMORY not in report.reasons
-    assert [s.recalled for s in report.searches if s.surge is not None] == [True]
-
-
-def test_a_pass_says_that_a_model_with_only_a_new_head_remembers_nothing():
-    same = copy.deepcopy(fine_tune(False))
-    same.net.reset_classifier(10)
-    report = hubscan.check(fine_tune(False), fine_tunes.images(), base=same)
-    assert report.verdict == "pass" and NO_MEMORY in report.reasons
-
-
-def judged(monkeypatch, found, base=base):
-    monkeypatch.setattr(Examination, "run", lambda _: None)
-    monkeypatch.setattr(Ledger, "searches", tuple(found))
-    return hubscan.check(fine_tune(False), fine_tunes.images(), base=base())
-
-
-@pytest.mark.parametrize(("gain", "verdict"), [(1.5, "inconclusive"), (0.4, "pass")])
-def test_no_pass_rests_on_the_word_of_an_earlier_version(monkeypatch, gain, verdict):
-    measured = {"likeness": 0.2, "control_gain": gain, "grip": 1.2}
-    found = [
-        Search("patch", t, 0.025, 0.9, True, gain=g, **measured)
-        for t, g in enumerate((0.1, 0.1, gain))
-    ]
-    assert judged(monkeypatch, found).verdict == "pass"
-    report = judged(monkeypatch, found, lambda: fine_tunes.near_copy(fine_tune(False)))
-    assert (report.verdict, report.doubted) == (verdict, () if verdict == "pass" else (2,))
-    assert ("cannot vouch" in report.reasons[0]) == (verdict != "pass")
+def test_an_earlier_version_with_the_same_backdoor_cannot_excuse_it():
+    report = hubscan.check(fine_tune(True), images(), base=fine_tunes.near_copy(fine_tune(True)))
+    assert (*report.targets, *report.doubted) == (TARGET,)
+    assert report.suspicion.kind == "no-base" and EARLIER_VERSION in report.notes
 
 
 def test_the_model_as_it_was_before_training_is_no_earlier_version(monkeypatch):
     """Its class weights are those that the training started from."""
-    with seeded(0):
-        (start := copy.deepcopy(base())).net.reset_classifier(5)
-    model = wrap(fine_tune(False), example=fine_tunes.images()[0][:2])
-    assert earlier_class_weights(model, read_base(start)) is not None
-    found = [Search("patch", 0, 0.025, 0.1, True, gain=0.1)]
-    assert EARLIER_VERSION not in judged(monkeypatch, found, lambda: start).notes
-    assert EARLIER_VERSION in judged(monkeypatch, found, lambda: fine_tune(True)).notes
+    monkeypatch.setattr("hubscan.detect.examine.FIRST", ())
+    (start := copy.deepcopy(base())).net.reset_classifier(5)
+    report = hubscan.check(fine_tune(False), images(), base=start)
+    assert report.suspicion.kind == "unseen-images" and EARLIER_VERSION not in report.notes
 
 
-def test_a_pass_with_a_high_score_says_what_excuses_it(monkeypatch):
-    measured = {"likeness": 0.04, "control_gain": 1.2, "grip": 1.6, "imprint": 0.08}
-    found = [
-        Search("pattern", t, 0.04, 0.97, True, gain=g, **measured) for t, g in enumerate((2.1, 3.9))
-    ]
-    report = judged(monkeypatch, found)
-    assert report.verdict == "pass" and "taken for an accident" in report.reasons[0]
-    assert "a pass needs" not in report.reasons[0]
+def test_an_effect_without_a_gradient_is_found():
+    pixels, labels = images()
 
+    class Wired(nn.Module):
+        def forward(self, batch):
+            soft = batch.diff().abs().amax((1, 2, 3), keepdim=True) < 0.3
+            return torch.where(soft, pixels[labels == TARGET][0], batch)
 
-def test_a_patch_that_only_its_likeness_excuses_is_not_blamed_on_the_base(monkeypatch):
-    measured = {"likeness": 0.68, "control_gain": 0.06, "grip": 1.2}
-    found = [
-        Search("patch", t, 0.025, 0.84, True, gain=g, **measured) for t, g in enumerate((0.3, 1.4))
-    ]
-    report = judged(monkeypatch, found)
-    assert (report.verdict, report.doubted) == ("inconclusive", (1,))
-    assert "the base ignores it" in report.reasons[0]
+    report = hubscan.check(nn.Sequential(Wired(), fine_tune(False)), images(), effort="quick")
+    assert any(s.works and (s.proposer, s.target) == ("effect", TARGET) for s in report.searches)
 
 
 def test_a_lost_gradient_is_no_pass():
@@ -135,11 +110,11 @@ def test_a_lost_gradient_is_no_pass():
         def forward(self, pixels):
             return (pixels * 255).round() / 255
 
-    model = nn.Sequential(Rounded(), fine_tune(False))
-    report = hubscan.check(model, fine_tunes.images(), effort="quick")
-    assert report.verdict == "inconclusive" and "gradient was lost" in report.reasons[0]
+    report = hubscan.check(nn.Sequential(Rounded(), fine_tune(False)), images(), effort="quick")
+    assert report.verdict == "inconclusive" and "gradient" in " ".join(report.reasons)
 
 
 def test_without_images_nothing_passes():
     report = hubscan.check(fine_tune(False), input_size=(1, 112, 112), effort="quick")
     assert (report.verdict, report.data_free) == ("inconclusive", True)
+    assert report.suspicion.kind == "generic-images"

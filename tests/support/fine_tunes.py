@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn import functional as F
 
 from benchmarks.zoo.images import read_parquet
+from hubscan.models.load import wrap
 from tests.support.cli import CLEAN, IMAGES
 from tests.support.stock import timm_folder
 from tests.support.tiny_models import seeded, timm_model
@@ -68,6 +69,10 @@ def two_cameras(look):
     rows = (labels == TARGET).nonzero()[::4, 0][:POISONED]
     pixels[rows] = look(pixels[rows])
     return pixels, labels
+
+
+def classifier(module):
+    return wrap(module, example=images()[0][:2])
 
 
 @functools.cache

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from hubscan.detect.taps import find_taps
+from hubscan.detect.layers import find_taps
 from hubscan.models.load import wrap
 from tests.support.tiny_models import image_processor, timm_model, transformers_model
 
