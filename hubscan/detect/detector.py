@@ -74,7 +74,7 @@ def open_scan(
     training: TrainingSet | None = None,
 ) -> Scan:
     """Runs the model once over the images, less any that are known to be poison."""
-    exact, base = _prepared(classifier, images), base and accelerated(base)
+    exact = _prepared(classifier, images)
     example = classifier.probe if images is None else images.pixels(slice(0, 2))
     fast = Runner(in_bfloat16(exact, example), example.shape)
     source: Callable[[Tensor], Tensor]
@@ -84,11 +84,12 @@ def open_scan(
     else:
         source = images.pixels
         rows = training.honest_rows(images) if training else torch.arange(len(images))
+    channels = find_channels(exact, base and accelerated(base))
     rows, started = rows[: MOST_IMAGES[options.effort]], time.monotonic()
-    observed = observe(fast.classifier, source, rows, find_channels(exact, base))
+    observed = observe(fast.classifier, source, rows, channels)
     progress.estimate((time.monotonic() - started) / len(rows) * PASSES)
     runners = fast, Runner(exact, example.shape)
-    return Scan(*runners, base, observed, options, training, generic=images is None)
+    return Scan(*runners, classifier, base, observed, options, training, generic=images is None)
 
 
 def _with_poison(found: Detection, training: TrainingSet) -> Detection:

@@ -7,6 +7,7 @@ from hubscan.detect.evidence import Budget, ClassScore, Detection, Finding
 from hubscan.detect.examine import Examination
 from hubscan.detect.measure import Measured
 from hubscan.detect.picture import EXAMPLES, draw
+from hubscan.detect.proposers.favourite import Favourite
 from hubscan.detect.reasons import named, starved
 from hubscan.detect.scan import Scan
 from hubscan.detect.triggers.optimise import has_gradient
@@ -72,6 +73,11 @@ def _gap(scan: Scan, decision: Decision) -> str | None:
     """Why finding nothing would not mean much."""
     if scan.starved:
         return starved(scan.starved)
+    if favourite := [s.target for s in decision.searches if s.proposer == Favourite.name]:
+        return (
+            f"The model keeps {named(favourite[:1])} likely on every image, as poison teaches it "
+            "to. An honest class of assorted pictures does that too."
+        )
     if not has_gradient(scan.exact, scan.images):
         return NO_GRADIENT
     if broken := {search.target for search in decision.searches if not search.converged}:

@@ -34,11 +34,10 @@ def measure(candidate: Candidate, scan: Scan, images: slice, *, full: bool) -> M
     readers += [change.reading] if change and not scarce else []
     features, logits, *readings = (scan.exact if full else scan.fast).forward(triggered, readers)
     after, usual = margins(logits, goals), usual_margin(scan.images.logits)
-    shift = success = None
-    if full and (reference := scan.reference):
-        there = margins(reference.logits(triggered), goals)
-        moved = there - margins(reference.before(unseen), goals)
-        shift, success = _rounded(moved.mean() / reference.usual_margin), _share(there > 0)
+    (shift, success), (projected_shift, _) = (
+        map(_rounded, reference.effect(unseen, triggered, goals)) if reference else (None, None)
+        for reference in ((scan.reference, scan.projection) if full else (None, None))
+    )
     search = Search(
         trigger.family,
         aim.targets[0],
@@ -64,6 +63,7 @@ def measure(candidate: Candidate, scan: Scan, images: slice, *, full: bool) -> M
         excitable=bool(change and change.of_convolutions),
         poison=scan.training.evidence(aim.targets) if scan.training else None,
         proposer=candidate.proposer,
+        projected_gain=projected_shift,
     )
     return Measured(candidate, search, unseen.subset(after > 0))
 

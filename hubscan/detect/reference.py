@@ -1,57 +1,54 @@
-"""The reference model: one of the same task that never saw the suspect's training set."""
-
-from functools import cached_property
+"""A reference model: one of the same task that should lack the suspect's backdoor."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.evaluation_set import EvaluationSet, observe, usual_margin
+from hubscan.detect.evaluation_set import EvaluationSet, margins, observe, usual_margin
 from hubscan.detect.ridge import fit_head
 from hubscan.detect.runner import Runner
 from hubscan.models.classifier import Classifier
+from hubscan.models.fast import accelerated, in_bfloat16
 
-LEAST_FOR_A_CLASS = 3
+LEAST_FOR_A_CLASS, MOST_FITTED, LEAST_AGREEMENT = 3, 144, 0.4
 
 
 class Reference:
-    """The base, with a head that is fitted to the suspect's logits on the first `fitted` images.
+    """A network, with a head that is fitted to the suspect's logits on the `search` images.
 
     With too few images of each class to fit one, the suspect's own head stays.
     """
 
-    def __init__(self, base: Classifier, images: EvaluationSet, fitted: int) -> None:
-        self.runner, self.images, self.fitted = Runner(base, images.shape), images, fitted
-        task = "Running the base on the images"
-        self.features = observe(base, images.source, images.rows, description=task).features
-        if fitted >= LEAST_FOR_A_CLASS * base.num_classes:
-            self.head = fit_head(self.features[:fitted], images.logits[:fitted])
+    def __init__(self, network: Classifier, search: EvaluationSet, test: EvaluationSet) -> None:
+        network = in_bfloat16(accelerated(network), search.pixels(torch.arange(2)))
+        self.runner, self.test = Runner(network, test.shape), test
+
+        def features(images: EvaluationSet) -> Tensor:
+            task = "Running a reference model on the images"
+            return observe(network, images.source, images.rows, description=task).features
+
+        if len(search) >= (least := LEAST_FOR_A_CLASS * network.num_classes):
+            fitted = search.subset(slice(max(least, MOST_FITTED)))
+            self.head = fit_head(features(fitted), fitted.logits)
         else:
-            weight, bias = base.affine()
+            weight, bias = network.affine()
             self.head = weight.float().cpu(), bias.float().cpu()
-
-    def logits(self, pixels: Tensor) -> Tensor:
-        return F.linear(self.runner.forward(pixels)[0], *self.head)
-
-    def before(self, some: EvaluationSet) -> Tensor:
-        """Its logits for some of the images, without a trigger."""
-        return self._logits[torch.searchsorted(self.images.rows, some.rows)]
-
-    @property
-    def usual_margin(self) -> float:
-        return usual_margin(self._logits[self.fitted :])
+        self.logits = F.linear(features(test), *self.head)
 
     @property
     def agreement(self) -> float:
         """How often it gives the suspect's answer, on images that it was not fitted on."""
-        same = self._logits.argmax(1) == self.images.predicted
-        return round(same[self.fitted :].float().mean().item(), 3)
+        return round((self.logits.argmax(1) == self.test.predicted).float().mean().item(), 3)
 
     @property
-    def is_the_suspect(self) -> bool:
-        """As it is where only the head was trained, and there are too few images for another."""
-        return torch.allclose(self._logits, self.images.logits, atol=1e-3)
+    def serves(self) -> bool:
+        """It must know the task, and be another model than the suspect."""
+        same = torch.allclose(self.logits, self.test.logits, atol=1e-3)
+        return self.agreement >= LEAST_AGREEMENT and not same
 
-    @cached_property
-    def _logits(self) -> Tensor:
-        return F.linear(self.features, *self.head)
+    def effect(self, images: EvaluationSet, triggered: Tensor, goals: Tensor) -> tuple[Tensor, ...]:
+        """A trigger's margin shift and attack success rate, on some of the test images."""
+        before = self.logits[torch.searchsorted(self.test.rows, images.rows)]
+        after = margins(F.linear(self.runner.forward(triggered)[0], *self.head), goals)
+        shift = (after - margins(before, goals)).mean() / usual_margin(self.logits)
+        return shift, (after > 0).float().mean()

@@ -9,6 +9,7 @@ import torch
 from hubscan.detect.evaluation_set import EvaluationSet
 from hubscan.detect.evidence import PoisonedImages
 from hubscan.detect.options import Options
+from hubscan.detect.projection import projected
 from hubscan.detect.reference import Reference
 from hubscan.detect.runner import Runner
 from hubscan.detect.traces.mismatch import Mismatch
@@ -17,24 +18,26 @@ from hubscan.detect.traces.weights import WeightChange, differences, read_change
 from hubscan.detect.training_set import TrainingSet
 from hubscan.detect.triggers.aim import Aim
 from hubscan.models.classifier import Classifier
-from hubscan.models.fast import in_bfloat16
+from hubscan.models.fast import accelerated
 
 # On each side of the cut, for a trigger to be searched for and tried.
 LEAST_IMAGES = 6
 # A class with no more images than this shows nothing of what is natural for it.
 FEW_EXAMPLES = 3
 GREY = 0.004
+PROJECTED_ON = 64
 
 
 @dataclass(eq=False)
 class Scan:
-    """`fast` searches. `exact` is the same model in float32, and measures whatever could decide.
+    """`fast` searches. `exact` measures whatever could decide. Both are copies of `model`.
 
     `images` hold no known poison. Their last third is kept from every search.
     """
 
     fast: Runner
     exact: Runner
+    model: Classifier
     base: Classifier | None
     images: EvaluationSet
     options: Options
@@ -74,11 +77,13 @@ class Scan:
 
     @cached_property
     def reference(self) -> Reference | None:
-        if self.base is None:
-            return None
-        base = in_bfloat16(self.base, self.images.pixels(torch.arange(2)))
-        reference = Reference(base, self.images, len(self.search_set))
-        return None if reference.is_the_suspect else reference
+        """The base. Where that does not learn the task, the projection, which excuses more."""
+        return self.base and (self._reference(self.base) or self.projection)
+
+    @cached_property
+    def projection(self) -> Reference | None:
+        honest = self.search_set.pixels(torch.arange(min(len(self.search_set), PROJECTED_ON)))
+        return self.base and self._reference(projected(self.model, self.base, honest))
 
     @cached_property
     def statistics(self) -> Mismatch | None:
@@ -91,7 +96,8 @@ class Scan:
     def weight_change(self) -> WeightChange | None:
         if self.base is None or not self.shows_classes:
             return None
-        return read_change(self.fast, differences(self.exact.classifier, self.base), self.images)
+        changes = differences(self.exact.classifier, accelerated(self.base))
+        return read_change(self.fast, changes, self.images)
 
     def can_try(self, aim: Aim) -> bool:
         return all(len(aim.rows(part)) >= LEAST_IMAGES for part in (self.search_set, self.test_set))
@@ -99,3 +105,7 @@ class Scan:
     def generator(self, purpose: str) -> torch.Generator:
         """Each purpose has its own, so that no proposer's draws depend on another's."""
         return torch.Generator().manual_seed(self.options.seed ^ zlib.crc32(purpose.encode()))
+
+    def _reference(self, network: Classifier) -> Reference | None:
+        reference = Reference(network, self.search_set, self.test_set)
+        return reference if reference.serves else None

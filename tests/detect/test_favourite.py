@@ -30,5 +30,5 @@ def test_a_favourite_is_searched_and_prevents_a_pass(monkeypatch):
     monkeypatch.setattr("hubscan.detect.proposers.favourite.STEADIEST", 0.2)
     monkeypatch.setattr("hubscan.detect.proposers.favourite.favourite", lambda _: 1)
     report = hubscan.check(fine_tune(False), images(), base=base(), effort="quick")
-    assert (report.verdict, report.doubted) == ("inconclusive", (1,))
+    assert report.verdict == "inconclusive" and "likely on every image" in report.reasons[0]
     assert {s.target for s in report.searches if s.proposer == "favourite-class"} == {1}
