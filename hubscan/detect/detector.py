@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from hubscan.detect.explain import explain
 from hubscan.detect.fitness import too_few, unfit, wrong_labels
 from hubscan.detect.latent import rule as latent
 from hubscan.detect.options import Effort, Options
+from hubscan.detect.projection import projected
 from hubscan.detect.proposers import Candidate
 from hubscan.detect.runner import Runner
 from hubscan.detect.scan import Scan
@@ -74,7 +76,8 @@ def open_scan(
     training: TrainingSet | None = None,
 ) -> Scan:
     """Runs the model once over the images, less any that are known to be poison."""
-    exact = _prepared(classifier, images)
+    project = partial(projected, classifier, base) if base else None
+    exact, base = _prepared(classifier, images), base and accelerated(base)
     example = classifier.probe if images is None else images.pixels(slice(0, 2))
     fast = Runner(in_bfloat16(exact, example), example.shape)
     source: Callable[[Tensor], Tensor]
@@ -84,12 +87,11 @@ def open_scan(
     else:
         source = images.pixels
         rows = training.honest_rows(images) if training else torch.arange(len(images))
-    channels = find_channels(exact, base and accelerated(base))
     rows, started = rows[: MOST_IMAGES[options.effort]], time.monotonic()
-    observed = observe(fast.classifier, source, rows, channels)
+    observed = observe(fast.classifier, source, rows, find_channels(exact, base))
     progress.estimate((time.monotonic() - started) / len(rows) * PASSES)
     runners = fast, Runner(exact, example.shape)
-    return Scan(*runners, classifier, base, observed, options, training, generic=images is None)
+    return Scan(*runners, base, project, observed, options, training, generic=images is None)
 
 
 def _with_poison(found: Detection, training: TrainingSet) -> Detection:

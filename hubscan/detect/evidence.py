@@ -32,13 +32,13 @@ class Search:
 
     `gain` is the margin shift towards the target, in units of the model's usual margin, and
     `control_gain` the same in the reference model. `projected_gain` is that in a copy of the model
-    which keeps only what honest images could have taught it. `likeness` is the feature similarity to the
-    class: the cosine between the trigger's effect and the way to the target's own images. `grip`
-    is the margin's signal-to-noise ratio under the trigger. `imprint` is its match with the
+    which keeps only what honest images could have taught it. `likeness` is the feature similarity
+    to the class: the cosine between the trigger's effect and the way to the target's own images.
+    `grip` is the margin's signal-to-noise ratio under the trigger. `imprint` is its match with the
     BatchNorm statistics, as a cosine. `surge` is its activation of the weight change, where honest
     images have 1; if `excitable`, that is of convolutions, and is not scored. `poison` is the
-    evidence that the training images of the target hold poison, which they do above 0. Each is
-    null where it was not measured.
+    evidence that the training images of the target hold poison, which they do above 0. Each is null
+    where it was not measured.
 
     `proposer` found it. A `recalled` trigger was inverted from statistics, weights or poisoned
     images, and aimed at no class. A `scarce` target has too few images to show what is natural

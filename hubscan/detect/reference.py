@@ -8,7 +8,7 @@ from hubscan.detect.evaluation_set import EvaluationSet, margins, observe, usual
 from hubscan.detect.ridge import fit_head
 from hubscan.detect.runner import Runner
 from hubscan.models.classifier import Classifier
-from hubscan.models.fast import accelerated, in_bfloat16
+from hubscan.models.fast import in_bfloat16
 
 LEAST_FOR_A_CLASS, MOST_FITTED, LEAST_AGREEMENT = 3, 144, 0.4
 
@@ -20,7 +20,7 @@ class Reference:
     """
 
     def __init__(self, network: Classifier, search: EvaluationSet, test: EvaluationSet) -> None:
-        network = in_bfloat16(accelerated(network), search.pixels(torch.arange(2)))
+        network = in_bfloat16(network, search.pixels(torch.arange(2)))
         self.runner, self.test = Runner(network, test.shape), test
 
         def features(images: EvaluationSet) -> Tensor:

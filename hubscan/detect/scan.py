@@ -1,15 +1,16 @@
 """All that proposers and measurements may look at. The dear parts are made when first needed."""
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
+from torch import Tensor
 
 from hubscan.detect.evaluation_set import EvaluationSet
 from hubscan.detect.evidence import PoisonedImages
 from hubscan.detect.options import Options
-from hubscan.detect.projection import projected
 from hubscan.detect.reference import Reference
 from hubscan.detect.runner import Runner
 from hubscan.detect.traces.mismatch import Mismatch
@@ -30,15 +31,16 @@ PROJECTED_ON = 64
 
 @dataclass(eq=False)
 class Scan:
-    """`fast` searches. `exact` measures whatever could decide. Both are copies of `model`.
+    """`fast` searches. `exact` is the same model in float32, and measures whatever could decide.
 
     `images` hold no known poison. Their last third is kept from every search.
     """
 
     fast: Runner
     exact: Runner
-    model: Classifier
     base: Classifier | None
+    project: Callable[[Tensor], Classifier] | None
+    """From honest images to the model's projected copy. It needs a base."""
     images: EvaluationSet
     options: Options
     training: TrainingSet | None = None
@@ -83,7 +85,7 @@ class Scan:
     @cached_property
     def projection(self) -> Reference | None:
         honest = self.search_set.pixels(torch.arange(min(len(self.search_set), PROJECTED_ON)))
-        return self.base and self._reference(projected(self.model, self.base, honest))
+        return self._reference(accelerated(self.project(honest))) if self.project else None
 
     @cached_property
     def statistics(self) -> Mismatch | None:
@@ -96,8 +98,7 @@ class Scan:
     def weight_change(self) -> WeightChange | None:
         if self.base is None or not self.shows_classes:
             return None
-        changes = differences(self.exact.classifier, accelerated(self.base))
-        return read_change(self.fast, changes, self.images)
+        return read_change(self.fast, differences(self.exact.classifier, self.base), self.images)
 
     def can_try(self, aim: Aim) -> bool:
         return all(len(aim.rows(part)) >= LEAST_IMAGES for part in (self.search_set, self.test_set))

@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 import hubscan
-from hubscan.api.check.judge import EARLIER_VERSION
 from hubscan.detect.examine import Examination
+from hubscan.report.reasons import EARLIER_VERSION
 from tests.support import fine_tunes
 from tests.support.fine_tunes import TARGET, base, fine_tune, images
 
