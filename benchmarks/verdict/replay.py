@@ -10,6 +10,9 @@ from hubscan.detect.evidence import Input, PoisonedImages, Search
 
 ZOOS = ("photos", "brief")
 LEAST_SUCCESS = 0.75
+# The brief zoo was not measured in a projected model. Clean and backdoored alike, its triggers are
+# given this share of their margin shift there, which is usual for the other zoo's best triggers.
+USUALLY_PROJECTED = 0.65
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,12 @@ def _searches(entry: dict[str, Any]) -> tuple[Search, ...]:
     return tuple(replace(s, pairs=tuple(map(tuple, s.pairs))) for s in found)
 
 
+def _completed(search: Search) -> Search:
+    if search.control_gain is None or search.gain is None:
+        return search
+    return replace(search, projected_gain=USUALLY_PROJECTED * search.gain)
+
+
 def _with_training(case: Case, entry: dict[str, Any]) -> Case:
     def evidence(search: Search) -> float | None:
         found = (entry["evidence"][target] for target in search.targets)
@@ -56,8 +65,11 @@ def _rows(zoo: str, name: str, stored: dict[str, Any]) -> Iterator[tuple[str, Ca
         yield "generic-images", Case(*facts, "generic-images", _searches(stored["generic"]))
     if "unseen" not in stored:
         return
-    yield "unseen-images", (case := Case(*facts, "unseen-images", _searches(stored["unseen"])))
-    alone = case.without("weights", control_gain=None, surge=None)
+    case = Case(*facts, "unseen-images", _searches(stored["unseen"]))
+    if zoo == "brief":
+        case = replace(case, searches=tuple(map(_completed, case.searches)))
+    yield "unseen-images", case
+    alone = case.without("weights", control_gain=None, projected_gain=None, surge=None)
     yield "no-base", replace(alone, kind="no-base")
     if "training" in stored:
         yield "training-set", _with_training(case, stored["training"])

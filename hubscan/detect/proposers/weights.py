@@ -11,6 +11,8 @@ from hubscan.detect.scan import Scan
 from hubscan.detect.triggers.base import Trigger
 from hubscan.detect.triggers.optimise import invert
 
+TRIED, OVERLOAD = 6, 10
+
 
 @dataclass(frozen=True)
 class FromWeights:
@@ -30,4 +32,12 @@ class FromWeights:
         generator, guide = scan.generator(self.name), scan.weight_change.guide
         trigger = self.blank(scan.images.shape, scan.grey, generator)
         invert(scan.fast, scan.search_set, trigger, guide, generator, steps=self.steps, batch=2)
+        if scan.weight_change.of_convolutions and _overloads(trigger, scan):
+            return []
         return inverted(trigger, self.name, scan)
+
+
+def _overloads(trigger: Trigger, scan: Scan) -> bool:
+    """Gates multiply activations, so this search can blow up those of any network that has them."""
+    logits = scan.fast.forward(trigger.apply(scan.search_set.pixels(torch.arange(TRIED))))[1]
+    return bool(logits.abs().mean() > OVERLOAD * scan.images.logits.abs().mean())
