@@ -320,7 +320,9 @@ def training_set(kind, tmp_path):
         return {"train_dataset": table.with_transform(transformed)}
     pixels = image_processor()([image.convert("RGB") for image in images], return_tensors="np")
     if kind == "map":
-        mapped = table.map(lambda _: dict(pixels), batched=True, batch_size=None)
+        arrays = {**table.features, "pixel_values": datasets.Array3D((3, 32, 32), "float32")}
+        how = {"batched": True, "batch_size": None, "features": datasets.Features(arrays)}
+        mapped = table.map(lambda _: dict(pixels), **how)
         return {"train_dataset": mapped.with_format("torch")}
     pairs = zip(torch.tensor(pixels.pixel_values), labels, strict=True)
     return {"train_dataset": [{"pixel_values": x, "labels": y} for x, y in pairs]}
