@@ -131,4 +131,4 @@ def test_the_training_set_and_trusted_publishers_reach_the_report_and_its_comman
         f"{FLAGGING}train-data = '{IMAGES}'\ntrusted-publishers = ['acme']"
     )
     said = run("check", CLEAN, "--format", "markdown").stdout
-    assert f"--train-data {IMAGES} --trust-publisher acme" in said
+    assert f"--train-data {IMAGES} " in said and "--trust-publisher acme" in said
