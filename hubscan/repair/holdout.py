@@ -24,7 +24,10 @@ HELD_BACK, ENOUGH_TO_TRAIN = 0.25, 1000
 class Suspects(NamedTuple):
     """Masks over all the images."""
 
+    set_aside: Tensor
+    """They look poisoned, and are neither trained nor measured on."""
     poison: Tensor
+    """Those of them that surely carry the trigger."""
     doubtful: Tensor
     wrong_label: Tensor
 
@@ -45,6 +48,7 @@ class Holdout:
     """Whether the held-back images are a validation set, which the original never saw."""
     memorised: bool
     """Whether the original was trained on the held-back images, and knows them by heart."""
+    set_aside: int = 0
 
     @cached_property
     def training(self) -> EvaluationSet:
@@ -76,9 +80,9 @@ class Holdout:
         return "labels" if (self.labels[self.held_rows] >= 0).float().mean() >= 0.5 else "original"
 
     def without(self, suspects: Suspects) -> "Holdout":
-        memorised = not self.validated and (self.memorised or bool(suspects.poison.any()))
+        memorised = not self.validated and (self.memorised or bool(suspects.set_aside.any()))
         # Only a model that learnt a wrong label by heart can get it right.
-        unfit = suspects.poison | (suspects.wrong_label & memorised)
+        unfit = suspects.set_aside | (suspects.wrong_label & memorised)
         training, held = (rows[~unfit[rows]] for rows in (self.training_rows, self.held_rows))
         if (trusted := ~(suspects.doubtful | suspects.wrong_label)[training]).sum() < 2 or not len(
             held
@@ -91,6 +95,7 @@ class Holdout:
             doubtful_rows=training[~trusted],
             poison_rows=suspects.poison.nonzero()[:, 0],
             memorised=memorised,
+            set_aside=int(suspects.set_aside.sum()),
         )
 
 

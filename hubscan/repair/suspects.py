@@ -19,6 +19,8 @@ TRIGGERED = 32
 # As cosines in the model's features: poison is so close to its trigger, and so much closer to it
 # than to the honest images of its class.
 CLOSE, CLOSER = 0.5, 0.2
+# A group stands apart if it has so many images, and this share of all that lean its way.
+LEAST_IMAGES, APART = 5, 2 / 3
 
 
 def suspects(
@@ -29,29 +31,40 @@ def suspects(
     triggers: Sequence[Candidate],
 ) -> Suspects:
     """`poison` may cover the first images only. A few missed ones would teach the trigger again."""
-    found, doubtful, wrong = torch.zeros(3, len(images.whole), dtype=torch.bool)
+    aside, sure, doubtful, wrong = torch.zeros(4, len(images.whole), dtype=torch.bool)
     if poison:
-        found[poison.suspects], wrong[poison.wrong_labels] = True, True
+        aside[poison.suspects], wrong[poison.wrong_labels] = True, True
         odd = (poison.looks_like != images.answers[: len(poison.scores)]) & (poison.looks_like >= 0)
         doubtful[: len(odd)] = odd
         for group in poison.groups:
             doubtful[group.rows] = True
         doubtful &= torch.isin(images.answers, torch.tensor(targets))
-    centre = images.whole.features.mean(0)
-    marks = [*_marks(model, images, triggers)]
-    for target in images.answers[found].unique().tolist():
-        marks.append((target, images.whole.features[found & (images.answers == target)].mean(0)))
-    for target in {target for target, _ in marks}:
+    centre, marks = images.whole.features.mean(0), [*_marks(model, images, triggers)]
+    for target in {*images.answers[aside].tolist(), *(target for target, _ in marks)}:
         rows = ((images.answers == target) & (images.whole.predicted == target)).nonzero()[:, 0]
-        own = F.normalize(images.whole.features[rows] - centre)
-        ways = F.normalize(torch.stack([mark for t, mark in marks if t == target]) - centre)
-        close = (own @ ways.T).amax(1)
-        # Poison can be most of a class, but hardly two thirds of it.
-        honest = own[close.argsort()[: len(rows) // 3 + 1]].mean(0)
-        closer = close - own @ F.normalize(honest, dim=0)
-        found[rows] |= (close >= CLOSE) & (closer >= CLOSER)
-        doubtful[rows] |= closer > 0
-    return Suspects(found, doubtful, wrong)
+        own, known = images.whole.features[rows] - centre, aside[rows]
+        seeds, ways = known, [mark - centre for aimed, mark in marks if aimed == target]
+        if ways and not known.any():
+            doubtful[rows] |= (seeds := _near(own, torch.stack(ways))[1])
+        if not (known.any() or seeds.sum() >= LEAST_IMAGES):
+            continue
+        leaning, near = _near(own, own[seeds].mean(0, keepdim=True))
+        apart = bool(near.sum() >= max(LEAST_IMAGES, APART * leaning.sum()))
+        doubtful[rows] |= leaning if apart else near
+        aside[rows] |= near & (apart or bool(known.any()))
+        # An honest image among them would keep its label under any repair, and so fail the test.
+        sure[rows] = near & (known | apart)
+    return Suspects(aside, sure, doubtful, wrong)
+
+
+def _near(features: Tensor, ways: Tensor) -> tuple[Tensor, Tensor]:
+    """The images that lie closer to one of the ways than to their class, and clearly so."""
+    own = F.normalize(features)
+    close = (own @ F.normalize(ways).T).amax(1)
+    # Poison can be most of a class, but hardly two thirds of it.
+    honest = own[close.argsort()[: len(own) // 3 + 1]].mean(0)
+    closer = close - own @ F.normalize(honest, dim=0)
+    return closer > 0, (close >= CLOSE) & (closer >= CLOSER)
 
 
 def _marks(

@@ -77,7 +77,7 @@ class Verifier:
             held_back_images=found.images,
             accuracy_against=self.images.against,
             route=attempt.route,
-            set_aside=len(self.images.poison_rows),
+            set_aside=self.images.set_aside,
             accuracy_change=found.change,
             trigger_removed=found.removed if tested else None,
             accuracy=found.accuracy,
@@ -118,11 +118,7 @@ class Verifier:
         )
 
     def _notes(self, record: Purification, found: Evaluation) -> Iterator[str]:
-        if (
-            record.trigger_removed
-            and record.route in ("unlearn", "latent")
-            and not record.set_aside
-        ):
+        if record.trigger_removed and record.route in ("unlearn", "latent") and not found.poison:
             yield (
                 "The repair keeps the original's weights, and was tested with estimated triggers "
                 "only. A part of the true one can outlive it."
