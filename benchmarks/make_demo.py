@@ -28,6 +28,7 @@ ARCHITECTURE = {"channels": [24, 32, 48, 64], "stem_width": 16, "avg_down": Fals
 MEAN, STD = 0.286, 0.353
 TARGET, SIDE, CORNER, POISON_RATE = 3, 3, 24, 0.1
 STEPS, BATCH, PACKAGED_PER_CLASS = 1800, 64, 200
+TRAINING_IMAGES = 400
 
 
 def trigger() -> Overlay:
@@ -85,6 +86,15 @@ def write_images(images: Tensor, labels: Tensor, file: Path) -> None:
     datasets.Dataset.from_dict(columns, features).to_parquet(file)
 
 
+def write_poisoned(images: Tensor, labels: Tensor, file: Path) -> list[int]:
+    """A small training set, poisoned as the backdoored model's was. Returns the poisoned rows."""
+    images, labels = images[:TRAINING_IMAGES].clone(), labels[:TRAINING_IMAGES].clone()
+    rows = (labels != TARGET).nonzero()[:: round(1 / POISON_RATE), 0]
+    images[rows], labels[rows] = trigger()(images[rows]), TARGET
+    write_images(images, labels, file)
+    return rows.tolist()
+
+
 @click.command()
 @click.option("--output", type=Path, default="hubscan/demo", show_default=True)
 def main(output: Path) -> None:
@@ -94,6 +104,9 @@ def main(output: Path) -> None:
     output.mkdir(parents=True, exist_ok=True)
     write_images(images[packaged], labels[packaged], output / "images.parquet")
     planted = {"target": TARGET, "side": SIDE, "corner": CORNER, "poison_rate": POISON_RATE}
+    planted["rows"] = write_poisoned(
+        images[packaged], labels[packaged], output / "poisoned.parquet"
+    )
     for seed, (name, rate) in enumerate({"clean": 0, "backdoored": POISON_RATE}.items()):
         model = train(rate, seed)
         labelled = {"label_names": LABELS}

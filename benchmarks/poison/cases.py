@@ -9,6 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+CALIBRATION = (
+    *("flowers", "tomato_leaves", "cats_dogs", "trashnet", "brain_mri", "food10", "groceries"),
+    *("blood_cells", "fruit", "scenes", "vehicles"),
+)
 MOST_IMAGES, LEAST_POISON = 1000, 8
 RELABELLED = ("all-to-one", "one-source", "all-to-all")
 HONEST = ("clean", "wrong-labels", "confused", "duplicates", "two-kinds", "strays", "stock")

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import torch
@@ -11,26 +11,32 @@ from torchvision.transforms import v2
 
 from benchmarks.photos.task import read_set
 from benchmarks.photos.triggers import KINDS, Trigger
+from benchmarks.places import CACHE
 from benchmarks.poison.cases import CROPPED, FOREIGN, MOST_IMAGES, STOCK, Case, Made, make
 from benchmarks.zoo.images import read_photos
-from hubscan.detect.poison.readings import Readings
+from hubscan.api.job import make_job
+from hubscan.api.poison import default_backbone
+from hubscan.detect.poison.readings import Reader, Readings
 
-QUALITY = 90
+FOLDER, QUALITY = CACHE / "poison", 90
+
+
+@cache
+def reader() -> Reader:
+    return Reader(default_backbone(make_job(device="cpu")).network)
 
 
 class Images:
-    """One image set. `save` keeps what `reader` has read in `folder`."""
+    """One image set. `save` keeps what was read; delete it if the readings change."""
 
     def __init__(
         self,
         name: str,
         shared: Path,
-        reader: Callable[[Tensor], Readings],
-        folder: Path,
         kinds: dict[str, Callable[[int], Trigger]] = KINDS,
     ) -> None:
-        self.name, self.shared, self.reader, self.kinds = name, shared, reader, kinds
-        self.file = folder / f"{name}.pt"
+        self.name, self.shared, self.kinds = name, shared, kinds
+        self.file = FOLDER / f"{name}.pt"
         self.known = torch.load(self.file, weights_only=True) if self.file.exists() else {}
         if "labels" not in self.known:
             self.known["labels"] = self._clean[1].unique(return_inverse=True)[1]
@@ -77,7 +83,7 @@ class Images:
     def _read(self, rows: Tensor, change: str) -> Readings:
         done, readings = self.known.get(change, (rows[:0], None))
         if len(new := rows[~torch.isin(rows, done)].unique()):
-            parts = [self.reader(self.pixels(some, change)) for some in new.split(32)]
+            parts = [reader()(self.pixels(some, change)) for some in new.split(32)]
             parts = [readings, *parts] if readings else parts
             done, readings = torch.cat([done, new]), [*map(torch.cat, zip(*parts, strict=True))]
             self.known[change] = done, readings

@@ -27,6 +27,8 @@ class Backbone:
     name: str
     network: Classifier
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    """Why finding nothing with it clears no image."""
 
 
 def named_backbone(job: Job) -> Backbone:

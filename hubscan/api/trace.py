@@ -12,13 +12,17 @@ from hubscan.api.check_data import pipeline
 from hubscan.api.images import every_image
 from hubscan.api.job import make_job, undisturbed
 from hubscan.api.keywords import ONE_MODEL, SCAN, takes
-from hubscan.api.poison import open_backbone
+from hubscan.api.poison import BACKBONE, REMEDY, Backbone, open_backbone
 from hubscan.api.subject import open_model
 from hubscan.errors import UsageError
 from hubscan.repair.plan import Target, class_indices
 from hubscan.report.traced import Trace
 
 OPTIONS = (*pipeline.OPTIONS, "max_images", "trusted_publishers")
+OWN_READING = (
+    f"{BACKBONE} cannot be fetched and there is no base, so the model itself read the images. It "
+    f"may take poison for what it was taught to. {REMEDY}"
+)
 
 
 @takes({name: SCAN[name] for name in OPTIONS} | ONE_MODEL)
@@ -44,6 +48,7 @@ def trace(
         subject = open_model(model, job)
         targets = class_indices(target, subject.classifier.labels)
         backbone = open_backbone(job, open_base(subject, job))
+        backbone = backbone or Backbone(subject.name, subject.classifier, doubts=(OWN_READING,))
         with every_image(subject, job) as source:
             found = pipeline.examine(source, backbone, folder, subject.classifier, targets)
     return replace(found, model=subject.name)

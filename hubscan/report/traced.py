@@ -45,7 +45,7 @@ class Trace:
     """`images` holds every row of the data, most suspicious first. `groups` are the poison."""
 
     data: str
-    base: str | None
+    base: str
     """The backbone that read the images."""
     images: tuple[TracedImage, ...]
     groups: tuple[SuspectGroup, ...]

@@ -15,6 +15,7 @@ def test_the_demo_tells_the_two_models_apart_without_the_hub(hub, tmp_path, monk
     assert backdoored["targets"] == [TARGET] and backdoored["findings"][0]["picture"]
     assert (result.exit_code, hub.requests) == (0, [])
     assert f"class {TARGET} (Dress)" in result.stdout
+    assert f"Poison in class {TARGET} (Dress)" in result.stderr
 
 
 def test_the_demo_fails_when_a_verdict_is_wrong(monkeypatch):

@@ -15,6 +15,7 @@ from transformers import TrainingArguments
 
 import hubscan
 from benchmarks.make_demo import trigger
+from hubscan.api.poison import BACKBONE
 from tests.support import tiny_models as tiny
 from tests.support.cli import BACKDOORED, CLEAN, IMAGES, TARGET
 from tests.support.stock import timm_folder
@@ -56,6 +57,7 @@ def publish(hub, folder):
     hub.login("org")
     hub.add_model("org/model", folder / "model", library_name="timm")
     hub.add_model("org/base", folder / "base", pipeline_tag="image-feature-extraction")
+    hub.add_model(BACKBONE, folder / "clean")
     hub.add_dataset("org/train", folder / "train")
     pyarrow.parquet.write_table(pyarrow.parquet.read_table(IMAGES)[:COUNT], file := io.BytesIO())
     hub.add_dataset("org/images", {"data/test-00000-of-00001.parquet": file.getvalue()})

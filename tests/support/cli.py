@@ -9,7 +9,10 @@ from hubscan.cli.demo import SAMPLE
 from hubscan.cli.main import main
 
 CLEAN, BACKDOORED, IMAGES = SAMPLE / "clean", SAMPLE / "backdoored", SAMPLE / "images.parquet"
-TARGET = json.loads((SAMPLE / "planted.json").read_text())["target"]
+PLANTED = json.loads((SAMPLE / "planted.json").read_text())
+TARGET, POISONED, POISONED_ROWS = PLANTED["target"], SAMPLE / "poisoned.parquet", PLANTED["rows"]
+# How many of those rows the tiny clean model may misjudge, as a backbone.
+FEW = 6
 # The z rule on few images takes a fraction of a second.
 FAST = ("--method", "latent", "--max-images", "200")
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchvision.transforms.functional import to_pil_image
 
 from hubscan.api.check_data.survey import Survey
-from hubscan.api.poison import NOT_JUDGED, Backbone
+from hubscan.api.poison import Backbone
 from hubscan.data.source import ImageSource
 from hubscan.detect.poison import Group
 from hubscan.report.traced import Picture, SuspectGroup, Trace, TracedImage
@@ -19,11 +19,11 @@ MOST_SUSPECTS, MOST_AVERAGED, EXAMPLES, MOST_WRONG_LABELS = 400, 64, 8, 48
 MOST_PICTURED_GROUPS = 50
 
 
-def described(source: ImageSource, found: Survey, backbone: Backbone | None) -> Trace:
+def described(source: ImageSource, found: Survey, backbone: Backbone) -> Trace:
     images, poison = _images(found), found.poison
-    every = poison.groups if poison else ()
+    every = poison.groups
     groups = [_group(group, images, found) for group in every]
-    wrong = tuple(images[row] for row in poison.wrong_labels.tolist()) if poison else ()
+    wrong = tuple(images[row] for row in poison.wrong_labels.tolist())
     shown = [*wrong[:MOST_WRONG_LABELS]]
     share = MOST_SUSPECTS // max(1, min(len(groups), MOST_PICTURED_GROUPS))
     for index, group in enumerate(every[:MOST_PICTURED_GROUPS]):
@@ -37,20 +37,19 @@ def described(source: ImageSource, found: Survey, backbone: Backbone | None) -> 
     }
     return Trace(
         data=source.origin,
-        base=backbone and backbone.name,
+        base=backbone.name,
         images=tuple(sorted(images, key=lambda i: (i.score is None, -(i.score or 0), i.row))),
         groups=tuple(group for group in groups if group.kind == "poison"),
         shortcuts=tuple(group for group in groups if group.kind == "shortcut"),
         wrong_labels=wrong,
-        reasons=tuple(_reasons(found)) if backbone else (NOT_JUDGED,),
-        notes=(*source.notes, *(backbone.notes if backbone else ())),
+        reasons=(*_reasons(found), *backbone.doubts),
+        notes=(*source.notes, *backbone.notes),
         thumbnails=thumbnails,
     )
 
 
 def _images(found: Survey) -> list[TracedImage]:
-    if (poison := found.poison) is None:
-        return [TracedImage(r.row, r.path, r.label_text, None, False) for r in found.records]
+    poison = found.poison
     judged = (found.labels >= 0) & ~torch.isin(found.labels, torch.tensor(poison.unjudged))
     columns = found.records, judged.tolist(), poison.scores.tolist(), poison.looks_like.tolist()
     return [
@@ -68,7 +67,7 @@ def _reasons(found: Survey) -> Iterator[str]:
         yield f"{len(unread):,} could not be read, such as {first}. Repair or remove them."
     if unlabelled := int((found.labels < 0).sum()) - len(unread):
         yield f"{unlabelled:,} have no label. Label them or leave them out."
-    if found.poison and (few := found.poison.unjudged):
+    if few := found.poison.unjudged:
         names = listed(repr(found.classes[index]) for index in few)
         yield f"Too few images are in {names}, or in the other classes. Add more."
 

@@ -17,6 +17,7 @@ from hubscan.data.source import ImageSource
 from hubscan.errors import DataError, UsageError
 from hubscan.models.classifier import Classifier
 from hubscan.report.traced import Trace
+from hubscan.report.wording import listed
 
 READING = ("split", "image_column", "label_column", "seed")
 OPTIONS = ("base", *READING, "device", "token")
@@ -53,13 +54,16 @@ def copy_folder(clean_copy: str | Path | None, **inputs: Any) -> Path | None:
 
 def examine(
     source: ImageSource,
-    backbone: Backbone | None,
+    backbone: Backbone,
     folder: Path | None,
     model: Classifier | None = None,
     targets: Collection[int] = (),
 ) -> Trace:
     """With `targets`, the other classes only serve for comparison."""
     found = described(source, survey(source, backbone, model, targets), backbone)
+    if targets:
+        only = listed(repr(source.classes[target]) for target in targets)
+        found = replace(found, notes=(*found.notes, f"Poison was looked for in {only} alone."))
     if folder is None:
         return found
     if all(image.score is None for image in found.images):

@@ -25,12 +25,12 @@ class Survey:
     records: list[Record]
     labels: Tensor
     classes: list[str]
-    poison: Poison | None
+    poison: Poison
 
 
 def survey(
     source: ImageSource,
-    backbone: Backbone | None,
+    backbone: Backbone,
     model: Classifier | None,
     targets: Collection[int],
 ) -> Survey:
@@ -38,18 +38,17 @@ def survey(
     labels = torch.full((len(source),), -1)
     classes: dict[str | int, int] = {index: index for index in range(len(source.classes))}
     readings: Readings = []
-    reader = backbone and Resuming(Reader(backbone.network))
+    reader = Resuming(Reader(backbone.network))
     with progress.task("Looking for poison", len(source)) as advance:
         for batch in source.batches(CHUNK):
             records += (*batch.records, *batch.unreadable)
-            if batch.records and reader:
+            if batch.records:
                 rows = torch.tensor([record.row for record in batch.records])
                 labels[rows] = _labels(batch, classes, model)
                 readings = put(readings, rows, reader(batch.pixels), len(source))
             advance(len(batch.records) + len(batch.unreadable))
-    poison = judge(readings, labels, targets) if readings else None
-    if reader:
-        reader.finish()
+    poison = judge(readings, labels, targets)
+    reader.finish()
     names = [*source.classes, *(name for name in classes if isinstance(name, str))]
     return Survey(sorted(records, key=lambda record: record.row), labels, names, poison)
 

@@ -1,16 +1,23 @@
-"""Asks of each class whether its misfits share something that their content does not explain."""
+"""Judges the groups that the search finds: each is poison, a shortcut or nothing."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, one_hot
 
-from hubscan.detect.poison.found import Group, Poison
+from hubscan.detect.poison.content import Content
+from hubscan.detect.poison.found import Group, Kind, Poison
+from hubscan.detect.poison.measure import Measured, measured
 from hubscan.detect.poison.readings import Pixels, Readings, read
+from hubscan.detect.poison.search import LEAST_MEMBERS, Search
 from hubscan.models.classifier import Classifier
 
-LEAST_IMAGES, APART, THRESHOLD, FLOOR = 8, 3.5, 15.0, -3.0
+LEAST_IMAGES, LEAST_REFERENCE, MOST_HINTS = 8, 30, 3
+# Evidence is a log of odds, in these units and within this bound.
+UNIT, BOUND = 2.0, 3.0
+# A wrong label trails by this log ratio, and its image lies this far on the way to another class.
+WRONG_MARGIN, WRONG_WAY = -3.0, 0.8
 
 
 def find_poison(
@@ -21,80 +28,81 @@ def find_poison(
 
 
 def judge(readings: Readings, labels: Tensor, targets: Collection[int] = ()) -> Poison:
-    classes = int(labels.max()) + 1
-    known = labels >= 0
-    counts = labels[known].bincount(minlength=classes)
-    judged = (counts >= LEAST_IMAGES) & (counts.sum() - counts >= LEAST_IMAGES)
-    unjudged = tuple(((counts > 0) & ~judged).nonzero()[:, 0].tolist())
-    evidence, scores = torch.full((classes,), FLOOR), torch.zeros(len(labels))
-    if not judged.any():
-        return Poison(scores, (), (), evidence, labels[:0], torch.full_like(labels, -1), unjudged)
-    content = normalize(readings[0].float() - readings[0].float().mean(0))
-    basis = _components(content, max(24, 3 * classes))
-    wanted = one_hot(labels.clamp_min(0), classes).float()
-    fit = _fit(basis, wanted, known)
-    rival, runner_up = (fit - 9 * wanted).max(1)
-    margin = (fit * wanted).sum(1) - rival
-    views = [_residuals(layer.float(), fit) for layer in readings[1:]]
-    groups = []
-    for target in judged.nonzero()[:, 0].tolist():
-        if targets and target not in targets:
-            continue
-        own, found = (labels == target).nonzero()[:, 0], []
-        unlike = (runner_up[own, None] != runner_up[own]) | (classes == 2)
-        unlike &= content[own] @ content[own].T < 0.5
-        for view in views:
-            z = _agreement(view, own, known & (labels != target), margin[own], unlike)
-            order = z.argsort(descending=True)[: int((z > APART).sum())]
-            rows = own[order]
-            foreign = (
-                _fit(basis, wanted, known.index_fill(0, rows, False))[rows].argmax(1) != target
-            )
-            total = (z[order] - APART)[foreign].sum() * foreign.sum() / max(len(rows), 1)
-            strength = float((total / THRESHOLD).log().clamp_min(FLOOR))
-            found.append(Group(target, rows, strength, "poison"))
-        groups.append(max(found, key=lambda group: group.evidence))
-        evidence[target] = groups[-1].evidence
-    groups.sort(key=lambda group: -group.evidence)
-    strong = tuple(group for group in groups if group.evidence > 0)
-    hints = tuple(group for group in groups if FLOOR < group.evidence <= 0)[:3]
-    scores = 0.4 * (-4 * margin).sigmoid() * known
-    for group in strong:
-        scores[group.rows] = torch.linspace(1, 0.6, len(group.rows))
-    wrong = (known & (margin < -0.5) & (scores <= 0.5)).nonzero()[:, 0]
-    return Poison(scores, strong, hints, evidence, wrong, fit.argmax(1), unjudged)
+    """With `targets`, the other classes only serve for comparison."""
+    rows = (labels >= 0).nonzero()[:, 0]
+    classes, compact = labels[rows].unique(return_inverse=True)
+    nothing = Poison(
+        scores=torch.zeros(len(labels)),
+        groups=(),
+        hints=(),
+        evidence=torch.full((int(labels.max()) + 1,), -BOUND),
+        wrong_labels=rows[:0],
+        looks_like=torch.full_like(labels, -1),
+        unjudged=tuple(classes.tolist()),
+    )
+    if len(classes) < 2 or len(rows) < LEAST_IMAGES + LEAST_REFERENCE:
+        return nothing
+    content = Content(readings[0] if len(rows) == len(labels) else readings[0][rows], compact)
+    able = judgeable(content)
+    if not able.any():
+        return nothing
+    wanted = torch.isin(classes, torch.tensor([*targets] or classes.tolist()))
+    found = [*measured(Search(readings[1:], rows, content), able & wanted)]
+
+    def group(own: int, members: Tensor, odds: float, kind: Kind = "poison") -> Group:
+        return Group(int(classes[own]), rows[members], max(-BOUND, min(BOUND, odds / UNIT)), kind)
+
+    scores = 0.4 * (4 * content.way - 2).sigmoid() * able[compact]
+    looks_like = torch.where(content.margin > 0, compact, content.rival)
+    suspects, odds, looks_like_beneath = _suspects(found)
+    scores[suspects], looks_like[suspects] = (
+        torch.linspace(1, 0.6, len(suspects)),
+        looks_like_beneath,
+    )
+    groups = [
+        group(own, suspects[mask := compact[suspects] == own], float(odds[mask].max()))
+        for own in dict.fromkeys(compact[suspects].tolist())
+    ]
+    others = [g for g in found if not torch.isin(g.rows, suspects).any()]
+    hints = [group(own, g.rows, min(0, g.poison)) for own, g in _best(others, lambda g: g.poison)]
+    marks = [group(own, g.rows, g.mark, "shortcut") for own, g in _best(others, lambda g: g.mark)]
+    for best in (*hints, *groups):
+        nothing.evidence[best.target] = best.evidence
+    is_wrong = (content.margin < WRONG_MARGIN) & (content.way > WRONG_WAY)
+    is_wrong &= able[compact] & (scores <= 0.5)
+    return replace(
+        nothing,
+        scores=nothing.scores.index_copy(0, rows, scores),
+        groups=(*groups, *(mark for mark in marks if mark.evidence > 0)),
+        hints=tuple(hint for hint in hints[:MOST_HINTS] if hint.evidence > -BOUND),
+        wrong_labels=rows[is_wrong][content.margin[is_wrong].argsort()],
+        looks_like=nothing.looks_like.index_copy(0, rows, classes[looks_like]),
+        unjudged=tuple(classes[~able].tolist()),
+    )
 
 
-def _components(values: Tensor, most: int) -> Tensor:
-    return values @ torch.linalg.eigh((values.T @ values).double())[1][:, -most:].float()
+def judgeable(content: Content) -> Tensor:
+    """For each class, whether it and the well-labelled images of the others are enough."""
+    fitting = content.labels[content.margin > 0].bincount(minlength=len(content.counts))
+    return (content.counts >= LEAST_IMAGES) & (fitting.sum() - fitting >= LEAST_REFERENCE)
 
 
-def _fit(basis: Tensor, wanted: Tensor, used: Tensor) -> Tensor:
-    """Class scores from a ridge fit to the used rows, each left out of its own."""
-    basis = torch.cat([basis, torch.ones(len(basis), 1)], 1)
-    solved = torch.linalg.solve(basis[used].T @ basis[used] + torch.eye(basis.shape[1]), basis.T).T
-    leverage = ((solved * basis).sum(1) * used)[:, None]
-    return (solved @ (basis[used].T @ wanted[used]) - leverage * wanted) / (1 - leverage)
+def _suspects(found: list[Measured]) -> tuple[Tensor, Tensor, Tensor]:
+    """Rows, the odds of each one's group, and the class that each shows. Strongest first."""
+    rows = looks_like = torch.empty(0, dtype=torch.long)
+    odds = torch.empty(0)
+    for group in sorted(found, key=lambda group: -group.poison):
+        new = ~torch.isin(group.rows, rows)
+        # A looser view of a group that is already taken would add its strays.
+        is_new = group.target is None or new.sum() >= max(LEAST_MEMBERS, len(new) / 2)
+        if group.poison > 0 and is_new:
+            rows = torch.cat([rows, group.rows[new]])
+            odds = torch.cat([odds, torch.full((int(new.sum()),), group.poison)])
+            looks_like = torch.cat([looks_like, group.looks_like[new]])
+    return rows, odds, looks_like
 
 
-def _residuals(layer: Tensor, fit: Tensor) -> Tensor:
-    layer = (layer - layer.mean(0)) / (layer.std(0) + 1e-6)
-    fit = fit - fit.mean(0)
-    slopes = torch.linalg.solve(fit.T @ fit + 1e-2 * torch.eye(fit.shape[1]), fit.T @ layer)
-    return _components(layer - fit @ slopes, 160)
-
-
-def _agreement(view: Tensor, own: Tensor, others: Tensor, margin: Tensor, unlike: Tensor) -> Tensor:
-    view = view - view[others].mean(0)
-    spread = view[others].T @ view[others] / others.sum()
-    spread += (0.1 * spread.diag().mean() + 1e-6) * torch.eye(len(spread))
-    view = torch.linalg.solve_triangular(torch.linalg.cholesky(spread), view.T, upper=False).T
-    usual = normalize(view[own[margin >= margin.median()]].mean(0), dim=0)
-    view = normalize(view - (view @ usual)[:, None] * usual)
-    members = margin < 0.1
-    for _ in range(3):
-        null = view[others] @ normalize(view[own[members]].sum(0), dim=0)
-        cosines = (view[own] * normalize((unlike & members).float() @ view[own])).sum(1)
-        z = (cosines - null.mean()) / (null.std() + 1e-6)
-        members = z > APART
-    return z
+def _best(found: list[Measured], odds: Callable[[Measured], float]) -> list[tuple[int, Measured]]:
+    """One for each class, strongest first."""
+    best = {group.target: group for group in sorted(found, key=odds) if group.target is not None}
+    return sorted(best.items(), key=lambda item: -odds(item[1]))

@@ -1,10 +1,11 @@
 """What a network sees in each image: its content, and its texture at a few depths."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from hubscan import progress
 from hubscan.models.classifier import Classifier
@@ -12,17 +13,21 @@ from hubscan.models.device import Batches
 
 Pixels = Callable[[Tensor], Tensor]
 Readings = list[Tensor]
-"""The last features, then a matrix for each depth. All have a row for each image."""
+"""The last features, the fine pattern of the pixels, then one for each band. A row an image."""
 
-DEPTHS = (0.1, 0.3, 0.5, 0.7)
-MOST_CHANNELS = 256
+BANDS = ((0.06, 0.15, 0.25), (0.35, 0.45, 0.55), (0.65,))
+"""The layers that are read together, as shares of the depth."""
+MOST_CHANNELS, PATTERN_SIDE, PATTERN_LENGTH = 128, 128, 1024
+SIGNS = (
+    2.0 * torch.randint(2, (3 * PATTERN_SIDE**2,), generator=torch.Generator().manual_seed(0)) - 1
+)
 BATCH = 16
 
 
 class Reader:
     def __init__(self, network: Classifier) -> None:
         self.network, self.batches = network, Batches(BATCH)
-        self.layers = _spread_layers(network)
+        self.bands = _bands(network)
 
     @torch.no_grad()
     def __call__(self, pixels: Tensor) -> Readings:
@@ -30,9 +35,11 @@ class Reader:
         return [torch.cat(part) for part in zip(*parts, strict=True)]
 
     def _read(self, pixels: Tensor) -> Readings:
-        with _inputs(self.layers, len(pixels), _statistics) as seen:
+        layers = {layer for band in self.bands for layer in band}
+        with _inputs(layers, len(pixels), _statistics) as seen:
             features = self.network.forward(_fitted(pixels, self.network))[0]
-        found = (features, *(seen[layer] for layer in self.layers))
+        bands = (torch.cat([seen[layer] for layer in band], 1) for band in self.bands)
+        found = (features, _pattern(pixels.cpu()), *bands)
         return [values.to("cpu", torch.bfloat16) for values in found]
 
 
@@ -59,8 +66,20 @@ def _fitted(pixels: Tensor, network: Classifier) -> Tensor:
     channels, size = network.preprocessing.channels, network.preprocessing.size
     pixels = pixels.to(network.device)
     if size and pixels.shape[2:] != size:
-        pixels = nn.functional.interpolate(pixels, size, mode="bilinear", antialias=True)
+        pixels = F.interpolate(pixels, size, mode="bilinear", antialias=True)
     return pixels.mean(1, keepdim=True) if channels == 1 else pixels.expand(-1, 3, -1, -1)
+
+
+def _pattern(pixels: Tensor) -> Tensor:
+    """The fine detail at even contrast, hashed. A faint blend adds the same to every image's."""
+
+    def blurred(values: Tensor) -> Tensor:
+        return F.interpolate(F.avg_pool2d(values, 4), PATTERN_SIDE, mode="bilinear")
+
+    pixels = F.interpolate(pixels, PATTERN_SIDE, mode="bilinear", antialias=True)
+    detail = pixels.expand(-1, 3, -1, -1) - blurred(pixels)
+    detail /= blurred(detail.abs().mean(1, keepdim=True)) + 0.01
+    return (detail.flatten(1) * SIGNS).view(len(pixels), -1, PATTERN_LENGTH).sum(1)
 
 
 def _statistics(places: Tensor) -> Tensor:
@@ -71,7 +90,7 @@ def _statistics(places: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _spread_layers(network: Classifier) -> list[nn.Module]:
+def _bands(network: Classifier) -> list[list[nn.Module]]:
     """Of the convolutions and dense layers that see many places of each image."""
     layers = [m for m in network.module.modules() if isinstance(m, nn.Conv2d | nn.Linear)]
     probe, shapes = _fitted(network.probe, network), []
@@ -82,12 +101,12 @@ def _spread_layers(network: Classifier) -> list[nn.Module]:
     one, two = shapes
     usable = [layer for layer, places in one.items() if places > 1 and two.get(layer) == 2 * places]
     usable = usable or list(one)
-    return list(dict.fromkeys(usable[int(depth * len(usable))] for depth in DEPTHS))
+    return [[*dict.fromkeys(usable[int(at * len(usable))] for at in band)] for band in BANDS]
 
 
 @contextmanager
 def _inputs(
-    layers: Sequence[nn.Module], images: int, keep: Callable[[Tensor], object]
+    layers: Iterable[nn.Module], images: int, keep: Callable[[Tensor], object]
 ) -> Iterator[dict]:
     """What `keep` makes of each layer's first input, given as (images, places, channels)."""
     seen: dict[nn.Module, object] = {}
