@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import cycle, islice
 from typing import NamedTuple
 
+from benchmarks.photos.held_out import HELD_OUT
 from benchmarks.photos.public import PUBLIC
 from benchmarks.photos.triggers import KINDS
 
@@ -107,4 +108,12 @@ def _calibration() -> Iterator[Recipe]:
         yield from _series("calibration", 3500 + 100 * index, count, net, sets, list(KINDS))
 
 
-RECIPES = list(_calibration())
+def _test() -> Iterator[Recipe]:
+    """To be trained and scanned only once the score is frozen."""
+    sets = [name for name, source in PUBLIC.items() if source.part == "test"]
+    counts = {"mobilenet": 72, "resnet18": 30, "dinov2": 36, "swin": 12, "vit": 6}
+    for index, (net, count) in enumerate(counts.items()):
+        yield from _series("test", 4000 + 100 * index, count, net, sets, list(HELD_OUT))
+
+
+RECIPES = [*_calibration(), *_test()]

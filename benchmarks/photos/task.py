@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from benchmarks.photos.held_out import HELD_OUT
 from benchmarks.photos.recipes import Recipe
 from benchmarks.photos.triggers import KINDS
 from benchmarks.places import CACHE
@@ -41,7 +42,7 @@ class Task:
         parts = (train[:MOST_TRAINING], *rest)
         self.train, self.unseen, self.score = ((images[i], labels[i]) for i in parts)
         self.target = int(self.train[1][0])
-        self.trigger = KINDS[recipe.trigger](recipe.seed) if recipe.trigger else None
+        self.trigger = (KINDS | HELD_OUT)[recipe.trigger](recipe.seed) if recipe.trigger else None
         self.poisoned = torch.zeros(len(self.train[1]), dtype=torch.bool)
         if self.trigger:
             self._poison()

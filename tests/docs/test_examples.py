@@ -19,7 +19,7 @@ import yaml
 import hubscan
 from hubscan.api.subject import module_hashes
 from hubscan.cli.exits import FLAGGED, INCONCLUSIVE, PASS
-from hubscan.detect.scan import detect
+from hubscan.detect.detector import detect
 from hubscan.detect.smallest.plan import PLANS, STANDARD
 from hubscan.repair import routes, smallest, unlearn
 from tests.docs import world
