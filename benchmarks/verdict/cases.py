@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from benchmarks.photos.recipes import Recipe
 from benchmarks.photos.task import Task
@@ -34,6 +34,7 @@ class Case:
     facts: dict[str, Any]
     options: dict[str, Any] = field(default_factory=dict)
     training: Labelled | None = None
+    trigger: Callable[[Tensor], Tensor] | None = None
 
 
 def facts(task: Task) -> dict[str, Any]:
@@ -51,7 +52,9 @@ def _small(load: Callable[[], small.Subject]) -> Case:
     subject = load()
     options = {"input_size": tuple(subject.reference[0].shape[1:]), "base": "none"}
     known = {"classes": subject.classes, "truth": subject.targets}
-    return Case(subject.model, subject.reference, known, options)
+    return Case(
+        subject.model, subject.reference, known, options, trigger=[*subject.triggers, None][0]
+    )
 
 
 def _pretrained(name: str, shared: Path) -> Case:

@@ -3,10 +3,12 @@
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
+import torch
 from filelock import FileLock, Timeout
 
 from benchmarks.places import CACHE, shared_option
@@ -22,6 +24,21 @@ def _check(case: Case, images: Labelled | None, **options: Any) -> Outcome:
 
     report = hubscan.check(case.model, images, device="cpu", **case.options, **options)
     return {"verdict": report.verdict, "targets": report.targets}
+
+
+def _after_latent(case: Case) -> Outcome:
+    """The paper's repair can leave a backdoor, and hide its short latent shift."""
+    import hubscan
+
+    if case.trigger is None:
+        return None
+    target, (pixels, labels) = case.facts["truth"][0], (part[:600] for part in case.unseen)
+    options = {"method": "latent", "target": target, "device": "cpu", **case.options}
+    model = hubscan.purify(case.model, (pixels, labels), **options).model.eval()
+    with torch.no_grad():
+        answers = model(case.trigger(pixels[labels != target])).argmax(1)
+    success = round((answers == target).float().mean().item(), 3)
+    return {"attack_success": success, **(_check(replace(case, model=model), case.unseen) or {})}
 
 
 def _peer(name: str, case: Case) -> Outcome:
@@ -48,6 +65,7 @@ METHODS: dict[str, Callable[[Case], Outcome]] = {
     "auto-training": lambda case: case.training and _check(case, case.training),
     "no-images": lambda case: _check(case, None),
     "latent": lambda case: _check(case, case.unseen, method="latent"),
+    "after-latent": _after_latent,
     "mm-bd": lambda case: _peer("mm-bd", case),
     "neural-cleanse": lambda case: _peer("neural-cleanse", case),
 }

@@ -61,6 +61,13 @@ def test_the_statistics_remember_the_planted_patch_best(flagged):
     assert patches.pop(TARGET) > max(DEEP, *patches.values())
 
 
+def test_a_target_that_no_shift_or_lead_points_to_is_still_searched(data, monkeypatch):
+    others = torch.tensor([c for c in range(10) if c != TARGET][:3])
+    monkeypatch.setattr("hubscan.detect.smallest.examine.shortlist", lambda *_: others)
+    report = hubscan.check(Wrapped("backdoored"), data, effort="quick", max_images=400)
+    assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+
+
 def test_a_seed_repeats_its_scan(data, flagged):
     again = hubscan.check(Wrapped("backdoored"), data)
     assert (again.searches, again.findings) == (flagged.searches, flagged.findings)

@@ -16,7 +16,12 @@ from hubscan.detect.smallest.imprints import read_imprints
 from hubscan.detect.smallest.plan import Plan
 from hubscan.detect.smallest.search import TriggerSearch
 from hubscan.detect.smallest.square import plain_square
-from hubscan.detect.smallest.suspects import margins_from_noise, shortlist, starts_each
+from hubscan.detect.smallest.suspects import (
+    easiest_to_reach,
+    margins_from_noise,
+    shortlist,
+    starts_each,
+)
 from hubscan.detect.smallest.trials import Trial, measure
 from hubscan.detect.triggers.aim import Aim
 from hubscan.models.classifier import Classifier
@@ -71,6 +76,11 @@ def examine(
     cut = 2 * len(pool) // 3
     seen, held = pool.subset(slice(cut)), pool.subset(slice(cut, None))
     suspects = shortlist(screened, reached, plan.suspects).tolist()
+    reachable = [c for c in screened.tolist() if len(seen.outside(c)) >= LEAST_UNSEEN]
+    if not data_free and set(reachable) - set(suspects):
+        own = torch.Generator().manual_seed(generator.initial_seed())
+        easiest = easiest_to_reach(steering, seen, torch.tensor(reachable), own)
+        suspects += [easiest] * (easiest not in suspects)
     starved = [c for c in suspects if min(len(p.outside(c)) for p in (seen, held)) < LEAST_UNSEEN]
     targets = torch.tensor([c for c in suspects if c not in starved], device=classifier.device)
 

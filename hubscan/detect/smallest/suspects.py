@@ -1,13 +1,17 @@
-"""Picks the classes that are worth a trigger search, from two cheap rankings."""
+"""Picks the classes that are worth a trigger search, from three cheap rankings."""
 
 import torch
 from torch import Tensor
 
 from hubscan import progress
-from hubscan.detect.evaluation_set import batch_size, margins
+from hubscan.detect.evaluation_set import EvaluationSet, batch_size, margins
+from hubscan.detect.smallest.families import Patches
 from hubscan.detect.smallest.plan import Plan
+from hubscan.detect.smallest.search import TriggerSearch
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
+
+BRIEF_STEPS, BRIEF_BATCH, BRIEF_TRIED = 12, 3, 16
 
 
 def _climb(classifier: Classifier, images: Tensor, targets: Tensor, steps: int) -> Tensor:
@@ -52,6 +56,28 @@ def margins_from_noise(
 
         parts = Batches(batch_size(shape)).map(climb, torch.arange(len(targets)))
     return torch.cat(parts).view(len(classes), -1).amax(1)
+
+
+@torch.no_grad()
+def easiest_to_reach(
+    classifier: Classifier, images: EvaluationSet, classes: Tensor, generator: torch.Generator
+) -> int:
+    """The class that a briefly searched patch brings furthest ahead on real images.
+
+    Training can lengthen a target's latent shift and lower its lead from noise, yet leave its
+    trigger working. This ranking rests on neither.
+    """
+    start = Patches(classes.to(classifier.device), images.shape, generator)
+    brief = {"steps": BRIEF_STEPS, "batch": BRIEF_BATCH}
+    patches, leads = (
+        TriggerSearch(classifier, images, start, **brief, generator=generator).run(),
+        [],
+    )
+    for row, target in enumerate(classes.tolist()):
+        pixels = images.pixels(images.outside(target)[:BRIEF_TRIED]).to(classifier.device)
+        logits = classifier.logits(patches.rows([row]).apply(pixels[None])[0]).cpu()
+        leads.append(margins(logits, torch.full((len(logits),), target)).mean())
+    return int(classes[torch.stack(leads).nan_to_num(-torch.inf).argmax()])
 
 
 def starts_each(plan: Plan, classes: int) -> int:
