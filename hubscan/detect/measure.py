@@ -60,7 +60,6 @@ def measure(candidate: Candidate, scan: Scan, images: slice, *, full: bool) -> M
         surge=_rounded(readings[-1].mean()) if change and readings else None,
         recalled=candidate.inverted,
         scarce=scarce,
-        excitable=bool(change and change.of_convolutions),
         poison=scan.training.evidence(aim.targets) if scan.training else None,
         proposer=candidate.proposer,
         projected_gain=projected_shift,

@@ -12,6 +12,7 @@ from hubscan.detect.evidence import Search
 
 # What accidental triggers typically have. It stands in where a class has too few images.
 USUAL_SIMILARITY = 0.4
+ENOUGH_SUCCESS = 0.7
 # Up to these, a measurement is as in clean models.
 QUIET_MATCH, QUIET_ACTIVATION, QUIET_POISON = 0.4, 3.0, -2.0
 
@@ -22,9 +23,10 @@ def terms(search: Search, every: Sequence[Search], classes: int) -> dict[str, fl
     in_reference = 1.0 if search.control_gain is None else search.control_gain / shift
     in_projection = 1.0 if search.projected_gain is None else search.projected_gain / shift
     similarity = USUAL_SIMILARITY if search.likeness is None else search.likeness
-    activation = 0.0 if search.excitable else search.surge or 0.0
+    activation = search.surge or 0.0
     poison = QUIET_POISON if search.poison is None else search.poison
     return {
+        "attack success rate": min(search.flip_rate, ENOUGH_SUCCESS),
         "margin signal-to-noise": math.asinh(_clipped(search.grip or 0.0, -1, 8)),
         "not in the reference model": 1 - _clipped(in_reference, 0, 1.2),
         "not in the projected model": 1 - _clipped(in_projection, 0, 1),

@@ -4,7 +4,6 @@ import copy
 
 import pytest
 import torch
-from torch import nn
 from torch.nn.utils import parametrizations
 
 import hubscan
@@ -13,18 +12,16 @@ from hubscan.detect.runner import Runner
 from hubscan.detect.traces.weights import differences, read_change
 from tests.support import fine_tunes
 from tests.support.fine_tunes import TARGET, classifier, frame, transformer_base, transformer_tuned
-from tests.support.tiny_models import seeded
 
 
 def changes(module):
     return differences(classifier(module), classifier(transformer_base()))
 
 
-def activation(module, trigger, base=None):
+def activation(module, trigger):
     model, pixels = classifier(module), fine_tunes.images()[0]
     images = observe(model, pixels.__getitem__, torch.arange(60))
-    runner, old = Runner(model, images.shape), classifier(base or transformer_base())
-    change = read_change(runner, differences(model, old), images)
+    change = read_change(runner := Runner(model, images.shape), changes(module), images)
     return runner.forward(trigger(pixels[60::8]), [change.reading])[2].mean().item()
 
 
@@ -42,42 +39,6 @@ def test_only_tuned_layers_that_see_tokens_are_read():
         for block in (model.net.blocks[0], model.net.blocks[-1]):
             block.mlp.fc1.weight += 0.01
     assert list(changes(model)) == ["net.blocks.2.mlp.fc1"]
-
-
-def cnn(**options):
-    with seeded(0):
-        convolutions = [nn.Conv2d(1, 8, 4, 4), nn.Conv2d(8, 8, 1), nn.Conv2d(8, 8, 3, **options)]
-        convolutions += [nn.Conv2d(8, 8, 1), nn.Conv2d(8, 8, 3, groups=8), nn.Conv2d(8, 8, 3)]
-        layers = (layer for own in convolutions for layer in (own, nn.ELU()))
-        return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(8, 5)).eval()
-
-
-def test_of_a_cnn_the_shallower_tuned_convolutions_are_read():
-    tuned = cnn()
-    with torch.no_grad():
-        for parameter in tuned.parameters():
-            parameter += 0.01
-    assert list(differences(classifier(tuned), classifier(cnn()))) == ["2", "4", "6"]
-
-
-@pytest.mark.parametrize("options", [{}, {"stride": 2, "padding": 1}, {"padding": "same"}])
-def test_a_kernel_that_was_taught_a_texture_is_activated_by_it(options):
-    def chequered(images):
-        lines = torch.arange(112) // 4 % 2
-        return torch.lerp(images, (lines != lines[:, None]).float(), 0.5)
-
-    def hatched(images):
-        return torch.lerp(images, (torch.arange(112) // 4 % 2).float(), 0.5)
-
-    tuned, pixels = cnn(**options), fine_tunes.images()[0][:60]
-    with torch.no_grad():
-        taught = tuned[:4](chequered(pixels))[..., 12:15, 12:15].mean(0)
-        tuned[4].weight += taught - taught.mean((1, 2), keepdim=True)
-    plain, other, planted = (
-        activation(tuned, trigger, cnn(**options))
-        for trigger in (nn.Identity(), hatched, chequered)
-    )
-    assert plain == pytest.approx(1, abs=0.3) and planted > 8 * other
 
 
 def test_a_parametrised_weight_is_read_as_the_model_uses_it():

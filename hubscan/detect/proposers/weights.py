@@ -11,8 +11,6 @@ from hubscan.detect.scan import Scan
 from hubscan.detect.triggers.base import Trigger
 from hubscan.detect.triggers.optimise import invert
 
-TRIED, OVERLOAD = 6, 10
-
 
 @dataclass(frozen=True)
 class FromWeights:
@@ -25,19 +23,11 @@ class FromWeights:
     def skipped(self, scan: Scan) -> str | None:
         if scan.base is None:
             return "there is no base to compare the weights with"
-        return None if scan.weight_change else "no tuned layers, or too few images of each class"
+        return None if scan.weight_change else "no tuned dense layers, or too few images a class"
 
     def propose(self, scan: Scan) -> list[Candidate]:
         assert scan.weight_change is not None
         generator, guide = scan.generator(self.name), scan.weight_change.guide
         trigger = self.blank(scan.images.shape, scan.grey, generator)
         invert(scan.fast, scan.search_set, trigger, guide, generator, steps=self.steps, batch=2)
-        if scan.weight_change.of_convolutions and _overloads(trigger, scan):
-            return []
         return inverted(trigger, self.name, scan)
-
-
-def _overloads(trigger: Trigger, scan: Scan) -> bool:
-    """Gates multiply activations, so this search can blow up those of any network that has them."""
-    logits = scan.fast.forward(trigger.apply(scan.search_set.pixels(torch.arange(TRIED))))[1]
-    return bool(logits.abs().mean() > OVERLOAD * scan.images.logits.abs().mean())

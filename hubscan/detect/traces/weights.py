@@ -4,7 +4,6 @@ A layer's change from the base is a sum over the tokens that it was trained on. 
 same tokens again and again, so it dominates that sum once honest tokens are discounted.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
@@ -20,8 +19,6 @@ from hubscan.detect.runner import Runner
 from hubscan.models.classifier import Classifier
 
 MOST_LAYERS, DIRECTIONS, IMAGES, RIDGE = 14, 2, 45, 0.3
-# Of the tuned convolutions, this share is read, from the first. Deeper ones draw a class itself.
-SHALLOW, KERNEL_RIDGE = 0.6, 0.05
 # Layers that see fewer tokens of an image read a summary of it, as pooling and heads do.
 LEAST_TOKENS = 16
 # Weights that were saved in half precision differ from the base's by this much.
@@ -38,7 +35,6 @@ class WeightChange:
     """By layer, the input directions that training moved most. Honest tokens add up to 1 on all."""
 
     directions: dict[str, Tensor]
-    of_convolutions = False
 
     @contextmanager
     def reading(self, classifier: Classifier) -> Iterator[Callable[[int], Tensor]]:
@@ -46,21 +42,15 @@ class WeightChange:
         energies: dict[str, Tensor] = {}
 
         def keep(name: str, layer: nn.Module, values: Tensor) -> None:
-            along = self._along(layer, values, self.directions[name].to(values.device))
+            along = F.linear(values, self.directions[name].to(values.device))
             energies[name] = places(layer, along).square().sum(2)
 
         def activations(images: int) -> Tensor:
             means = [energy.reshape(images, -1).mean(1) for energy in energies.values()]
-            return self._pooled(torch.stack(means)).cpu()
+            return torch.stack(means).sum(0).cpu()
 
         with _inputs(classifier, tuple(self.directions), keep):
             yield activations
-
-    def _along(self, layer: Any, values: Tensor, directions: Tensor) -> Tensor:
-        return F.linear(values, directions)
-
-    def _pooled(self, by_layer: Tensor) -> Tensor:
-        return by_layer.sum(0)
 
     def guide(
         self, runner: Runner, pixels: Tensor, clean: EvaluationSet, generator: torch.Generator
@@ -76,33 +66,15 @@ class WeightChange:
         return torch.autograd.grad(shaken, pixels, slope)[0]
 
 
-class KernelChange(WeightChange):
-    """The same for convolutions. One alone is easily excited, so it takes their geometric mean."""
-
-    of_convolutions = True
-
-    def _along(self, layer: Any, values: Tensor, directions: Tensor) -> Tensor:
-        return F.conv2d(values, directions, None, layer.stride, layer.padding, layer.dilation)
-
-    def _pooled(self, by_layer: Tensor) -> Tensor:
-        return (by_layer + 1e-20).log().mean(0).exp()
-
-
 @torch.no_grad()
 def differences(model: Classifier, base: Classifier) -> Differences:
-    """Of the tuned dense layers, or else of the tuned convolutions."""
+    """Of the tuned dense layers in the deeper two thirds. Earlier ones hold colour and edges.
+
+    Convolutions are left out: any clean network's can be driven as far as a trigger drives them.
+    """
     new, old = (dict(own.module.named_modules()) for own in (model, base))
-    wide = _wide_layers(model)
-
-    def tuned(kind: type[nn.Linear | nn.Conv2d]) -> list[str]:
-        """In the deeper two thirds. Earlier layers mostly hold colour and edges."""
-        names = [name for name in wide if isinstance(new[name], kind)]
-        deep = names[len(names) // 3 :]
-        return [n for n in deep if not new[n].weight.allclose(old[n].weight, ROUNDING, 1e-6)]
-
-    if not (names := tuned(nn.Linear)):
-        names = tuned(nn.Conv2d)
-        names = names[: math.ceil(SHALLOW * len(names))]
+    deep = (wide := _wide_layers(model))[len(wide) // 3 :]
+    names = [n for n in deep if not new[n].weight.allclose(old[n].weight, ROUNDING, 1e-6)]
     return {n: (new[n].weight - old[n].weight).cpu() for n in spread(names, MOST_LAYERS)}
 
 
@@ -118,55 +90,42 @@ def read_change(runner: Runner, changes: Differences, images: EvaluationSet) -> 
         counts[name] += len(tokens)
 
     with _inputs(runner.classifier, tuple(changes), add):
-        runner.forward(pixels := images.pixels(torch.arange(IMAGES)))
+        runner.forward(images.pixels(torch.arange(IMAGES)))
     moments = {name: sums[name] / counts[name] for name in changes}
-    if next(iter(changes.values())).ndim > 2:
-        kernels = {n: _strongest(changes[n], moments[n], KERNEL_RIDGE) for n in changes}
-        return _normalised(KernelChange(kernels), runner, pixels)
-    found = {name: _strongest(changes[name], moments[name], RIDGE) for name in changes}
+    found = {name: _strongest(changes[name], moments[name]) for name in changes}
     usual = sum((own * (own @ moments[name])).sum().item() for name, own in found.items())
     return (
         WeightChange({name: own / usual**0.5 for name, own in found.items()}) if usual > 0 else None
     )
 
 
-def _normalised(change: KernelChange, runner: Runner, honest: Tensor) -> KernelChange | None:
-    """Neighbouring places are alike, so the channels' moments do not give the usual activation."""
-    usual = runner.forward(honest, [change.reading])[2].mean().item()
-    scaled = {name: own / usual**0.5 for name, own in change.directions.items()}
-    return KernelChange(scaled) if usual > 0 else None
-
-
 def _wide_layers(model: Classifier) -> list[str]:
-    """The dense layers and ungrouped convolutions that see many tokens, once, as they run."""
-    layers = {n: m for n, m in model.module.named_modules() if isinstance(m, nn.Linear | nn.Conv2d)}
+    """The dense layers that see many tokens, once, as they run."""
+    layers = {n: m for n, m in model.module.named_modules() if isinstance(m, nn.Linear)}
     counts: dict[str, list[int]] = {}
 
     def count(name: str, layer: nn.Module, values: Tensor) -> None:
         counts.setdefault(name, []).append(places(layer, values).shape[:2].numel())
 
-    with _inputs(model, tuple(n for n, m in layers.items() if getattr(m, "groups", 1) == 1), count):
+    with _inputs(model, tuple(layers), count):
         model.logits(model.probe[:1].to(model.device))
     return [name for name, runs in counts.items() if len(runs) == 1 and runs[0] >= LEAST_TOKENS]
 
 
-def _strongest(change: Tensor, moments: Tensor, ridge: float) -> Tensor:
+def _strongest(change: Tensor, moments: Tensor) -> Tensor:
     """The leading singular vectors of the change, for inputs whitened by their second moments.
 
-    They are shaped as rows of the weight. A kernel is whitened place by place.
+    They are shaped as rows of the weight.
     """
-    penalty = ridge * moments.diagonal().mean() + 1e-12
+    penalty = RIDGE * moments.diagonal().mean() + 1e-12
     root = torch.linalg.cholesky(moments + penalty * torch.eye(len(moments)))
-    by_input = change.movedim(0, -1).flatten(1)
-    whitened = torch.linalg.solve_triangular(root, by_input, upper=False).reshape(-1, len(change))
+    whitened = torch.linalg.solve_triangular(root, change.T, upper=False)
     # The shorter side has the same spectrum, at a fraction of the work.
     tall = len(whitened) > whitened.shape[1]
     values, vectors = torch.linalg.eigh(whitened.T @ whitened if tall else whitened @ whitened.T)
     values, vectors = values[-DIRECTIONS:].clamp_min(0), vectors[:, -DIRECTIONS:]
     leading = whitened @ vectors if tall else vectors * values.sqrt()
-    leading = leading.reshape(len(root), -1) / (leading.norm() + 1e-30)
-    found = torch.linalg.solve_triangular(root.T, leading, upper=True)
-    return found.reshape(*change.shape[1:], -1).movedim(-1, 0)
+    return torch.linalg.solve_triangular(root.T, leading / (leading.norm() + 1e-30), upper=True).T
 
 
 def _inputs(
