@@ -36,7 +36,7 @@ class Search:
     to the class: the cosine between the trigger's effect and the way to the target's own images.
     `grip` is the margin's signal-to-noise ratio under the trigger. `imprint` is its match with the
     BatchNorm statistics, as a cosine. `surge` is its activation of the weight change, where honest
-    images have 1; if `excitable`, that is of convolutions, and is not scored. `poison` is the
+    images have 1; it is `excitable` if of convolutions, which only 0.3 read. `poison` is the
     evidence that the training images of the target hold poison, which they do above 0. Each is null
     where it was not measured.
 
