@@ -23,7 +23,7 @@ from hubscan.detect.score import terms
 
 NAMES = tuple(terms(Search("patch", 0, 0, 0, True), (), 2))
 # The shares of clean models that may be flagged, and that may be inconclusive besides.
-FLAGGED, INCONCLUSIVE = 0.02, 0.10
+FLAGGED, INCONCLUSIVE = 0.02, 0.15
 PENALTY, SHARPNESS = 0.5, 2.0
 # Models that were trained as people train them count this many times a briefly trained one.
 WEIGHT = {"photos": 3.0, "brief": 1.0}
