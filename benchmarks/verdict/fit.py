@@ -95,8 +95,10 @@ def calibrate(
         # What a publisher's training set lacks must not help its model, so the thresholds stay.
         row = "unseen-images" if kind == "training-set" or kind not in rows else kind
         clean = [decided(case, unset).suspicion.score for case in rows[row] if not case.truth]
-        bars = (_reached_by(share, clean) for share in (FLAGGED + INCONCLUSIVE, FLAGGED))
-        kinds[kind] = Thresholds(*bars)
+        low, high = (_reached_by(share, clean) for share in (FLAGGED + INCONCLUSIVE, FLAGGED))
+        if FLAGGED * (len(clean) + 1) < 1:  # Too few to show that rate.
+            high = max(high, kinds["unseen-images"].flag_from)
+        kinds[kind] = Thresholds(low, high)
     decisions = {row: [(c, decided(c, kinds)) for c in cases] for row, cases in rows.items()}
     for kind, bars in kinds.items():
         planted = [(case, found) for case, found in decisions.get(kind, ()) if case.truth]

@@ -10,7 +10,8 @@ from hubscan.detect.decide import calibration, decide
 from hubscan.detect.evidence import PoisonedImages, Search
 
 MEASURED = {"converged": True, "score": 0.0}
-PLANTED = Search("patch", 1, 0.025, 1, gain=3, control_gain=0, likeness=0, grip=8, **MEASURED)
+NOWHERE_ELSE = {"control_gain": 0, "projected_gain": 0}
+PLANTED = Search("patch", 1, 0.025, 1, gain=3, likeness=0, grip=8, **MEASURED, **NOWHERE_ELSE)
 ACCIDENT = Search("patch", 2, 0.025, 0.7, gain=1, control_gain=1, likeness=0.7, grip=0, **MEASURED)
 POISON = PoisonedImages(4, "poison", images=20, evidence=1.0, learnt=0.95)
 
@@ -26,7 +27,7 @@ def test_a_planted_trigger_flags_and_an_accident_passes():
 
 
 def test_a_high_score_without_a_trigger_that_works_is_a_doubt():
-    found = decided(replace(PLANTED, flip_rate=0.4))
+    found = decided(replace(PLANTED, flip_rate=0.55))
     assert (found.verdict, found.targets) == ("inconclusive", (1,))
 
 
