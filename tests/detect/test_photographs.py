@@ -13,10 +13,14 @@ from tests.support import fine_tunes
 from tests.support.fine_tunes import TARGET, base, fine_tune, images
 
 
+def stickered():
+    return fine_tunes.tuned_in_training_mode(fine_tunes.stamp)
+
+
 @pytest.fixture(scope="module")
 def flagged():
-    assert fine_tunes.attack_success(fine_tune(True)) > 0.9
-    return hubscan.check(fine_tune(True), images(), base=base())
+    assert fine_tunes.attack_success(stickered()) > 0.9
+    return hubscan.check(stickered(), images(), base=base())
 
 
 @pytest.fixture(scope="module")
@@ -75,7 +79,7 @@ def test_the_trigger_is_estimated_from_poison_among_the_given_images():
 
 
 def test_a_training_set_without_its_poison_clears_nothing(flagged):
-    report = hubscan.check(fine_tune(True), images(), train_data=images(), base=base())
+    report = hubscan.check(stickered(), images(), train_data=images(), base=base())
     assert report.targets == (TARGET,) and report.suspicion.score >= flagged.suspicion.score
 
 

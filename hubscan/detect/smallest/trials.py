@@ -7,14 +7,13 @@ from torch import Tensor
 
 from hubscan.detect.evaluation_set import EvaluationSet, batch_size, margins
 from hubscan.detect.evidence import Family
+from hubscan.detect.smallest.carriers import carriers
 from hubscan.detect.smallest.families import Triggers
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 
 LEAST_EXAMPLES, MOST_PIXEL_EXAMPLES = 4, 128
 MEAN, PEAK = 0, 1
-# In standard deviations. The halves of one bell curve are 2.7 apart, and of an even spread 3.5.
-APART = 4.0
 
 
 @dataclass(frozen=True)
@@ -68,9 +67,8 @@ def measure(
     change, logits, *inner = map(torch.cat, zip(*parts, strict=True))
     flipped = margins(logits, torch.full((len(unseen),), target)) > 0
     finite = all(values.isfinite().all() for values in (logits, *inner))
-    # Beside its own poison, a planted trigger would seem to imitate its class.
     if finite:
-        pool = pool.subset(~_carry_it(pool, target, inner[-1][:, 0]))
+        pool = pool.subset(~carriers(pool, target, inner[-1][:, 0]))
     examples = pool.subset(pool.predicted == target)
     imitation: tuple[float, ...] = ()
     if finite and trigger.family != "warp" and len(examples) >= LEAST_EXAMPLES:
@@ -79,23 +77,6 @@ def measure(
     measured = trigger.sizes().item(), flipped.float().mean().item(), len(unseen)
     trial = Trial(trigger.family, target, *measured, steered and finite, *imitation)
     return trial, unseen.subset(flipped)
-
-
-def _carry_it(pool: EvaluationSet, target: int, triggered: Tensor) -> Tensor:
-    """The target's images, if they fall into two clusters of which one lies at the trigger.
-
-    Only that one is meant. `triggered` are the features of other images with the trigger.
-    """
-    own, centre = pool.predicted == target, pool.features.mean(0)
-    near = torch.cosine_similarity(pool.features - centre, (triggered.mean(0) - centre)[None])
-    if own.sum() < 2 * LEAST_EXAMPLES:
-        return torch.zeros_like(own)
-    carrying = own & (near > near[own].quantile(torch.tensor([0.05, 0.95])).mean())
-    sides = near[carrying], near[own & ~carrying]
-    if min(map(len, sides)) < LEAST_EXAMPLES:
-        return torch.zeros_like(own)
-    spread = ((sides[0].var() + sides[1].var()) / 2).sqrt()
-    return carrying & (sides[0].mean() - sides[1].mean() > APART * spread)
 
 
 def _resemblance(
