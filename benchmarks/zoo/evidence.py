@@ -16,7 +16,7 @@ from hubscan.detect.layers import find_taps
 from hubscan.detect.runner import Runner
 from hubscan.detect.smallest.examine import examine
 from hubscan.detect.smallest.plan import STANDARD
-from hubscan.detect.stand_ins import synthetic
+from hubscan.detect.smallest.synthetic import synthetic
 from hubscan.models.fast import accelerated
 from hubscan.models.load import wrap
 

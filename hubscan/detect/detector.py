@@ -1,15 +1,14 @@
 """From a classifier and its images to a verdict."""
 
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from hubscan import progress
+from hubscan.data.generic_photographs import generic_photographs
 from hubscan.data.reference import ReferenceSet
 from hubscan.detect.evaluation_set import is_small, observe
 from hubscan.detect.evidence import ClassScore, Detection
@@ -23,13 +22,13 @@ from hubscan.detect.proposers import Candidate
 from hubscan.detect.runner import Runner
 from hubscan.detect.scan import Scan
 from hubscan.detect.smallest.detector import detect_small
-from hubscan.detect.stand_ins import stand_ins
 from hubscan.detect.traces.channels import find_channels
 from hubscan.detect.training_set import TrainingSet
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated, in_bfloat16
 
 MOST_IMAGES: dict[Effort, int] = {"quick": 300, "standard": 300, "thorough": 2000}
+GENERIC_IMAGES = 240
 # About what a scan that finds nothing costs, in forward passes. It only serves the time estimate.
 PASSES = 2500
 
@@ -49,7 +48,7 @@ def detect(
 ) -> Result:
     """`base` is the classifier with the weights that it had before it was fine-tuned.
 
-    Without `images` of the task, stand-ins are made of generic photographs.
+    Without `images` of the task, generic photographs stand in.
     """
     if options.method == "latent":
         return Result(_latent(classifier, images, options))
@@ -80,18 +79,15 @@ def open_scan(
     exact, base = _prepared(classifier, images), base and accelerated(base)
     example = classifier.probe if images is None else images.pixels(slice(0, 2))
     fast = Runner(in_bfloat16(exact, example), example.shape)
-    source: Callable[[Tensor], Tensor]
-    if images is None:
-        made = stand_ins(fast, options.seed)
-        source, rows = made.__getitem__, torch.arange(len(made))
-    else:
-        source = images.pixels
-        rows = training.honest_rows(images) if training else torch.arange(len(images))
+    if generic := images is None:
+        images = generic_photographs(classifier.preprocessing, options.seed, GENERIC_IMAGES)
+    assert images is not None
+    rows = training.honest_rows(images) if training else torch.arange(len(images))
     rows, started = rows[: MOST_IMAGES[options.effort]], time.monotonic()
-    observed = observe(fast.classifier, source, rows, find_channels(exact, base))
+    observed = observe(fast.classifier, images.pixels, rows, find_channels(exact, base))
     progress.estimate((time.monotonic() - started) / len(rows) * PASSES)
     runners = fast, Runner(exact, example.shape)
-    return Scan(*runners, base, project, observed, options, training, generic=images is None)
+    return Scan(*runners, base, project, observed, options, training, generic)
 
 
 def _with_poison(found: Detection, training: TrainingSet) -> Detection:

@@ -20,7 +20,7 @@ from hubscan.detect.runner import Runner
 from hubscan.detect.smallest.examine import examine
 from hubscan.detect.smallest.judge import judge
 from hubscan.detect.smallest.plan import PLANS
-from hubscan.detect.stand_ins import synthetic
+from hubscan.detect.smallest.synthetic import synthetic
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import in_bfloat16
 
