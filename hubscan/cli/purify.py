@@ -34,7 +34,7 @@ LATENT = "For --method latent:"
     "--validation",
     metavar="DATA",
     help="Images that the model was not trained on, to measure and check the result on.  "
-    "[default: a quarter of --data]",
+    "[default: the validation split, or a part of --data]",
 )
 @click.option(
     "--max-accuracy-drop",
@@ -42,7 +42,7 @@ LATENT = "For --method latent:"
     metavar="POINTS",
     default=Plan.max_accuracy_drop,
     show_default=True,
-    help="Fail if the held-back accuracy falls by more.",
+    help="The loss of accuracy that is allowed.",
 )
 @options.revision_option
 @options.token_option

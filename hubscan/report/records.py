@@ -143,6 +143,12 @@ class Purification:
     accuracy: Accuracy | None = None
     images_needed: int | None = None
 
+    @property
+    def undecided(self) -> bool:
+        """Nothing speaks against the repair, but its tests cannot tell that it worked."""
+        against = self.trigger_removed is False or self.after.verdict == "flagged"
+        return self.accuracy in ("kept", "unsure") and not (against or self.succeeded)
+
 
 @dataclass(frozen=True)
 class Acceptance:

@@ -92,13 +92,7 @@ def outcome(report: ScanRecord) -> str:
     record = report.purification
     if record is None or record.succeeded or report.verdict != "pass":
         return report.verdict
-    return "undecided" if _is_undecided(record) else "failed"
-
-
-def _is_undecided(record: Purification) -> bool:
-    """Nothing speaks against the repair, but its check or its accuracy cannot tell."""
-    against = record.trigger_removed is False or record.after.verdict == "flagged"
-    return record.accuracy in ("kept", "unsure") and not against
+    return "undecided" if record.undecided else "failed"
 
 
 def headline(report: ScanRecord) -> str:
@@ -204,7 +198,7 @@ def purification_sentence(report: ScanRecord) -> str:
         return ""
     aim = class_names(report, record.targets) if record.targets else "no particular class"
     rounds = f"{record.rounds} round{'s' * (record.rounds != 1)}"
-    ended = "succeeded" if record.succeeded else "undecided" if _is_undecided(record) else "FAILED"
+    ended = "succeeded" if record.succeeded else "undecided" if record.undecided else "FAILED"
     sentences = (
         f"Purification {ended} (method {record.method}, {rounds}, aimed at {aim}).",
         ROUTES.get(record.route),

@@ -132,10 +132,8 @@ class _Run:
             before = once(partial(_left_alone, before, case))
             return Purified(as_module(case.subject.classifier, case.subject), before, before)
         images, backdoor = self._surveyed(targets)
-        models = case.subject.classifier, clean_base(case)
-        routes = Routes(
-            *models, images, backdoor, plan, case.job.settings, self.processes, self.memory
-        )
+        model, base, options = case.subject.classifier, clean_base(case), case.job.settings
+        routes = Routes(model, base, images, backdoor, plan, options, self.processes, self.memory)
         return self._repaired(routes, Verifier(self.last, plan, before, images, backdoor))
 
     def _surveyed(self, targets: list[int]) -> tuple[Holdout, Backdoor]:
@@ -148,9 +146,8 @@ class _Run:
         triggers, tests = once(lambda: triggers_for(self.case, self.check, images, targets))
         if self.plan.method == "auto":
             poison = once(lambda: self.check.training and self.check.training.poison)
-            images = images.without(
-                once(partial(suspects, model, images, poison, targets, triggers))
-            )
+            found = once(partial(suspects, model, images, poison, targets, triggers))
+            images = images.without(found)
         original = once(partial(evaluate, model, images, tests, self.plan.max_accuracy_drop))
         return images, Backdoor(targets, triggers, tests, original)
 

@@ -31,8 +31,7 @@ class Purified:
     def undecided(self) -> bool:
         """Whether it did not succeed only because a check or the accuracy cannot tell."""
         record = self.after.purification
-        failed = record and (record.trigger_removed is False or record.accuracy == "lost")
-        return not (self.succeeded or failed or self.after.verdict == "flagged")
+        return record.undecided if record else self.after.verdict == "inconclusive"
 
 
 def as_module(classifier: Classifier, subject: Subject) -> nn.Module:
