@@ -123,6 +123,11 @@ class Verifier:
                 "The repair keeps the original's weights, and was tested with estimated triggers "
                 "only. A part of the true one can outlive it."
             )
+        if self.backdoor.shown and self.case.images.training and not record.set_aside:
+            yield (
+                "No poison was found in the training set. If it holds some, the repair may have "
+                "learnt the trigger again; images that you trust, given alone, rule that out."
+            )
         if found.cross_validated:
             yield "Accuracy is cross-validated: each image was kept from the head that it tested."
         if record.accuracy_against == "labels" and not self.images.validated:
