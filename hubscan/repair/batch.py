@@ -73,7 +73,9 @@ def draw(
     """Half of the images get a triggered twin, a quarter are blended, and an eighth are poison."""
     training, poison = images.training, images.taught_poison
     rows = torch.randint(len(training), (size,), generator=generator)
-    drawn = torch.randint(len(triggers), (size // 4,), generator=generator) if triggers else []
+    drawn = (
+        torch.randint(len(triggers), (size // 4,), generator=generator) if triggers else rows[:0]
+    )
     picks, targets = [triggers[index] for index in drawn], [rows[:0]]
     for pair, candidate in zip(rows.split(2), picks, strict=False):
         if candidate.aim.sources and len(sources := candidate.aim.rows(training)):

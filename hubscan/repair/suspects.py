@@ -49,7 +49,7 @@ def suspects(
         if not (known.any() or seeds.sum() >= LEAST_IMAGES):
             continue
         leaning, near = _near(own, own[seeds].mean(0, keepdim=True))
-        apart = bool(near.sum() >= max(LEAST_IMAGES, APART * leaning.sum()))
+        apart = int(near.sum()) >= max(LEAST_IMAGES, APART * int(leaning.sum()))
         doubtful[rows] |= leaning if apart else near
         aside[rows] |= near & (apart or bool(known.any()))
         # An honest image among them would keep its label under any repair, and so fail the test.

@@ -81,7 +81,7 @@ def purify(
             raise DataError(f"Purifying needs images to train on. Pass --data.{notes}")
         case = Case(subject, images, open_base(subject, job), job)
         last = case if validation is None else _on_validation(case, validation)
-        key = fingerprint(case, plan, named, last, destination and destination.path)
+        key = fingerprint(case, plan, named, last, destination.path if destination else None)
         memory = Memory(key, enabled=bool(destination) and processes.rank == 0)
         with staging(destination, processes) as draft:
             if destination:
@@ -145,7 +145,7 @@ class _Run:
         images = hold_back(model, given, unseen, trained_on=own.training is not None)
         triggers, tests = once(lambda: triggers_for(self.case, self.check, images, targets))
         if self.plan.method == "auto":
-            poison = once(lambda: self.check.training and self.check.training.poison)
+            poison = once(lambda: self.check.training.poison if self.check.training else None)
             found = once(partial(suspects, model, images, poison, targets, triggers))
             images = images.without(found)
         original = once(partial(evaluate, model, images, tests, self.plan.max_accuracy_drop))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from huggingface_hub import constants
@@ -85,7 +86,7 @@ class Memory:
         self._write(self.record, lambda draft: draft.write_text(text))
 
     def progress(self) -> State | None:
-        allowed = [Candidate, Aim, Mark, *FAMILIES, *_descendants(Trigger)]
+        allowed: list[Any] = [Candidate, Aim, Mark, *FAMILIES, *_descendants(Trigger)]
         try:
             with torch.serialization.safe_globals(allowed):
                 return torch.load(self.training, map_location="cpu", weights_only=True)
@@ -123,6 +124,6 @@ class Memory:
             )
 
 
-def _descendants(kind: type) -> Iterator[type]:
+def _descendants(kind: Any) -> Iterator[type]:
     for child in kind.__subclasses__():
         yield from (child, *_descendants(child))
