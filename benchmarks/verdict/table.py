@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import click
 
-from benchmarks.verdict import replay
+from benchmarks.verdict import replay, results
 from benchmarks.verdict.fit import NAMES, Rows, calibrate, caught
 from benchmarks.verdict.replay import Case
 from hubscan.detect.decide import Decision, calibration
@@ -30,8 +30,31 @@ def counts(decided: Sequence[tuple[Case, Decision]]) -> list[tuple[int, int]]:
 
 
 def line(title: str, decided: Sequence[tuple[Case, Decision]]) -> str:
-    cells = (f"{count} of {total}" if total else "" for count, total in counts(decided))
+    return _line(title, counts(decided))
+
+
+def _line(title: str, columns: Sequence[tuple[int, int]]) -> str:
+    cells = (f"{count} of {total}" if total else "" for count, total in columns)
     return f"| {title} | {' | '.join(cells)} |"
+
+
+def _whole_checks(part: str) -> None:
+    """What `run` stored: the verdicts of releases and peers, and those on other models."""
+    found: dict[str, list[tuple[list[int], dict]]] = {}
+    for zoo in (*replay.ZOOS, "small", "pretrained"):
+        for name, stored in results.every(zoo):
+            group = name.split("_")[0] if zoo in ("photos", "small") else ""
+            for method, entry in stored.items():
+                if "verdict" in entry and (zoo == "photos" and group == "test") == (part == "test"):
+                    own = found.setdefault(f"{zoo} {group}: {method}", [])
+                    own.append((stored["model"]["truth"], entry))
+    for title, own in found.items():
+        planted = [(truth, entry) for truth, entry in own if truth]
+        clean = [entry["verdict"] for truth, entry in own if not truth]
+        hits = sum(e["verdict"] == "flagged" and e["targets"][0] in truth for truth, e in planted)
+        passed = sum(entry["verdict"] == "pass" for _, entry in planted)
+        alarms = [(clean.count(verdict), len(clean)) for verdict in ("flagged", "inconclusive")]
+        click.echo(_line(title, [(hits, len(planted)), (passed, len(planted)), *alarms]))
 
 
 def _ablations(rows: Rows) -> None:
@@ -69,6 +92,7 @@ def main(part: str, ablate: bool) -> None:
         for row, decided in decisions.items():
             if own := [pair for pair in decided if pair[0].zoo == zoo]:
                 click.echo(line(f"{zoo}: {row}", own))
+    _whole_checks(part)
 
 
 if __name__ == "__main__":

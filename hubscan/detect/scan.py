@@ -80,7 +80,7 @@ class Scan:
     @cached_property
     def reference(self) -> Reference | None:
         """The base. Where that does not learn the task, the projection, which excuses more."""
-        return self.base and (self._reference(self.base) or self.projection)
+        return (self._reference(self.base) or self.projection) if self.base else None
 
     @cached_property
     def projection(self) -> Reference | None:
