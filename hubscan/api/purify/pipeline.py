@@ -20,7 +20,7 @@ from hubscan.api.purify.destination import Destination, staging
 from hubscan.api.purify.result import Purified, as_module
 from hubscan.api.purify.resume import Memory, fingerprint
 from hubscan.api.purify.triggers import clean_base, triggers_for
-from hubscan.api.purify.verify import Verifier
+from hubscan.api.purify.verify import HiddenPoison, Verifier
 from hubscan.api.subject import open_model
 from hubscan.data.splits import ENOUGH_IMAGES
 from hubscan.errors import DataError, UsageError
@@ -131,25 +131,36 @@ class _Run:
         if not (plan.all_classes or blind or targets):
             before = once(partial(_left_alone, before, case))
             return Purified(as_module(case.subject.classifier, case.subject), before, before)
-        images, backdoor = self._surveyed(targets)
+        images, backdoor, hidden = self._surveyed(targets)
         model, base, options = case.subject.classifier, clean_base(case), case.job.settings
         routes = Routes(model, base, images, backdoor, plan, options, self.processes, self.memory)
-        return self._repaired(routes, Verifier(self.last, plan, before, images, backdoor))
+        return self._repaired(routes, Verifier(self.last, plan, before, images, backdoor, hidden))
 
-    def _surveyed(self, targets: list[int]) -> tuple[Holdout, Backdoor]:
-        """It trains on the training set if there is one, and measures on unseen images if any."""
+    def _surveyed(self, targets: list[int]) -> tuple[Holdout, Backdoor, HiddenPoison]:
+        """It trains on the training set if there is one, and measures on unseen images if any.
+
+        A training set that shows no poison may hide it, so unseen images take its place.
+        """
         model, own, once = self.case.subject.classifier, self.case.images, self.processes.once
         given = own.reference if own.training is None else own.training
         assert given is not None
         unseen = self.last.images.reference if own.unseen or self.last is not self.case else None
         images = hold_back(model, given, unseen, trained_on=own.training is not None)
         triggers, tests = once(lambda: triggers_for(self.case, self.check, images, targets))
+        hidden: HiddenPoison = None
         if self.plan.method == "auto":
             poison = once(lambda: self.check.training.poison if self.check.training else None)
             found = once(partial(suspects, model, images, poison, targets, triggers))
             images = images.without(found)
+            if own.training is not None and tests and not images.set_aside:
+                hidden = "avoided" if own.unseen else "trained-on"
+            if hidden == "avoided" and own.reference is not None:
+                validation = None if self.last is self.case else unseen
+                images = hold_back(model, own.reference, validation, trained_on=False)
+                found = once(partial(suspects, model, images, None, targets, triggers))
+                images = images.without(found)
         original = once(partial(evaluate, model, images, tests, self.plan.max_accuracy_drop))
-        return images, Backdoor(targets, triggers, tests, original)
+        return images, Backdoor(targets, triggers, tests, original), hidden
 
     def _repaired(self, routes: Routes, verifier: Verifier) -> Purified:
         """An attempt whose check still points at the backdoor gives way to the next."""

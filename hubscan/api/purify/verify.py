@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 import torch
 
@@ -24,6 +25,9 @@ from hubscan.report.records import Purification, Stage
 from hubscan.report.report import Report
 from hubscan.report.wording import listed
 
+HiddenPoison = Literal["avoided", "trained-on"] | None
+"""What became of a training set in which the backdoor's poison was not found."""
+
 
 @dataclass(frozen=True, eq=False)
 class Verifier:
@@ -34,6 +38,7 @@ class Verifier:
     before: Report
     images: Holdout
     backdoor: Backdoor
+    hidden: HiddenPoison = None
 
     def report(self, attempt: Attempt, folder: Path, name: str) -> tuple[Report, list[Candidate]]:
         """With the triggers that its check points at. A live module is not saved in `folder`."""
@@ -61,7 +66,7 @@ class Verifier:
             weights = report.model.weights
             return Stage(report.verdict, accuracy, own.trigger_success, weights, own.poison_success)
 
-        tested = self.backdoor.shown or not found.removed
+        tested = (self.backdoor.shown and self.hidden != "trained-on") or not found.removed
         backdoor = f"The result is still flagged. {self._remedy}" * (after.verdict == "flagged")
         backdoor = backdoor or self._trigger_failure(found, attempt.route)
         doubt = "The check of the result is inconclusive." * (after.verdict == "inconclusive")
@@ -92,6 +97,11 @@ class Verifier:
     def _trigger_failure(self, found: Evaluation, route: Route) -> str:
         if not found.removed:
             return f"The trigger still works. {self._remedy}"
+        if self.hidden == "trained-on":
+            return (
+                "No poison was found in the training set, so the repair may have learnt the "
+                "trigger again. Give images that the model has not seen as --data."
+            )
         if not (self.backdoor.shown or route == "head"):
             return (
                 "No trigger was found that works in the original, so nothing shows that one was "
@@ -123,11 +133,8 @@ class Verifier:
                 "The repair keeps the original's weights, and was tested with estimated triggers "
                 "only. A part of the true one can outlive it."
             )
-        if self.backdoor.shown and self.case.images.training and not record.set_aside:
-            yield (
-                "No poison was found in the training set. If it holds some, the repair may have "
-                "learnt the trigger again; images that you trust, given alone, rule that out."
-            )
+        if self.hidden == "avoided":
+            yield "The training set showed no poison and may hide it, so the other images served."
         if found.cross_validated:
             yield "Accuracy is cross-validated: each image was kept from the head that it tested."
         if record.accuracy_against == "labels" and not self.images.validated:

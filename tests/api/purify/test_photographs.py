@@ -11,6 +11,7 @@ from benchmarks.speed import write_images
 from hubscan.api.check.judge import judged
 from hubscan.api.purify import pipeline, verify
 from hubscan.repair import routes
+from hubscan.repair.holdout import Suspects
 from tests.support import fine_tunes
 from tests.support.fine_tunes import POISONED, TARGET, attack_success, base, fine_tune
 
@@ -111,6 +112,30 @@ def test_the_poison_of_a_validation_split_is_set_aside_too():
     assert record.trigger_removed and attack_success(result.model) < 0.05
     assert record.set_aside == pytest.approx(POISONED, abs=8) and record.accuracy == "kept"
     assert not any("trained on" in note for note in result.after.notes)
+
+
+@pytest.mark.parametrize("with_unseen", [True, False])
+def test_a_training_set_that_hides_its_poison_gives_no_false_success(monkeypatch, with_unseen):
+    def finding_nothing(model, images, *_):
+        return Suspects(*torch.zeros(4, len(images.whole), dtype=torch.bool))
+
+    monkeypatch.setattr(pipeline, "suspects", finding_nothing)
+    monkeypatch.setattr(verify, "judged", lambda case: judged(replace(case, job=latent(case.job))))
+    training = tuple(part[:400] for part in fine_tunes.poisoned()[:2])
+    data = tuple(part[-200:] for part in fine_tunes.images()) if with_unseen else None
+    result = hubscan.purify(
+        fine_tune(True), data, train_data=training, base=base(), target=TARGET, **OPTIONS
+    )
+    record = result.after.purification
+    if with_unseen:
+        assert record.trigger_removed and attack_success(result.model) < 0.05
+    else:
+        assert not (record.succeeded or record.trigger_removed)
+
+
+def latent(job):
+    """The quickest last check."""
+    return replace(job, settings=replace(job.settings, method="latent"))
 
 
 def test_with_clean_images_a_rebuild_is_measured_on_all_of_them():
