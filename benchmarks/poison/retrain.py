@@ -27,7 +27,7 @@ MODELS, IMAGES, POISON, SCORED = 10, 320, 32, 200
 class Brief(Recipe):
     @property
     def network(self) -> Network:
-        return NETWORKS[self.net]._replace(side=128, rate=1e-3, epochs=6)
+        return NETWORKS[self.net]._replace(side=112, rate=1e-3, epochs=5)
 
 
 def result(recipe: Brief, shared: Path) -> dict:

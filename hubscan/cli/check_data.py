@@ -1,6 +1,7 @@
 """`hubscan check-data`, and the output that `hubscan trace` shares with it."""
 
 import shlex
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -65,6 +66,15 @@ def _plain(line: str) -> str:
     return inert(printable(line))
 
 
+def _free_places(data: str) -> list[str]:
+    """Neither may lie in the data, and a copy replaces nothing."""
+    home = Path(data).expanduser().resolve()
+    folder = home.parent if Path.cwd().is_relative_to(home) else Path()
+    names = (folder / f"clean{f'-{number}' * (number > 1)}" for number in count(1))
+    copy = next(name for name in names if not name.exists())
+    return ["--output", str(folder / "suspects.html"), "--clean-copy", str(copy)]
+
+
 def _next_step(found: "Trace", given: dict[str, Any]) -> str:
     def flags(*names: str) -> list[str]:
         pairs = ((f"--{name.replace('_', '-')}", given[name]) for name in names if given[name])
@@ -75,7 +85,7 @@ def _next_step(found: "Trace", given: dict[str, Any]) -> str:
         words = ["trace", model, *flags("revision", "data")] if model else ["check-data"]
         words += [word for target in given.get("target", ()) for word in ("--target", target)]
         words += [] if model else [given["data"]]
-        words += [*flags(*READING, "base"), "--output", "suspects.html", "--clean-copy", "clean"]
+        words += [*flags(*READING, "base"), *_free_places(given["data"])]
         return f"See the suspects, and copy the data without them: hubscan {shlex.join(words)}"
     data = ["--train-data", found.clean_copy] if found.clean_copy else ["--data", given["data"]]
     data += flags("image_column", "label_column")

@@ -122,7 +122,8 @@ def test_a_target_limits_the_search_and_says_so(images, backbone, tmp_path):
 def test_the_page_shows_its_pictures_in_a_browser(images, backbone, tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("Chromium is not installed")
-    assert run("check-data", images, "-o", page := tmp_path / "found.html").exit_code == 1
+    page = tmp_path / "found.html"
+    assert run("check-data", images, "-o", page).exit_code == 1
     # The page forbids scripts, so a second one frames it and reads what the browser made of it.
     (frame := tmp_path / "frame.html").write_text(
         f'<iframe src="{page.name}" onload="const all = [...contentDocument.images];'
