@@ -20,7 +20,7 @@ from hubscan.detect.poison.search import Search
 
 # For each question: the groups that answer yes, those that answer no, and the measures.
 QUESTIONS = {
-    "poison": ("P", "N", (*Beneath._fields, "apart", "members", "share")),
+    "poison": ("P", "N", (*Beneath._fields, "apart", "members", "share", "depletion")),
     "relabelled": ("P", "S", ("way", "variety", "foreign")),
     "mark": ("PS", "N", ("apart", "alike", "distance")),
 }

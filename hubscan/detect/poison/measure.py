@@ -72,6 +72,17 @@ def _in_class(search: Search, target: int) -> Iterator[Measured]:
             yield _measure(target, rest, without, left, search.content)
 
 
+def depletion(target: int | None, members: int, among: int, counts: Tensor) -> float:
+    """The log of how far taking the group out would shrink its class below the usual size.
+
+    Poison swells a class. The bulk of an honest one only seems foreign beside a few odd images.
+    """
+    if target is None:
+        return 0.0
+    usual = float(counts[torch.arange(len(counts)) != target].median())
+    return max(0.0, math.log(min(among, usual) / (among - members)))
+
+
 def _measure(
     target: int | None, found: Candidate, without: Tensor, among: int, content: Content
 ) -> Measured:
@@ -80,5 +91,6 @@ def _measure(
         "apart": math.log(found.apart),
         "members": math.log(min(len(found.rows), MANY)),
         "share": len(found.rows) / among,
+        "depletion": depletion(target, len(found.rows), among, content.counts),
     }
     return Measured(target, found.rows, looks_like, beneath._asdict() | own)
