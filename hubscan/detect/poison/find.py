@@ -23,7 +23,10 @@ WRONG_MARGIN, WRONG_WAY = -3.0, 0.8
 def find_poison(
     pixels: Pixels, labels: Tensor, backbone: Classifier, model: Classifier | None = None
 ) -> Poison:
-    """`pixels(rows)` gives float NCHW images of any size. A label of -1 is unknown."""
+    """`pixels(rows)` gives float NCHW images of any size. A label of -1 is unknown.
+
+    The `model` is not read: the weights were fitted to the backbone's readings alone.
+    """
     return judge(read(pixels, torch.arange(len(labels)), backbone), labels)
 
 
