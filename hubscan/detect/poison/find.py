@@ -57,7 +57,7 @@ def judge(readings: Readings, labels: Tensor, targets: Collection[int] = ()) -> 
 
     scores = 0.4 * (4 * content.way - 2).sigmoid() * able[compact]
     looks_like = torch.where(content.margin > 0, compact, content.rival)
-    suspects, odds, looks_like_beneath = _suspects(found)
+    suspects, odds, looks_like_beneath = _suspects(found, compact)
     scores[suspects], looks_like[suspects] = (
         torch.linspace(1, 0.6, len(suspects)),
         looks_like_beneath,
@@ -90,18 +90,22 @@ def judgeable(content: Content) -> Tensor:
     return (content.counts >= LEAST_IMAGES) & (fitting.sum() - fitting >= LEAST_REFERENCE)
 
 
-def _suspects(found: list[Measured]) -> tuple[Tensor, Tensor, Tensor]:
+def _suspects(found: list[Measured], labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Rows, the odds of each one's group, and the class that each shows. Strongest first."""
     rows = looks_like = torch.empty(0, dtype=torch.long)
     odds = torch.empty(0)
     for group in sorted(found, key=lambda group: -group.poison):
+        if group.poison <= 0:
+            break
         new = ~torch.isin(group.rows, rows)
-        # A looser view of a group that is already taken would add its strays.
-        is_new = group.target is None or new.sum() >= max(LEAST_MEMBERS, len(new) / 2)
-        if group.poison > 0 and is_new:
-            rows = torch.cat([rows, group.rows[new]])
-            odds = torch.cat([odds, torch.full((int(new.sum()),), group.poison)])
-            looks_like = torch.cat([looks_like, group.looks_like[new]])
+        if group.target is not None and (taken := (labels[rows] == group.target).sum()):
+            # Neither a looser view of what is taken, nor the honest bulk of what is left.
+            left = (labels == group.target).sum() - taken
+            if not max(LEAST_MEMBERS, len(new) / 2) <= new.sum() <= left / 2:
+                continue
+        rows = torch.cat([rows, group.rows[new]])
+        odds = torch.cat([odds, torch.full((int(new.sum()),), group.poison)])
+        looks_like = torch.cat([looks_like, group.looks_like[new]])
     return rows, odds, looks_like
 
 
