@@ -87,7 +87,7 @@ def test_rare_classes_gaps_and_unknown_labels_do_not_disturb_the_others(fashion)
 
 
 def test_a_class_with_more_images_than_voters_is_judged_whole(flowers, monkeypatch):
-    monkeypatch.setattr(search, "MOST_VOTERS", 40)
+    monkeypatch.setattr(search, "MOST_VOTERS", 120)
     labels, readings = flowers
     rows = rows_of(labels != TARGET)[:60]
     assert differing(judge(readings(rows), labels.index_fill(0, rows, TARGET)).suspects, rows) <= 4
