@@ -86,11 +86,10 @@ def test_rare_classes_gaps_and_unknown_labels_do_not_disturb_the_others(fashion)
     assert (found.evidence > 0).nonzero()[:, 0].tolist() == [9]
 
 
-def test_a_class_with_more_images_than_voters_is_judged_whole(flowers, monkeypatch):
-    monkeypatch.setattr(search, "MOST_VOTERS", 120)
-    labels, readings = flowers
-    rows = rows_of(labels != TARGET)[:60]
-    assert differing(judge(readings(rows), labels.index_fill(0, rows, TARGET)).suspects, rows) <= 4
+def test_a_class_with_more_images_than_voters_is_judged_whole(fashion, monkeypatch):
+    monkeypatch.setattr(search, "MOST_VOTERS", 64)
+    assert fashion[1].bincount().max() > 64
+    assert differing(judge(*fashion).suspects, torch.tensor(POISONED_ROWS)) <= FEW
 
 
 def test_equal_images_are_not_judged(fashion):
