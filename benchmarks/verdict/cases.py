@@ -7,11 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from huggingface_hub import snapshot_download
 from torch import Tensor, nn
 
 from benchmarks.photos.recipes import Recipe
 from benchmarks.photos.task import Task
 from benchmarks.photos.train import FOLDER, record, trained
+from benchmarks.places import CACHE
 from benchmarks.zoo import load as small
 from benchmarks.zoo.images import Labelled, read_parquet
 
@@ -59,7 +61,10 @@ def _small(load: Callable[[], small.Subject]) -> Case:
 
 def _pretrained(name: str, shared: Path) -> Case:
     images = read_parquet(shared / "data/imagenet-sample.parquet")
-    return Case(name, images, {"classes": 1000, "truth": ()})
+    # Without its card, which names a dataset that a scan without images would fetch.
+    folder = CACHE / "pretrained" / name
+    snapshot_download(name, local_dir=folder, allow_patterns=["*.json", "*.safetensors"])
+    return Case(folder, images, {"classes": 1000, "truth": ()})
 
 
 def cases(only: str, shared: Path) -> Iterator[tuple[str, Callable[[], Case]]]:

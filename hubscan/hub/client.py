@@ -108,6 +108,7 @@ def _explain(
         return Moved, f"{subject} changed during the upload (412), so nothing was written. Rerun."
     status = error.response.status_code
     absent = status == 404 or isinstance(error, errors.RepositoryNotFoundError)  # also if gated
+    absent |= status == 403 and "/api/datasets/" in str(error.response.url)  # as for a narrow token
     kind = Unavailable if absent else Unreachable if status >= 500 else HubError
     return kind, _refusal(error, subject, revision, logged_in)
 

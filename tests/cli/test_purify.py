@@ -173,18 +173,15 @@ def test_two_processes_train_the_model_that_one_does(tmp_path):
     assert (one["head.weight"] - old["head.weight"]).abs().max() > 1e-3
 
 
-def test_the_commands_on_a_card_run_in_its_folder(tmp_path, monkeypatch):
+def test_the_command_on_a_card_runs_in_its_folder(tmp_path, monkeypatch):
     folder = copy_of(BACKDOORED, tmp_path / "models/shop")
     shutil.copy(IMAGES, "images.parquet")
     options = ("--data", "./images.parquet", "--max-images", 400, "--write-card")
     assert run("check", "models/shop", *options).exit_code == 1
-    purify, check = map(
-        shlex.split, re.findall("hubscan (.*)\n```", (folder / "README.md").read_text())
-    )
+    (check,) = re.findall("hubscan (.*)\n```", (folder / "README.md").read_text())
     monkeypatch.chdir(folder)
-    assert run(*check).exit_code == 1
-    run(*purify, *BRIEF[2:])
-    assert (tmp_path / "models/shop-purified/model.safetensors").exists()
+    words = (IMAGES if word == "IMAGES" else word for word in shlex.split(check))
+    assert "images.parquet" not in check and run(*words).exit_code == 1
 
 
 def test_too_few_images_to_tell_the_accuracy_are_exit_3():

@@ -22,6 +22,13 @@ def test_the_output_leads_to_a_command_that_works(hub):
     assert json.loads(run(*words, "--format", "json").stdout)["data"]["images"] == 200
 
 
+def test_a_cards_dataset_that_the_token_may_not_read_is_no_error(hub):
+    hub.add_model("acme/model", CLEAN).commit({"README.md": b"---\ndatasets:\n- acme/own\n---\n"})
+    hub.fail("/api/datasets/", 403)
+    result = run("check", "acme/model", "--method", "latent")
+    assert result.exit_code == 3 and "acme/own cannot be used" in " ".join(result.stdout.split())
+
+
 @pytest.mark.parametrize(
     "name",
     ["imagefolder", "image_folder", "ImageFolder", "webdataset", "parquet", "custom_dataset"],
