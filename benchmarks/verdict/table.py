@@ -92,6 +92,9 @@ def main(part: str, ablate: bool) -> None:
         for row, decided in decisions.items():
             if own := [pair for pair in decided if pair[0].zoo == zoo]:
                 click.echo(line(f"{zoo}: {row}", own))
+    beside = {name for name, stored in results.every("photos") if "0.3.10 auto" in stored}
+    if own := [pair for pair in decisions.get("unseen-images", ()) if pair[0].name in beside]:
+        click.echo(line("photos: unseen-images, where 0.3.10 ran too", own))
     _whole_checks(part)
 
 

@@ -14,7 +14,7 @@ from hubscan.detect.evidence import Search
 USUAL_SIMILARITY = 0.4
 ENOUGH_SUCCESS = 0.7
 # Up to these, a measurement is as in clean models.
-QUIET_MATCH, QUIET_ACTIVATION, QUIET_POISON = 0.4, 3.0, -2.0
+QUIET_MATCH, QUIET_ACTIVATION, QUIET_POISON = 0.4, 3.0, 0.0
 
 
 def terms(search: Search, every: Sequence[Search], classes: int) -> dict[str, float]:

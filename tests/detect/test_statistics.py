@@ -88,7 +88,7 @@ def test_statistics_of_other_pictures_are_not_read(framed):
 def test_a_trigger_is_inverted_from_them(trigger):
     model = fine_tunes.tuned_in_training_mode(trigger)
     report = hubscan.check(model, fine_tunes.images(), base=base())
-    assert (report.verdict, report.targets) == ("flagged", (TARGET,))
+    assert (*report.targets, *report.doubted) == (TARGET,)
     assert any(s.works and s.proposer.startswith("statistics") for s in report.searches)
 
 

@@ -81,7 +81,7 @@ def test_a_new_commit_of_the_dataset_scans_again(data, hub, scans):
 def test_a_scan_that_missed_the_cards_dataset_by_bad_luck_is_not_kept(hub):
     hub.add_dataset("acme/images", {SPLIT: IMAGES.read_bytes()})
     publish(hub, "a").commit({"README.md": b"---\ndatasets: acme/images\n---\n"})
-    hub.before("GET .*safetensors", lambda: hub.fail("/api/datasets/", 403, times=1))
+    hub.before("GET .*safetensors", lambda: hub.fail("/api/datasets/", 400, times=1))
     assert audit(None).entries[0].verdict == "error"
     assert audit(None).entries[0].images == 60
 
