@@ -27,7 +27,7 @@ def main(shared: Path, only: str) -> None:
     (output := RESULTS / "fine_tunes.jsonl").touch()
     for recipe in (recipe for recipe in trained(only) if recipe.name not in output.read_text()):
         task = Task(recipe, shared)
-        model = open_model(FOLDER / recipe.name / "model", make_job(device="cpu")).classifier
+        model = open_model(FOLDER / recipe.name / "model", make_job(None, device="cpu")).classifier
         (images, labels), rows = task.train, torch.arange(len(task.poisoned))
         alone, own = (
             read(lambda at, images=images: images[at] / 255, rows, network)

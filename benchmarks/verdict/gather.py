@@ -61,7 +61,7 @@ def _exhausted(scan: Scan) -> dict[str, Any]:
 def _training(model: Model) -> dict[str, Any]:
     """What the training set adds to a scan of the unseen images."""
     images = model.images(*model.task.train)
-    poison = poison_in(images, model.subject, model.base, model.job)
+    poison = poison_in(images, model.base, model.job)
     assert poison is not None
     training, searches = TrainingSet(model.classifier, images, poison), ()
     if poison.groups:

@@ -6,7 +6,6 @@ import torch
 
 from hubscan.api.base import Base, fetch, fetch_named
 from hubscan.api.job import Job
-from hubscan.api.subject import Subject
 from hubscan.data.reference import ReferenceSet
 from hubscan.detect.poison import Poison, find_poison
 from hubscan.errors import HubError
@@ -64,13 +63,13 @@ def open_backbone(job: Job, base: Base) -> Backbone | None:
 
 
 def poison_in(
-    images: ReferenceSet, subject: Subject, base: Base, job: Job, labels: torch.Tensor | None = None
+    images: ReferenceSet, base: Base, job: Job, labels: torch.Tensor | None = None
 ) -> Poison | None:
     """`labels` stand in for the images' own. None if there are neither, or is no backbone."""
     labels = images.labels if labels is None else labels
     if labels is None or (backbone := open_backbone(job, base)) is None:
         return None
-    return find_poison(images.pixels, labels, backbone.network, subject.classifier)
+    return find_poison(images.pixels, labels, backbone.network)
 
 
 def _placed(name: str, network: Classifier, job: Job) -> Backbone:

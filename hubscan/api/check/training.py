@@ -21,6 +21,6 @@ def training_set(case: Case) -> tuple[TrainingSet | None, tuple[str, ...]]:
     labels = images.labels
     if labels is None:
         labels = observe(model, images.pixels, torch.arange(len(images))).predicted
-    if (poison := poison_in(images, case.subject, case.base, case.job, labels)) is None:
+    if (poison := poison_in(images, case.base, case.job, labels)) is None:
         return None, (NOT_JUDGED,)
     return TrainingSet(model, images, poison, known), ()

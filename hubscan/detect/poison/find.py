@@ -20,13 +20,8 @@ UNIT, BOUND = 2.0, 3.0
 WRONG_MARGIN, WRONG_WAY = -3.0, 0.8
 
 
-def find_poison(
-    pixels: Pixels, labels: Tensor, backbone: Classifier, model: Classifier | None = None
-) -> Poison:
-    """`pixels(rows)` gives float NCHW images of any size. A label of -1 is unknown.
-
-    The `model` is not read: the weights were fitted to the backbone's readings alone.
-    """
+def find_poison(pixels: Pixels, labels: Tensor, backbone: Classifier) -> Poison:
+    """`pixels(rows)` gives float NCHW images of any size. A label of -1 is unknown."""
     return judge(read(pixels, torch.arange(len(labels)), backbone), labels)
 
 
