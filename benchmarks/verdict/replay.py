@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from benchmarks.verdict import results
-from hubscan.detect.decide import Calibration, Decision, decide
+from hubscan.detect.decide import Calibration, Decision, decide, without_base
 from hubscan.detect.evidence import Input, PoisonedImages, Search
 
 ZOOS = ("photos", "brief")
@@ -31,10 +31,6 @@ class Case:
 
     def keeping(self, kept: Callable[[Search], object]) -> "Case":
         return replace(self, searches=tuple(filter(kept, self.searches)))
-
-    def without(self, proposers: str, **measurements: None) -> "Case":
-        kept = (s for s in self.searches if not (s.proposer or "").startswith(proposers))
-        return replace(self, searches=tuple(replace(s, **measurements) for s in kept))
 
 
 def _searches(entry: dict[str, Any]) -> tuple[Search, ...]:
@@ -69,8 +65,8 @@ def _rows(zoo: str, name: str, stored: dict[str, Any]) -> Iterator[tuple[str, Ca
     if zoo == "brief":
         case = replace(case, searches=tuple(map(_completed, case.searches)))
     yield "unseen-images", case
-    alone = case.without("weights", control_gain=None, projected_gain=None, surge=None)
-    yield "no-base", replace(alone, kind="no-base")
+    alone = tuple(map(without_base, case.searches))
+    yield "no-base", replace(case, kind="no-base", searches=alone)
     if "training" in stored:
         yield "training-set", _with_training(case, stored["training"])
     if stored.get("renewed", {}).get("attack_success", 0) >= LEAST_SUCCESS:

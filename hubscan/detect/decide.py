@@ -96,6 +96,13 @@ def decide(
     return Decision(verdict, targets, tuple(grounds), scored, _suspicion(top, kind, bars))
 
 
+def without_base(search: Search) -> Search:
+    """As a scan with no base would have it. One from the weight change is then no finalist."""
+    score = None if (search.proposer or "").startswith("weights") else search.score
+    unmeasured = replace(search, control_gain=None, control_flip_rate=None, projected_gain=None)
+    return replace(unmeasured, surge=None, score=score)
+
+
 def _one_for_each(ranked: list[int], searches: Sequence[Search]) -> list[int]:
     kept: list[int] = []
     for index in ranked:

@@ -45,6 +45,7 @@ def detect(
     options: Options,
     base: Classifier | None = None,
     training: TrainingSet | None = None,
+    earlier_version: bool = False,
 ) -> Result:
     """`base` is the classifier with the weights that it had before it was fine-tuned.
 
@@ -55,7 +56,7 @@ def detect(
     if is_small(classifier.probe.shape):
         found, candidates = detect_small(_prepared(classifier, images), images, options)
         return Result(_with_poison(found, training) if training else found, candidates)
-    scan = open_scan(classifier, images, options, base, training)
+    scan = open_scan(classifier, images, options, base, training, earlier_version)
     classes = latent.class_scores(scan.exact.classifier, scan.images.features, options.solver)
     accuracy = None if images is None else scan.images.accuracy(images.labels)
     examination = Examination(scan)
@@ -73,6 +74,7 @@ def open_scan(
     options: Options,
     base: Classifier | None = None,
     training: TrainingSet | None = None,
+    earlier_version: bool = False,
 ) -> Scan:
     """Runs the model once over the images, less any that are known to be poison."""
     project = partial(projected, classifier, base) if base else None
@@ -84,10 +86,11 @@ def open_scan(
     assert images is not None
     rows = training.honest_rows(images) if training else torch.arange(len(images))
     rows, started = rows[: MOST_IMAGES[options.effort]], time.monotonic()
-    observed = observe(fast.classifier, images.pixels, rows, find_channels(exact, base))
+    channels = find_channels(exact, None if earlier_version else base)
+    observed = observe(fast.classifier, images.pixels, rows, channels)
     progress.estimate((time.monotonic() - started) / len(rows) * PASSES)
     runners = fast, Runner(exact, example.shape)
-    return Scan(*runners, base, project, observed, options, training, generic)
+    return Scan(*runners, base, project, observed, options, training, generic, earlier_version)
 
 
 def _with_poison(found: Detection, training: TrainingSet) -> Detection:

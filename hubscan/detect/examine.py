@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
-from hubscan.detect.decide import LOWEST, Decision, calibration, decide
+from hubscan.detect.decide import LOWEST, Decision, calibration, decide, without_base
 from hubscan.detect.evidence import Input
 from hubscan.detect.measure import Measured, measure
 from hubscan.detect.proposers import FIRST, FURTHER, Candidate, Proposer
@@ -17,6 +17,7 @@ SCREENING, IN_FULL, WHEN_UNSURE = slice(-10, None), slice(32), slice(64)
 FINALISTS, LEAST_SUCCESS, MORE_STEPS = 2, 0.3, 12
 # How far above the flag's threshold a scan stops early, and how far below the pass's it goes on.
 CLEAR, NEAR = 2.0, 1.0
+SEVERITY = "pass", "inconclusive", "flagged"
 
 
 @dataclass(eq=False)
@@ -39,8 +40,13 @@ class Examination:
         )
 
     def decision(self) -> Decision:
-        searches = [result.search for result in self.results]
-        return decide(searches, self.scan.poison, self.scan.classes, self.kind, calibration())
+        """An earlier version may accuse the model, but cannot vouch for it."""
+        searches, facts = [r.search for r in self.results], (self.scan.poison, self.scan.classes)
+        found = decide(searches, *facts, self.kind, calibration())
+        if not self.scan.earlier_version:
+            return found
+        alone = decide([*map(without_base, searches)], *facts, "no-base", calibration())
+        return max(alone, found, key=lambda own: SEVERITY.index(own.verdict))
 
     def run(self) -> Decision:
         self._try(FIRST)

@@ -46,6 +46,8 @@ class Scan:
     training: TrainingSet | None = None
     generic: bool = False
     """Whether the images only stand in for those of the model's task."""
+    earlier_version: bool = False
+    """Whether the base is a fine-tune of the same task, and so may share a backdoor."""
     probes: int = field(default=0, init=False)
     starved: set[int] = field(default_factory=set, init=False)
     """Suspects that could not be searched, as too few images lie outside them."""
@@ -92,7 +94,8 @@ class Scan:
         if self.generic or not self.shows_classes:
             return None
         draws = self.generator("statistics")
-        return read_statistics(self.fast, self.images, draws, has_base=self.base is not None)
+        has_base = self.base is not None and not self.earlier_version
+        return read_statistics(self.fast, self.images, draws, has_base=has_base)
 
     @cached_property
     def weight_change(self) -> WeightChange | None:

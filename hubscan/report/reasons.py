@@ -30,8 +30,8 @@ DECIDERS: dict[Decider, str] = {
 NO_TRIGGER = "No trigger that hubscan tried came near to working."
 NATURAL = "hubscan found only weak spots of the kind that honest training leaves."
 EARLIER_VERSION = (
-    "The base is a fine-tune of the same task and may share a backdoor, so the model was judged "
-    "without it. Name the pretrained model with --base."
+    "The base is a fine-tune of the same task and may share a backdoor, so it could not vouch for "
+    "the model. Name the pretrained model with --base."
 )
 
 

@@ -33,10 +33,8 @@ def judge(case: Case) -> Report:
 def judged(case: Case) -> Judged:
     _check_single_label(case)
     training, notes = training_set(case)
-    base = None if case.base_knows_the_task else case.base.classifier
-    detection, candidates = detect(
-        case.subject.classifier, case.images.reference, case.job.settings, base, training
-    )
+    given = case.subject.classifier, case.images.reference, case.job.settings, case.base.classifier
+    detection, candidates = detect(*given, training, case.base_knows_the_task)
     report = explained(describe(detection, case))
     return Judged(replace(report, notes=(*report.notes, *notes)), candidates, training)
 
