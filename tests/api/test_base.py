@@ -36,7 +36,7 @@ def bases(monkeypatch, tmp_path):
     """The base that each scan hands to the detector. The z rule stands in for the long search."""
     seen = []
 
-    def spy(classifier, reference, options, base, training):
+    def spy(classifier, reference, options, base, *_):
         seen.append(base)
         return detect(classifier, reference, Settings(method="latent", alpha=-2.99))
 
