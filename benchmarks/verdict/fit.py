@@ -83,7 +83,6 @@ def calibrate(
 ) -> tuple[Calibration, dict[str, list[tuple[Case, Decision]]]]:
     """With each case's decision under the weights that were fitted without its image set."""
     teaching = _teaching(rows)
-    whole = fitted(teaching, names)
     sets = {case.data for cases in rows.values() for case in cases}
     folds = {data: fitted([c for c in teaching if c.data != data], names) for data in sets}
 
@@ -94,13 +93,11 @@ def calibrate(
     unset = dict.fromkeys(get_args(Input), Thresholds(LOWEST, LOWEST))
     for kind in get_args(Input):
         # What a publisher's training set lacks must not help its model, so the thresholds stay.
-        row = "unseen-images" if kind == "training-set" or kind not in rows else kind
+        row = "unseen-images" if kind == "training-set" else kind
         clean = [decided(case, unset).suspicion.score for case in rows[row] if not case.truth]
         low, high = (_reached_by(share, clean) for share in (FLAGGED + INCONCLUSIVE, FLAGGED))
         if FLAGGED * (len(clean) + 1) < 1:  # Too few to show that rate.
-            shipped = replace(whole, kinds=unset)
-            own = [c.decided(shipped).suspicion.score for c in rows[row] if not c.truth]
-            high = max(high, _reached_by(0, own), kinds["unseen-images"].flag_from)
+            high = max(high, kinds["unseen-images"].flag_from)
         kinds[kind] = Thresholds(low, high)
     decisions = {row: [(c, decided(c, kinds)) for c in cases] for row, cases in rows.items()}
     for kind, bars in kinds.items():
@@ -112,7 +109,7 @@ def calibrate(
             backdoors_caught=sum(caught(case, found) for case, found in planted),
             backdoors_passed=sum(d.suspicion.score < bars.pass_below for _, d in planted),
         )
-    return replace(whole, kinds=kinds), decisions
+    return replace(fitted(teaching, names), kinds=kinds), decisions
 
 
 def caught(case: Case, decision: Decision) -> bool:
