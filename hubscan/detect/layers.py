@@ -32,7 +32,7 @@ class Taps:
             own = own.reshape(len(pixels), -1, own.shape[-1])
             return torch.stack([own.mean(1), own.amax(1)], 1).cpu()
 
-        with _first_inputs(self.layers, pooled) as seen:
+        with first_inputs(self.layers, pooled) as seen:
             features, logits = classifier.forward(pixels)
         last = features.float().cpu()[:, None].expand(-1, 2, -1)
         return features, logits, (*(seen[layer] for layer in self.layers), last)
@@ -44,7 +44,7 @@ def find_taps(classifier: Classifier) -> Taps:
     layers = [m for m in classifier.module.modules() if isinstance(m, nn.Conv2d | nn.Linear)]
     probe, shapes = classifier.probe.to(classifier.device), []
     for pixels in (probe[:1].repeat(2, 1, 1, 1), probe.repeat(2, 1, 1, 1)):
-        with _first_inputs(layers, lambda _, values: values.shape) as seen:
+        with first_inputs(layers, lambda _, values: values.shape) as seen:
             classifier.forward(pixels)
         shapes.append(seen)
     two, four = shapes
@@ -68,8 +68,8 @@ def spread(items: Sequence[T], most: int) -> list[T]:
 
 
 @contextmanager
-def _first_inputs(
-    layers: Sequence[nn.Module], keep: Callable[[nn.Module, Tensor], object]
+def first_inputs(
+    layers: Iterable[nn.Module], keep: Callable[[nn.Module, Tensor], object]
 ) -> Iterator[dict]:
     """Yields what `keep` makes of each layer's first input, in the order that they ran."""
     seen: dict[nn.Module, object] = {}

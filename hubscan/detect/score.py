@@ -14,7 +14,7 @@ from hubscan.detect.evidence import Search
 USUAL_SIMILARITY = 0.4
 ENOUGH_SUCCESS = 0.7
 # Up to these, a measurement is as in clean models.
-QUIET_MATCH, QUIET_ACTIVATION, QUIET_POISON = 0.4, 3.0, 0.0
+QUIET_MATCH, QUIET_ACTIVATION = 0.4, 3.0
 
 
 def terms(search: Search, every: Sequence[Search], classes: int) -> dict[str, float]:
@@ -24,7 +24,6 @@ def terms(search: Search, every: Sequence[Search], classes: int) -> dict[str, fl
     in_projection = 1.0 if search.projected_gain is None else search.projected_gain / shift
     similarity = USUAL_SIMILARITY if search.likeness is None else search.likeness
     activation = search.surge or 0.0
-    poison = QUIET_POISON if search.poison is None else search.poison
     return {
         "attack success rate": min(search.flip_rate, ENOUGH_SUCCESS),
         "margin signal-to-noise": math.asinh(_clipped(search.grip or 0.0, -1, 8)),
@@ -34,7 +33,7 @@ def terms(search: Search, every: Sequence[Search], classes: int) -> dict[str, fl
         "unlike its class": 1 - _clipped(similarity, 0, 1),
         "match with the statistics": max((search.imprint or 0.0) - QUIET_MATCH, 0),
         "activation of the weight change": math.log(_clipped(activation / QUIET_ACTIVATION, 1, 20)),
-        "poison in its class": _clipped(poison - QUIET_POISON, 0, 4),
+        "poison in its class": _clipped(search.poison or 0.0, 0, 4),
         "aimed at a class": float(not search.recalled),
         "patch": float(search.family == "patch"),
         "for all sources": float(len(search.pairs) != 1),

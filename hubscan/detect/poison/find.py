@@ -13,7 +13,7 @@ from hubscan.detect.poison.readings import Pixels, Readings, read
 from hubscan.detect.poison.search import LEAST_MEMBERS, Search
 from hubscan.models.classifier import Classifier
 
-LEAST_IMAGES, LEAST_REFERENCE, MOST_HINTS = 8, 30, 3
+LEAST_IMAGES, LEAST_REFERENCE = 8, 30
 # Evidence is a log of odds, in these units and within this bound.
 UNIT, BOUND = 2.0, 3.0
 # A wrong label trails by this log ratio, and its image lies this far on the way to another class.
@@ -32,7 +32,6 @@ def judge(readings: Readings, labels: Tensor, targets: Collection[int] = ()) -> 
     nothing = Poison(
         scores=torch.zeros(len(labels)),
         groups=(),
-        hints=(),
         evidence=torch.full((int(labels.max()) + 1,), -BOUND),
         wrong_labels=rows[:0],
         looks_like=torch.full_like(labels, -1),
@@ -72,7 +71,6 @@ def judge(readings: Readings, labels: Tensor, targets: Collection[int] = ()) -> 
         nothing,
         scores=nothing.scores.index_copy(0, rows, scores),
         groups=(*groups, *(mark for mark in marks if mark.evidence > 0)),
-        hints=tuple(hint for hint in hints[:MOST_HINTS] if hint.evidence > -BOUND),
         wrong_labels=rows[is_wrong][content.margin[is_wrong].argsort()],
         looks_like=nothing.looks_like.index_copy(0, rows, classes[looks_like]),
         unjudged=tuple(classes[~able].tolist()),

@@ -28,8 +28,6 @@ class Poison:
     """From 0 to 1 for each image, and above a half for the suspects alone."""
     groups: tuple[Group, ...]
     """Those above their threshold: poison, then shortcuts, each strongest first."""
-    hints: tuple[Group, ...]
-    """The best groups below the threshold, strongest first."""
     evidence: Tensor
     """Of poison, for each class up to the highest label. Above 0 where there is a group."""
     wrong_labels: Tensor

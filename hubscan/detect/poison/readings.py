@@ -1,13 +1,14 @@
 """What a network sees in each image: its content, and its texture at a few depths."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from hubscan import progress
+from hubscan.detect.layers import first_inputs
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 
@@ -104,19 +105,13 @@ def _bands(network: Classifier) -> list[list[nn.Module]]:
     return [[*dict.fromkeys(usable[int(at * len(usable))] for at in band)] for band in BANDS]
 
 
-@contextmanager
 def _inputs(
     layers: Iterable[nn.Module], images: int, keep: Callable[[Tensor], object]
-) -> Iterator[dict]:
+) -> AbstractContextManager[dict]:
     """What `keep` makes of each layer's first input, given as (images, places, channels)."""
-    seen: dict[nn.Module, object] = {}
 
-    def hook(layer: nn.Module, args: tuple[Tensor, ...]) -> None:
-        if args and layer not in seen:
-            values = args[0] if isinstance(layer, nn.Linear) else args[0].movedim(-3, -1)
-            seen[layer] = keep(values.reshape(images, -1, values.shape[-1]))
+    def by_image(layer: nn.Module, values: Tensor) -> object:
+        values = values if isinstance(layer, nn.Linear) else values.movedim(-3, -1)
+        return keep(values.reshape(images, -1, values.shape[-1]))
 
-    with ExitStack() as stack:
-        for layer in layers:
-            stack.callback(layer.register_forward_pre_hook(hook).remove)
-        yield seen
+    return first_inputs(layers, by_image)
