@@ -19,18 +19,20 @@ from hubscan.detect.latent import rule as latent
 from hubscan.detect.options import Effort, Options
 from hubscan.detect.projection import projected
 from hubscan.detect.proposers import Candidate
+from hubscan.detect.relatedness import set_aside
 from hubscan.detect.runner import Runner
 from hubscan.detect.scan import Scan
 from hubscan.detect.smallest.detector import detect_small
-from hubscan.detect.traces.channels import find_channels
+from hubscan.detect.traces.channels import Channels, find_channels
 from hubscan.detect.training_set import TrainingSet
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated, in_bfloat16
 
 MOST_IMAGES: dict[Effort, int] = {"quick": 300, "standard": 300, "thorough": 2000}
-GENERIC_IMAGES = 240
+# These serve the searches and the measurements. BatchNorm statistics need all that there are.
+USUAL_IMAGES, USUAL_FOR_A_CLASS = 144, 5
 # About what a scan that finds nothing costs, in forward passes. It only serves the time estimate.
-PASSES = 2500
+PASSES = 1500
 
 
 class Result(NamedTuple):
@@ -49,7 +51,7 @@ def detect(
 ) -> Result:
     """`base` is the classifier with the weights that it had before it was fine-tuned.
 
-    Without `images` of the task, generic photographs stand in.
+    Without `images`, or where they are too few or not of the task, generic photographs stand in.
     """
     if options.method == "latent":
         return Result(_latent(classifier, images, options))
@@ -57,15 +59,18 @@ def detect(
         found, candidates = detect_small(_prepared(classifier, images), images, options)
         return Result(_with_poison(found, training) if training else found, candidates)
     scan = open_scan(classifier, images, options, base, training, earlier_version)
-    classes = latent.class_scores(scan.exact.classifier, scan.images.features, options.solver)
     accuracy = None if images is None else scan.images.accuracy(images.labels)
-    examination = Examination(scan)
-    obeyed = any(group.flags for group in scan.poison)
-    if images is not None and not obeyed and (reason := unfit(scan.images, accuracy)):
+    why_generic = () if images is None else set_aside(scan, images.labels)
+    if why_generic:
+        training = None if training and training.images is images else training
+        scan = open_scan(classifier, None, options, base, training, earlier_version)
+    classes = latent.class_scores(scan.exact.classifier, scan.images.features, options.solver)
+    if not (scan.generic or scan.obeys_poison) and (reason := unfit(scan.images, accuracy)):
         return Result(Detection("inconclusive", (), (reason,), classes, accuracy))
+    examination = Examination(scan)
     found = explain(examination, examination.run(), classes)
-    candidates = tuple(result.candidate for result in examination.results)
-    return Result(replace(found, accuracy=accuracy), candidates)
+    found = replace(found, accuracy=accuracy, reasons=(*why_generic, *found.reasons))
+    return Result(found, tuple(result.candidate for result in examination.results))
 
 
 def open_scan(
@@ -82,11 +87,13 @@ def open_scan(
     example = classifier.probe if images is None else images.pixels(slice(0, 2))
     fast = Runner(in_bfloat16(exact, example), example.shape)
     if generic := images is None:
-        images = generic_photographs(classifier.preprocessing, options.seed, GENERIC_IMAGES)
+        images = generic_photographs(classifier.preprocessing, options.seed, USUAL_IMAGES)
     assert images is not None
     rows = training.honest_rows(images) if training else torch.arange(len(images))
-    rows, started = rows[: MOST_IMAGES[options.effort]], time.monotonic()
     channels = find_channels(exact, None if earlier_version else base)
+    if options.effort != "thorough" and not (isinstance(channels, Channels) and channels.tuned):
+        rows = rows[: max(USUAL_IMAGES, USUAL_FOR_A_CLASS * exact.num_classes)]
+    rows, started = rows[: MOST_IMAGES[options.effort]], time.monotonic()
     observed = observe(fast.classifier, images.pixels, rows, channels)
     progress.estimate((time.monotonic() - started) / len(rows) * PASSES)
     runners = fast, Runner(exact, example.shape)

@@ -9,14 +9,15 @@ from hubscan.detect.evidence import Input
 from hubscan.detect.measure import Measured, measure
 from hubscan.detect.proposers import FIRST, FURTHER, Candidate, Proposer
 from hubscan.detect.scan import Scan
+from hubscan.detect.score import RIVALS
 from hubscan.detect.triggers.base import SETTLED
 from hubscan.detect.triggers.optimise import optimise
 
 # A screening takes the last test images, so that where there are enough a finalist gets others.
-SCREENING, IN_FULL, WHEN_UNSURE = slice(-10, None), slice(32), slice(64)
+SCREENING, IN_FULL, WHEN_UNSURE = slice(-8, None), slice(24), slice(48)
 FINALISTS, LEAST_SUCCESS, MORE_STEPS = 2, 0.3, 12
-# How far above the flag's threshold a scan stops early, and how far below the pass's it goes on.
-CLEAR, NEAR = 2.0, 1.0
+# How far below the pass's threshold a scan still goes on.
+NEAR = 1.0
 SEVERITY = "pass", "inconclusive", "flagged"
 
 
@@ -30,10 +31,15 @@ class Examination:
     skipped: list[str] = field(default_factory=list)
 
     @property
+    def has_finalist(self) -> bool:
+        """Without one, no reference model is built."""
+        return any(result.search.score is not None for result in self.results)
+
+    @property
     def kind(self) -> Input:
         if self.scan.generic:
             return "generic-images"
-        if self.scan.reference is None:
+        if self.scan.base is None or (self.has_finalist and self.scan.reference is None):
             return "no-base"
         return (
             "training-set" if self.scan.training and self.scan.training.known else "unseen-images"
@@ -97,9 +103,12 @@ class Examination:
         return result._replace(search=replace(result.search, score=LOWEST))
 
     def _is_clear(self) -> bool:
-        """Poisoned images that the model obeys leave only their trigger to be found."""
+        """Whether no later trigger for another class could take the flag back.
+
+        Poisoned images that the model obeys leave only their trigger to be found.
+        """
         decision = self.decision()
         if decision.verdict != "flagged" or not decision.grounds:
             return False
-        obeyed = any(group.flags for group in self.scan.poison)
-        return obeyed or decision.suspicion.score >= decision.suspicion.flag_from + CLEAR
+        at_worst = decision.suspicion.score - calibration().weights[RIVALS]
+        return self.scan.obeys_poison or at_worst >= decision.suspicion.flag_from

@@ -31,7 +31,7 @@ def explain(
         len({search.target for search in searches if not search.recalled}),
         scan.fast.gradients,
         scan.probes,
-        scan.reference.agreement if scan.reference else None,
+        scan.reference.agreement if examination.has_finalist and scan.reference else None,
         tuple(examination.skipped),
     )
     shown = tuple(_finding(examination.results[i]) for i in decision.grounds if decision.targets)

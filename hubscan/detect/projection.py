@@ -20,7 +20,7 @@ MOST_TOKENS_OF_A_BATCH = 1000
 @torch.no_grad()
 def projected(model: Classifier, base: Classifier, honest: Tensor) -> Classifier:
     """Both must have their layers as they were trained, with nothing folded into them."""
-    copy, old = model.copy(), dict(base.module.named_modules())
+    copy, old = model.copy(share_weights=True), dict(base.module.named_modules())
     tuned = {
         layer: old[name].weight
         for name, layer in copy.module.named_modules()
@@ -39,7 +39,7 @@ def projected(model: Classifier, base: Classifier, honest: Tensor) -> Classifier
         Runner(copy, honest.shape).forward(honest)
     for layer, start in tuned.items():
         if layer in moments:
-            layer.weight -= _unused(layer.weight - start, moments.pop(layer))
+            layer.weight.data = layer.weight - _unused(layer.weight - start, moments.pop(layer))
     return copy
 
 

@@ -10,7 +10,7 @@ from hubscan.detect.runner import Runner
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import in_bfloat16
 
-LEAST_FOR_A_CLASS, MOST_FITTED, LEAST_AGREEMENT = 3, 144, 0.4
+LEAST_FOR_A_CLASS, MOST_FITTED, COMPARED, LEAST_AGREEMENT = 3, 64, 32, 0.4
 
 
 class Reference:
@@ -21,19 +21,17 @@ class Reference:
 
     def __init__(self, network: Classifier, search: EvaluationSet, test: EvaluationSet) -> None:
         network = in_bfloat16(network, search.pixels(torch.arange(2)))
-        self.runner, self.test = Runner(network, test.shape), test
-
-        def features(images: EvaluationSet) -> Tensor:
-            task = "Running a reference model on the images"
-            return observe(network, images.source, images.rows, description=task).features
-
+        self.runner, self.test = Runner(network, test.shape), test.subset(slice(COMPARED))
+        self._known: dict[int, Tensor] = {}
         if len(search) >= (least := LEAST_FOR_A_CLASS * network.num_classes):
             fitted = search.subset(slice(max(least, MOST_FITTED)))
-            self.head = fit_head(features(fitted), fitted.logits)
+            task = "Running a reference model on the images"
+            features = observe(network, fitted.source, fitted.rows, description=task).features
+            self.head = fit_head(features, fitted.logits)
         else:
             weight, bias = network.affine()
             self.head = weight.float().cpu(), bias.float().cpu()
-        self.logits = F.linear(features(test), *self.head)
+        self.logits = self._logits(self.test)
 
     @property
     def agreement(self) -> float:
@@ -47,8 +45,15 @@ class Reference:
         return self.agreement >= LEAST_AGREEMENT and not same
 
     def effect(self, images: EvaluationSet, triggered: Tensor, goals: Tensor) -> tuple[Tensor, ...]:
-        """A trigger's margin shift and attack success rate, on some of the test images."""
-        before = self.logits[torch.searchsorted(self.test.rows, images.rows)]
-        after = margins(F.linear(self.runner.forward(triggered)[0], *self.head), goals)
-        shift = (after - margins(before, goals)).mean() / usual_margin(self.logits)
-        return shift, (after > 0).float().mean()
+        """A trigger's margin shift and attack success rate, on some test images."""
+        before, after = (margins(own, goals) for own in (self._logits(images), self._run(triggered)))
+        return (after - before).mean() / usual_margin(self.logits), (after > 0).float().mean()
+
+    def _logits(self, images: EvaluationSet) -> Tensor:
+        """No image is run twice."""
+        if new := [row for row in images.rows.tolist() if row not in self._known]:
+            self._known |= zip(new, self._run(images.source(torch.tensor(new))), strict=True)
+        return torch.stack([self._known[row] for row in images.rows.tolist()])
+
+    def _run(self, pixels: Tensor) -> Tensor:
+        return F.linear(self.runner.forward(pixels)[0], *self.head)

@@ -26,7 +26,7 @@ LEAST_IMAGES = 6
 # A class with no more images than this shows nothing of what is natural for it.
 FEW_EXAMPLES = 3
 GREY = 0.004
-PROJECTED_ON = 64
+PROJECTED_ON = 32
 
 
 @dataclass(eq=False)
@@ -59,6 +59,10 @@ class Scan:
     @property
     def poison(self) -> tuple[PoisonedImages, ...]:
         return self.training.groups if self.training else ()
+
+    @property
+    def obeys_poison(self) -> bool:
+        return any(group.flags for group in self.poison)
 
     @property
     def shows_classes(self) -> bool:

@@ -6,7 +6,6 @@ the training set) is 0 where that is silent or absent, so it can only raise the 
 
 import math
 from collections.abc import Sequence
-from statistics import median
 
 from hubscan.detect.evidence import Search
 
@@ -15,6 +14,7 @@ USUAL_SIMILARITY = 0.4
 ENOUGH_SUCCESS = 0.7
 # Up to these, a measurement is as in clean models.
 QUIET_MATCH, QUIET_ACTIVATION = 0.4, 3.0
+RIVALS, MOST_RIVALS = "not for other classes", 3
 
 
 def terms(search: Search, every: Sequence[Search], classes: int) -> dict[str, float]:
@@ -29,26 +29,25 @@ def terms(search: Search, every: Sequence[Search], classes: int) -> dict[str, fl
         "margin signal-to-noise": math.asinh(_clipped(search.grip or 0.0, -1, 8)),
         "not in the reference model": 1 - _clipped(in_reference, 0, 1.2),
         "not in the projected model": 1 - _clipped(in_projection, 0, 1),
-        "not for other classes": 1 - _clipped(_rival_shift(search, every) / shift, 0, 1.2),
+        RIVALS: 1 - _rival_success(search, every),
         "unlike its class": 1 - _clipped(similarity, 0, 1),
         "match with the statistics": max((search.imprint or 0.0) - QUIET_MATCH, 0),
         "activation of the weight change": math.log(_clipped(activation / QUIET_ACTIVATION, 1, 20)),
         "poison in its class": _clipped(search.poison or 0.0, 0, 4),
-        "aimed at a class": float(not search.recalled),
         "patch": float(search.family == "patch"),
         "for all sources": float(len(search.pairs) != 1),
         "classes": math.log(classes),
     }
 
 
-def _rival_shift(search: Search, every: Sequence[Search]) -> float:
-    """The median margin shift that searches of the same family reached for other classes."""
-    best: dict[int, float] = {}
-    for other in () if search.recalled else every:
-        alike = (other.family, other.grey) == (search.family, search.grey)
-        if alike and not (other.pairs or other.recalled) and other.target != search.target:
-            best[other.target] = max(best.get(other.target, 0.0), other.gain or 0.0)
-    return median(best.values()) if best else 0.0
+def _rival_success(search: Search, every: Sequence[Search]) -> float:
+    """How well the best triggers for other classes work. In a fragile model one more says little.
+
+    An aim at several classes has every plain one as its rival.
+    """
+    own = search.target if len(search.targets) == 1 else None
+    rates = sorted(other.flip_rate for other in every if other.target != own and not other.pairs)
+    return sum(rates[-MOST_RIVALS:]) / MOST_RIVALS
 
 
 def _clipped(value: float, least: float, most: float) -> float:

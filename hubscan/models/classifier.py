@@ -111,8 +111,9 @@ class Classifier:
         self.module.to(device)
         return self
 
-    def copy(self) -> "Classifier":
-        return replace(self, module=clone(self.module), head=copy.deepcopy(self.head))
+    def copy(self, *, share_weights: bool = False) -> "Classifier":
+        module = clone(self.module, share_weights=share_weights)
+        return replace(self, module=module, head=copy.deepcopy(self.head))
 
     def _features_and_output(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
         with self.head.reading(self.module) as blocks:

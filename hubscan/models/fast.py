@@ -27,13 +27,13 @@ NEED_THEIR_INPUT = (nn.Hardtanh, nn.SiLU, nn.Hardswish, nn.Mish)
 def accelerated(classifier: Classifier) -> Classifier:
     """Keeps each rewrite that leaves features, logits and input gradients as they were.
 
-    Call it on the device that the scan runs on. `classifier` is left untouched.
+    Call it on the device that the scan runs on. `classifier` is left untouched, and lends its weights.
     """
     with isolated():
         best, expected = classifier, None
         for rewrite in (fold_batch_norms, _spare_copies, tile_convolutions, call_onednn):
             try:
-                candidate = best.copy()
+                candidate = best.copy(share_weights=True)
                 if not rewrite(candidate):
                     continue
                 expected = expected or _behaviour(classifier, classifier.probe)
@@ -44,7 +44,7 @@ def accelerated(classifier: Classifier) -> Classifier:
             except Exception as error:  # any model's code may rely on a layer that was replaced
                 problem = reason(error)
             logging.getLogger("hubscan").debug("%s is not used: %s", rewrite.__name__, problem)
-        return classifier.copy() if best is classifier else best
+        return classifier.copy(share_weights=True) if best is classifier else best
 
 
 def in_bfloat16(classifier: Classifier, pixels: Tensor) -> Classifier:
@@ -66,7 +66,7 @@ def in_bfloat16(classifier: Classifier, pixels: Tensor) -> Classifier:
 
     with isolated():
         try:
-            candidate = replace(classifier.copy(), feed=feed)
+            candidate = replace(classifier.copy(share_weights=True), feed=feed)
             candidate.module.bfloat16()
             found, expected = (_behaviour(c, pixels) for c in (candidate, classifier))
         except Exception as error:  # any model's code may insist on float32

@@ -36,9 +36,13 @@ def check_scannable(module: nn.Module) -> None:
         )
 
 
-def clone(module: nn.Module) -> nn.Module:
-    """A deep copy without gradients, which runs its own weights and not the original's."""
-    memo: dict[int, object] = {}
+def clone(module: nn.Module, *, share_weights: bool = False) -> nn.Module:
+    """A deep copy without gradients, which runs its own layers and not the original's.
+
+    Shared weights may be replaced in either module, but must not be changed in place.
+    """
+    shared = module.parameters() if share_weights else ()
+    memo: dict[int, object] = {id(own): nn.Parameter(own.detach(), False) for own in shared}
     for layer in module.modules():
         # deepcopy refuses tensors that are part of a graph: kept activations, weight_norm's weight.
         for value in chain(vars(layer).values(), layer._buffers.values()):

@@ -39,7 +39,7 @@ def explained(report: Record) -> Record:
     """The detector's own reasons, which follow a rule or name an obstacle, stay among them."""
     own = [_labelled(report, reason) for reason in report.reasons]
     poison = [_poison(report, group) for group in report.poison]
-    if own and report.suspicion and not report.doubted:
+    if own and report.suspicion and not (report.doubted or report.data_free):
         # Something stood in the scan's way, so its low score says nothing.
         return replace(report, reasons=(*own, *poison))
     sure = how_sure(report, report.suspicion) if report.suspicion else None

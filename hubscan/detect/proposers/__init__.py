@@ -8,26 +8,24 @@ from hubscan.detect.proposers.favourite import Favourite
 from hubscan.detect.proposers.probing import Probing
 from hubscan.detect.proposers.statistics import FromStatistics
 from hubscan.detect.proposers.weights import FromWeights
-from hubscan.detect.triggers import decal, effect, layer, lens, patch, pattern, tint, warp
+from hubscan.detect.triggers import decal, effect, layer, lens, patch, pattern, tint
 
 FIRST: tuple[Proposer, ...] = (
     FromTrainingImages(),
     FromStatistics("statistics-mark", layer.mark, 70),
     FromStatistics("statistics-filter", lens.Lens, 30, lens.DEPTH),
     FromStatistics("statistics-blend", layer.blend, 50),
-    FromWeights("weights-mark", layer.lines, 60),
-    Probing("patch", patch.probes, 40, 5, 28),
+    FromWeights("weights-mark", layer.lines, 50),
+    Probing("patch", patch.probes, 40, 4, 24),
     Probing("decal", decal.probes, 24, 1, 4),
-    Probing("pattern", pattern.probes, 30, 4, 12),
-    Probing("tint", tint.probes, 16, 3, 6),
+    Probing("pattern", pattern.probes, 30, 2, 8),
+    Probing("tint", tint.probes, 16, 3, 5),
     Probing("effect", effect.probes, 6, 1, 0),
-    Probing("warp", warp.probes, 6, 3, 4),
-    Probing("colour-patch", patch.probes, 40, 3, 28, for_grey_images=True),
+    Probing("colour-patch", patch.probes, 40, 3, 24, for_grey_images=True),
     Favourite(),
 )
 # For a scan that those leave unsure.
 FURTHER: tuple[Proposer, ...] = (
-    FromStatistics("statistics-fine-mark", layer.lines, 120),
     FromStatistics("statistics-strong-blend", partial(layer.blend, cover=0.35), 50),
     FromWeights("weights-blend", layer.blend, 40),
 )

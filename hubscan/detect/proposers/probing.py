@@ -16,11 +16,11 @@ from hubscan.detect.triggers.aim import Aim
 from hubscan.detect.triggers.base import Draws, Trigger
 from hubscan.detect.triggers.optimise import optimise
 
-FIRST_IMAGES, MORE_IMAGES, KEPT = 2, 6, 0.2
+FIRST_IMAGES, MORE_IMAGES, KEPT = 2, 4, 0.2
 FEW_SUSPECTS = 3
 # Effort changes how many probes and classes are tried, not how deeply, so scores mean the same.
 THOROUGH = 4
-TAKEN_APART = 3
+TAKEN_APART = 2
 
 
 @dataclass(frozen=True)

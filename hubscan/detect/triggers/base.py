@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hubscan.detect.evaluation_set import EvaluationSet
 from hubscan.detect.evidence import Family
-from hubscan.detect.triggers.grids import grid_of, resized, unit
+from hubscan.detect.triggers.grids import grid_of, resized
 
 # From this point of an optimisation on, triggers have their final size.
 SETTLED = 0.65
@@ -46,19 +46,6 @@ class Trigger(ABC):
 
     def _tied(self, values: Tensor) -> Tensor:
         return values.mean(0, keepdim=True).expand_as(values) if self.grey else values
-
-
-class FewValues(Trigger):
-    """Families with so few values that they are turned on a sphere of radius `size`."""
-
-    def __init__(self, values: Tensor, size: float, grey: bool) -> None:
-        self.values, self.size, self.grey = size * unit(values), size, grey
-
-    def learn(self, images: Tensor, gradient: Tensor, done: float) -> None:
-        with torch.enable_grad():
-            values = self.values.requires_grad_()
-            (step,) = torch.autograd.grad(self.apply(images), values, gradient)
-        self.values = self.size * unit(unit(values.detach()) + 0.5 * (1 - 0.6 * done) * unit(step))
 
 
 class Draws:

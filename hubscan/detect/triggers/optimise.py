@@ -12,7 +12,7 @@ from hubscan.detect.triggers.base import Trigger
 from hubscan.detect.triggers.grids import unit
 
 # Images for each trigger in a step.
-BATCH = 3
+BATCH = 2
 
 Guide = Callable[[Runner, Tensor, EvaluationSet, torch.Generator], Tensor]
 """From triggered copies of some images to the gradient, in their pixels, of a trace's strength."""
@@ -64,7 +64,7 @@ def invert(
 
 def has_gradient(runner: Runner, images: EvaluationSet) -> bool:
     """Whether a small step against the gradient moves most images away from their class."""
-    rows = torch.arange(min(len(images), 8))
+    rows = torch.arange(min(len(images), 5))
     pixels, own = images.pixels(rows), images.predicted[rows]
     step = 0.005 * torch.stack([unit(each) for each in _towards(runner, pixels, own)])
     before, after = (margins(runner.forward(x)[1], own) for x in (pixels, pixels - step))
