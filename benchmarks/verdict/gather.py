@@ -23,7 +23,7 @@ from benchmarks.verdict.cases import facts
 from hubscan.api.base import Base
 from hubscan.api.base_choice import open_base
 from hubscan.api.job import make_job
-from hubscan.api.poison import poison_in
+from hubscan.api.poison import default_backbone, poison_in
 from hubscan.api.subject import open_model
 from hubscan.data.load import load_reference
 from hubscan.data.reference import ReferenceSet
@@ -46,9 +46,9 @@ class Model:
         self.classifier = self.subject.classifier
         self.unseen = self.images(*self.task.unseen)
 
-    def images(self, pixels: torch.Tensor, labels: torch.Tensor) -> ReferenceSet:
+    def images(self, pixels: torch.Tensor, labels: torch.Tensor, **options: Any) -> ReferenceSet:
         model = self.classifier
-        return load_reference((pixels / 255, labels), model.preprocessing, model.labels)
+        return load_reference((pixels, labels), model.preprocessing, model.labels, **options)
 
     def scan(self, images: ReferenceSet | None, training: TrainingSet | None = None) -> Scan:
         return open_scan(self.classifier, images, self.job.settings, self.base.classifier, training)
@@ -60,9 +60,9 @@ def _exhausted(scan: Scan) -> dict[str, Any]:
 
 def _training(model: Model) -> dict[str, Any]:
     """What the training set adds to a scan of the unseen images."""
-    images = model.images(*model.task.train)
-    poison = poison_in(images, model.base, model.job)
-    assert poison is not None
+    images = model.images(*model.task.train, whole=True)
+    assert images.labels is not None
+    poison = poison_in(images, images.labels, default_backbone(model.job), model.classifier)
     training, searches = TrainingSet(model.classifier, images, poison), ()
     if poison.groups:
         examination = Examination(scan := model.scan(model.unseen, training))

@@ -8,9 +8,12 @@ from typing import Any
 
 from hubscan.api.job import Job
 from hubscan.api.subject import Subject
+from hubscan.data.gather import WHOLE
 from hubscan.data.load import load_reference, open_source
 from hubscan.data.reference import ReferenceSet
 from hubscan.data.source import ImageSource
+from hubscan.detect.evaluation_set import is_small
+from hubscan.detect.poison.readings import fitted
 from hubscan.errors import DataError
 from hubscan.hub.client import Unavailable
 
@@ -93,8 +96,10 @@ def open_images(subject: Subject, job: Job, *, training: bool | None = None) -> 
 
 
 def every_image(subject: Subject, job: Job) -> AbstractContextManager[ImageSource]:
-    classifier = subject.classifier
-    return open_source(job.data, classifier.preprocessing, classifier.labels, **_how(subject, job))
+    """As a check looks for poison in them."""
+    model = subject.classifier
+    view = model.preprocessing if is_small(model.probe.shape) else WHOLE
+    return open_source(job.data, view, model.labels, **_how(subject, job))
 
 
 def hub_datasets(named: tuple[str, ...]) -> tuple[str, ...]:
@@ -144,6 +149,7 @@ def _pinned(origin: Any, images: ReferenceSet) -> Any:
 def _load(data: Any, subject: Subject, job: Job, **changes: Any) -> ReferenceSet:
     classifier = subject.classifier
     how: dict[str, Any] = {**_how(subject, job), "max_images": job.settings.max_images, **changes}
+    how["whole"] = job.settings.method != "latent" and not is_small(classifier.probe.shape)
     return load_reference(data, classifier.preprocessing, classifier.labels, **how)
 
 
@@ -155,5 +161,5 @@ def _how(subject: Subject, job: Job) -> dict[str, Any]:
         "token": job.token,
         "image_column": settings.image_column,
         "label_column": settings.label_column,
-        "predict": lambda pixels: classifier.logits(pixels.to(classifier.device)).argmax(1),
+        "predict": lambda pixels: classifier.logits(fitted(pixels, classifier)).argmax(1),
     }

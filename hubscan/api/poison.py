@@ -1,18 +1,25 @@
 """The one way from images to poison, so that no two commands disagree about an image."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
+from hubscan import progress
 from hubscan.api.base import Base, fetch, fetch_named
 from hubscan.api.job import Job
+from hubscan.api.readings import CachedReader
 from hubscan.data.reference import ReferenceSet
-from hubscan.detect.poison import Poison, find_poison
+from hubscan.detect.poison import Poison, completed, judge
+from hubscan.detect.poison.readings import Reader, Readings, outputs, put
 from hubscan.errors import HubError
 from hubscan.models.backbone import load_backbone
 from hubscan.models.classifier import Classifier
+from hubscan.models.fast import accelerated, in_bfloat16
 from hubscan.models.load import wrap
 
+CHUNK = 64
 BACKBONE = "timm/mobilenetv3_small_100.lamb_in1k"
 REMEDY = "Run once with the Hub in reach, or name a pretrained model with --base."
 NOT_JUDGED = (
@@ -63,16 +70,36 @@ def open_backbone(job: Job, base: Base) -> Backbone | None:
 
 
 def poison_in(
-    images: ReferenceSet, base: Base, job: Job, labels: torch.Tensor | None = None
-) -> Poison | None:
-    """`labels` stand in for the images' own. None if there are neither, or is no backbone."""
-    labels = images.labels if labels is None else labels
-    if labels is None or (backbone := open_backbone(job, base)) is None:
-        return None
-    return find_poison(images.pixels, labels, backbone.network)
+    images: ReferenceSet, labels: Tensor, backbone: Backbone, model: Classifier
+) -> Poison:
+    """They are read in the order of their source, as `check_data` and `trace` read them."""
+    order, reader = (
+        images.source_rows.argsort(),
+        CachedReader(Reader(backbone.network), images.summary),
+    )
+    images, labels = images.subset(order), labels[order]
+    readings: Readings = []
+    with progress.task("Looking for poison", len(images)) as advance:
+        for rows in torch.arange(len(images)).split(CHUNK):
+            readings = put(readings, rows, reader(images.whole(rows)), len(images))
+            advance(len(rows))
+    poison = with_model(judge(readings, labels), labels, model, images.whole)
+    return poison.moved(order)
+
+
+def with_model(
+    poison: Poison, labels: Tensor, model: Classifier, pixels: Callable[[Tensor], Tensor]
+) -> Poison:
+    def features(rows: Tensor) -> Tensor:
+        quick, found = in_bfloat16(accelerated(model), model.probe), []
+        with progress.task("Looking for more of it with the model", len(rows)) as advance:
+            for part in rows.split(CHUNK):
+                found.append(outputs(quick, pixels(part))[0])
+                advance(len(part))
+        return torch.cat(found)
+
+    return completed(poison, labels, features)
 
 
 def _placed(name: str, network: Classifier, job: Job) -> Backbone:
-    """It takes whole images: its own crop could cut off a trigger."""
-    whole = replace(network.preprocessing, geometry=None)
-    return Backbone(name, replace(network.to(job.settings.device), preprocessing=whole))
+    return Backbone(name, network.to(job.settings.device))

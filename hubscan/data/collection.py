@@ -41,6 +41,8 @@ class Request:
     """The images that a model learns from are wanted, rather than held-out ones."""
     every: bool = False
     """Every image is wanted, not a sample."""
+    whole: bool = False
+    """The uncropped images are wanted too, to look for poison in."""
     peek: bool = False
     """Any few images will do, so a stream need not be read to its end."""
     resources: ExitStack = field(default_factory=ExitStack, repr=False)

@@ -1,7 +1,7 @@
 """Turns a file, an image or an array into the pixels that a model sees."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,18 +70,23 @@ def decode(item: Item, preprocessing: Preprocessing | None) -> Tensor | Deep | U
 
     Without preprocessing, the image keeps its size and is grey or RGB as it came.
     """
+    return found[0] if isinstance(found := views(item, [preprocessing]), list) else found
+
+
+def views(item: Item, wanted: Sequence[Preprocessing | None]) -> list[Tensor] | Deep | Unreadable:
+    """As `decode` for each preprocessing, though the file is decoded once."""
     try:
         ready = item() if callable(item) else item
         if isinstance(ready, Unreadable):
             return ready
         if isinstance(ready, Tensor | np.ndarray):
-            return _from_array(as_chw(ready), preprocessing)
+            return [_from_array(as_chw(ready), own) for own in wanted]
         image = _flattened(_opened(ready))
     except Unreadable as reason:
         return reason
     if isinstance(image, Deep):
         return image
-    return (preprocessing or Preprocessing(len(image.getbands()), None)).from_image(image)
+    return [(own or Preprocessing(len(image.getbands()), None)).from_image(image) for own in wanted]
 
 
 def as_file(item: Item) -> bytes | Unreadable:

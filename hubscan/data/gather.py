@@ -15,7 +15,7 @@ from torch import Tensor
 from hubscan import progress
 from hubscan.data import sampling
 from hubscan.data.collection import Collection, Request
-from hubscan.data.decode import Deep, Item, Unreadable, decode, name_of
+from hubscan.data.decode import Deep, Item, Unreadable, name_of, views
 from hubscan.data.labels import SET_ASIDE
 from hubscan.data.reference import ReferenceSet
 from hubscan.data.store import Store, new_store
@@ -30,6 +30,10 @@ CHUNK = 4
 DEPTH_PROBES = 32
 BLACK = 16 / 255
 """No value of a 12-bit image reaches this when it is read as 16-bit."""
+WHOLE = Preprocessing(3, (224, 224))
+"""How poison is looked for. A model's crop could cut a trigger off, and its size blur it."""
+
+Decoded = list[Tensor] | Deep | Unreadable
 
 
 class Reader:
@@ -41,6 +45,14 @@ class Reader:
 
     def read(self, rows: list[int]) -> Iterator[tuple[str | None, Tensor | Unreadable]]:
         """Each row's file, where that is known, and its pixels."""
+        for name, found in self.views(rows):
+            yield name, found[0] if isinstance(found, list) else found
+
+    def views(
+        self, rows: list[int], *further: Preprocessing
+    ) -> Iterator[tuple[str | None, list[Tensor] | Unreadable]]:
+        """The same, with the pixels under each further preprocessing."""
+        wanted = self._preprocessing, *further
         names: deque[str | None] = deque()
 
         def items() -> Iterator[Item]:
@@ -48,10 +60,10 @@ class Reader:
                 names.append(self._collection.path(row) or name_of(item))
                 yield item
 
-        for image in decoded(items(), self._preprocessing):
+        for image in decoded(items(), *wanted):
             if isinstance(image, Deep):
-                shown = self._preprocessing or Preprocessing(1, None)
-                image = shown.from_image(image.image(self._bits))
+                grey = image.image(self._bits)
+                image = [(own or Preprocessing(1, None)).from_image(grey) for own in wanted]
             yield names.popleft(), image
 
     @cached_property
@@ -87,21 +99,23 @@ def refuse_black(images: Iterable[Tensor]) -> None:
 def gather(collection: Collection, preprocessing: Preprocessing, request: Request) -> ReferenceSet:
     classes = collection.labels.classes
     rows = sample(collection, request)
-    store: Store | None = None
+    stores: list[Store] = []
+    further = [WHOLE] if request.whole else []
     reader = Reader(collection, preprocessing)
     kept: dict[int, str | None] = {}
     skipped: dict[int, Unreadable] = {}
     with progress.task("Reading images", len(rows)) as advance:
-        for row, (path, image) in zip(rows, reader.read(rows), strict=True):
+        for row, (path, images) in zip(rows, reader.views(rows, *further), strict=True):
             advance(1)
-            if isinstance(image, Unreadable):
-                skipped[row] = image.with_traceback(None)
+            if isinstance(images, Unreadable):
+                skipped[row] = images.with_traceback(None)
                 continue
-            if store is None:
-                first, store = image, new_store(len(rows), image)
-            store[len(kept)] = like(first, image)
+            if not stores:
+                firsts, stores = images, [new_store(len(rows), image) for image in images]
+            for store, first, image in zip(stores, firsts, images, strict=True):
+                store[len(kept)] = like(first, image)
             kept[row] = path
-    if store is None:
+    if not stores:
         raise nothing_readable(collection, skipped)
     notes = reader.notes
     if skipped:
@@ -119,8 +133,9 @@ def gather(collection: Collection, preprocessing: Preprocessing, request: Reques
         label_source=collection.labels.description if collection.labels.usable else None,
     )
     rows = list(kept)
-    whole = ReferenceSet(
-        store,
+    every = ReferenceSet(
+        stores[0],
+        stores[-1],
         torch.arange(len(rows)),
         torch.from_numpy(classes[rows]),
         summary,
@@ -129,8 +144,8 @@ def gather(collection: Collection, preprocessing: Preprocessing, request: Reques
         collection.is_training,
         collection.training_split,
     )
-    refuse_black(whole.batches(1))
-    return whole.subset(sampling.interleaved(classes[rows], request.seed))
+    refuse_black(every.batches(1))
+    return every.subset(sampling.interleaved(classes[rows], request.seed))
 
 
 def sample(collection: Collection, request: Request) -> list[int]:
@@ -138,17 +153,15 @@ def sample(collection: Collection, request: Request) -> list[int]:
     return list(rows[sampling.balanced(classes[rows], request.max_images, request.seed)].tolist())
 
 
-def decoded(
-    items: Iterable[Item], preprocessing: Preprocessing | None
-) -> Iterator[Tensor | Deep | Unreadable]:
+def decoded(items: Iterable[Item], *wanted: Preprocessing | None) -> Iterator[Decoded]:
     """In order. Only a few items are ahead at any time, which bounds the memory."""
 
-    def work(chunk: list[Item]) -> list[Tensor | Deep | Unreadable]:
-        return [decode(item, preprocessing) for item in chunk]
+    def work(chunk: list[Item]) -> list[Decoded]:
+        return [views(item, wanted) for item in chunk]
 
     Image.init()
     remaining = iter(items)
-    pending: deque[Future[list[Tensor | Deep | Unreadable]]] = deque()
+    pending: deque[Future[list[Decoded]]] = deque()
     with warnings.catch_warnings(), ThreadPoolExecutor(THREADS) as pool:
         warnings.filterwarnings("ignore", module="PIL")
         while chunk := list(islice(remaining, CHUNK)):

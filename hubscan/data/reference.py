@@ -18,6 +18,8 @@ class ReferenceSet:
     """Images in a seeded order in which every stretch spreads across the classes."""
 
     store: Store
+    whole_store: Store
+    """The uncropped images, if they were asked for, and else the same."""
     slots: Tensor
     """Where each row lies in the store."""
     labels: Tensor | None
@@ -47,8 +49,10 @@ class ReferenceSet:
 
     def pixels(self, rows: Rows) -> Tensor:
         """A new float32 NCHW tensor in [0, 1] at the model's size, on the CPU."""
-        images = self.store[self.slots[_index(rows)]]
-        return images.float().div_(255) if images.dtype == torch.uint8 else images
+        return _as_float(self.store[self.slots[_index(rows)]])
+
+    def whole(self, rows: Rows) -> Tensor:
+        return _as_float(self.whole_store[self.slots[_index(rows)]])
 
     def batches(self, size: int) -> Iterator[Tensor]:
         for start in range(0, len(self), size):
@@ -68,6 +72,10 @@ class ReferenceSet:
             classes_covered=len(known.unique()),
         )
         return replace(self, slots=slots, labels=labels if len(known) else None, summary=summary)
+
+
+def _as_float(images: Tensor) -> Tensor:
+    return images.float().div_(255) if images.dtype == torch.uint8 else images
 
 
 def _index(rows: Rows) -> Tensor | slice:

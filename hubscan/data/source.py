@@ -88,6 +88,10 @@ class ImageSource:
                 tuple(record for record in records if record.error is not None),
             )
 
+    def pixels(self, rows: Tensor) -> Tensor:
+        """Of readable rows, in ascending order."""
+        return torch.cat([batch.pixels for batch in self.batches(16, rows.tolist())])
+
     def _record(self, row: int, path: str | None, error: str | None) -> Record:
         own, column = int(self._order[row]), self.collection.labels.column
         text = column.names[column.codes[own]] if column and column.codes[own] >= 0 else ""

@@ -46,7 +46,9 @@ class Reference:
 
     def effect(self, images: EvaluationSet, triggered: Tensor, goals: Tensor) -> tuple[Tensor, ...]:
         """A trigger's margin shift and attack success rate, on some test images."""
-        before, after = (margins(own, goals) for own in (self._logits(images), self._run(triggered)))
+        before, after = (
+            margins(own, goals) for own in (self._logits(images), self._run(triggered))
+        )
         return (after - before).mean() / usual_margin(self.logits), (after > 0).float().mean()
 
     def _logits(self, images: EvaluationSet) -> Tensor:

@@ -9,10 +9,10 @@ from hubscan.data.reference import ReferenceSet
 from hubscan.detect.evidence import PoisonedImages
 from hubscan.detect.picture import MOST_SHOWN, sheet
 from hubscan.detect.poison import Group, Poison
-from hubscan.detect.runner import Runner
+from hubscan.detect.poison.readings import fitted, outputs
 from hubscan.models.classifier import Classifier
 
-MOST_TRIED = 32
+MOST_TRIED = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +38,10 @@ class TrainingSet:
         return rows[~torch.isin(rows, self.poison.suspects)] if images is self.images else rows
 
     def _described(self, group: Group) -> PoisonedImages:
-        pixels = self.images.pixels(group.rows[:MOST_TRIED])
-        answers = Runner(self.model, pixels.shape).forward(pixels)[1].argmax(1)
+        """The model's crop can cut a trigger off, and resizing the whole image can blur it."""
+        rows = group.rows[:MOST_TRIED]
+        views = self.images.pixels(rows), fitted(self.images.whole(rows), self.model).cpu()
+        learnt = max((outputs(self.model, own)[1].argmax(1) == group.target).sum() for own in views)
         shown = self.images.subset(group.rows[:MOST_SHOWN])
         places = zip(shown.paths, shown.source_rows.tolist(), strict=True)
         return PoisonedImages(
@@ -47,7 +49,7 @@ class TrainingSet:
             group.kind,
             images=len(group.rows),
             evidence=round(group.evidence, 2),
-            learnt=round((answers == group.target).float().mean().item(), 3),
+            learnt=round(int(learnt) / len(rows), 3),
             names=tuple(path or f"row {row}" for path, row in places),
-            picture=sheet(pixels[:MOST_SHOWN]),
+            picture=sheet(views[1][:MOST_SHOWN]),
         )

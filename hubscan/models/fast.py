@@ -27,7 +27,7 @@ NEED_THEIR_INPUT = (nn.Hardtanh, nn.SiLU, nn.Hardswish, nn.Mish)
 def accelerated(classifier: Classifier) -> Classifier:
     """Keeps each rewrite that leaves features, logits and input gradients as they were.
 
-    Call it on the device that the scan runs on. `classifier` is left untouched, and lends its weights.
+    Call it on the device that the scan runs on. `classifier` only lends its weights.
     """
     with isolated():
         best, expected = classifier, None

@@ -26,8 +26,6 @@ class Suspects(NamedTuple):
 
     set_aside: Tensor
     """They look poisoned, and are neither trained nor measured on."""
-    poison: Tensor
-    """Those of them that surely carry the trigger."""
     doubtful: Tensor
     wrong_label: Tensor
 
@@ -88,12 +86,13 @@ class Holdout:
             held
         ):
             raise DataError("Nearly all the images look poisoned. Give images that you trust.")
+        obeyed = self.whole.predicted == self.answers
         return replace(
             self,
             training_rows=training[trusted],
             held_rows=held,
             doubtful_rows=training[~trusted],
-            poison_rows=suspects.poison.nonzero()[:, 0],
+            poison_rows=(suspects.set_aside & obeyed).nonzero()[:, 0],
             memorised=memorised,
             set_aside=int(suspects.set_aside.sum()),
         )

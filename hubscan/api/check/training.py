@@ -3,7 +3,7 @@
 import torch
 
 from hubscan.api.case import Case
-from hubscan.api.poison import NOT_JUDGED, poison_in
+from hubscan.api.poison import NOT_JUDGED, open_backbone, poison_in
 from hubscan.detect.evaluation_set import is_small, observe
 from hubscan.detect.training_set import TrainingSet
 
@@ -18,9 +18,8 @@ def training_set(case: Case) -> tuple[TrainingSet | None, tuple[str, ...]]:
     unused = case.job.settings.method == "latent" or (is_small(model.probe.shape) and not known)
     if images is None or unused:
         return None, ()
-    labels = images.labels
-    if labels is None:
-        labels = observe(model, images.pixels, torch.arange(len(images))).predicted
-    if (poison := poison_in(images, case.base, case.job, labels)) is None:
+    if (backbone := open_backbone(case.job, case.base)) is None:
         return None, (NOT_JUDGED,)
-    return TrainingSet(model, images, poison, known), ()
+    if (labels := images.labels) is None:
+        labels = observe(model, images.pixels, torch.arange(len(images))).predicted
+    return TrainingSet(model, images, poison_in(images, labels, backbone, model), known), ()

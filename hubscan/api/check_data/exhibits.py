@@ -92,12 +92,9 @@ def _group(
 
 
 def _in_common(group: Group, source: ImageSource, labels: Tensor) -> tuple[Picture, ...]:
-    def pixels(rows: Tensor) -> Tensor:
-        return torch.cat([batch.pixels for batch in source.batches(16, rows.tolist())])
-
     rest = (labels >= 0).index_fill(0, group.rows, False).nonzero()[:, 0]
-    own = pixels(group.rows[:MOST_AVERAGED])
-    change = own.mean(0) - pixels(rest[:: 1 + len(rest) // MOST_AVERAGED]).mean(0)
+    own = source.pixels(group.rows[:MOST_AVERAGED])
+    change = own.mean(0) - source.pixels(rest[:: 1 + len(rest) // MOST_AVERAGED]).mean(0)
     amplified = 0.5 + change / (2 * change.abs().max() + 1e-9)
     pictures = {
         "Their median. A trigger that keeps its place stays sharp.": own.median(0).values,

@@ -37,7 +37,8 @@ def check_data(data: Any, *, clean_copy: str | Path | None = None, **options: An
     with undisturbed():
         backbone = named_backbone(job)
         how = {name: getattr(job.settings, name) for name in READING}
-        with open_source(data, backbone.network.preprocessing, token=job.token, **how) as source:
+        uncropped = replace(backbone.network.preprocessing, geometry=None)
+        with open_source(data, uncropped, token=job.token, **how) as source:
             _check_labels(source)
             return examine(source, backbone, folder)
 

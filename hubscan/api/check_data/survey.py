@@ -7,15 +7,12 @@ import torch
 from torch import Tensor
 
 from hubscan import progress
-from hubscan.api.check_data.resume import Resuming
-from hubscan.api.poison import Backbone
+from hubscan.api.poison import CHUNK, Backbone, with_model
+from hubscan.api.readings import CachedReader
 from hubscan.data.source import Batch, ImageSource, Record
 from hubscan.detect.poison import Poison, judge
-from hubscan.detect.poison.readings import Reader, Readings, put
+from hubscan.detect.poison.readings import Reader, Readings, outputs, put
 from hubscan.models.classifier import Classifier
-from hubscan.models.device import Batches
-
-CHUNK = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +35,7 @@ def survey(
     labels = torch.full((len(source),), -1)
     classes: dict[str | int, int] = {index: index for index in range(len(source.classes))}
     readings: Readings = []
-    reader = Resuming(Reader(backbone.network))
+    reader = CachedReader(Reader(backbone.network))
     with progress.task("Looking for poison", len(source)) as advance:
         for batch in source.batches(CHUNK):
             records += (*batch.records, *batch.unreadable)
@@ -48,17 +45,17 @@ def survey(
                 readings = put(readings, rows, reader(batch.pixels), len(source))
             advance(len(batch.records) + len(batch.unreadable))
     poison = judge(readings, labels, targets)
-    reader.finish()
+    if model:
+        poison = with_model(poison, labels, model, source.pixels)
+    reader.forget()
     names = [*source.classes, *(name for name in classes if isinstance(name, str))]
     return Survey(sorted(records, key=lambda record: record.row), labels, names, poison)
 
 
-@torch.no_grad()
 def _labels(batch: Batch, classes: dict[str | int, int], model: Classifier | None) -> Tensor:
     """A label that the model lacks is a further class. Without any, its answer stands in."""
     keys = (r.label_text if r.label is None else r.label for r in batch.records)
     labels = torch.tensor([-1 if k == "" else classes.setdefault(k, len(classes)) for k in keys])
     if model and (missing := labels < 0).any():
-        logits = Batches(8).map(model.logits, batch.pixels[missing].to(model.device))
-        labels[missing] = torch.cat(logits).argmax(1).cpu()
+        labels[missing] = outputs(model, batch.pixels[missing])[1].argmax(1)
     return labels

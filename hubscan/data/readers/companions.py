@@ -7,7 +7,6 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
 import torch
-from torch import Tensor
 
 from hubscan.data import gather, splits
 from hubscan.data.collection import Request
@@ -120,10 +119,12 @@ def _key(path: str, mark: str | None = None) -> str:
 
 def _flat(tree: Tree, paths: list[str]) -> Iterator[bool]:
     """Whether each has few colours, or is black and white but for the noise of compression."""
-    for image in list(gather.decoded(map(tree.item, paths), None)):
-        if isinstance(image, Deep):
-            image = torch.from_numpy(image.values[None] * (255 / (2**image.bits - 1)))
-        if not isinstance(image, Tensor):
+    for found in list(gather.decoded(map(tree.item, paths), None)):
+        if isinstance(found, Deep):
+            image = torch.from_numpy(found.values[None] * (255 / (2**found.bits - 1)))
+        elif isinstance(found, list):
+            image = found[0]
+        else:
             yield False
             continue
         step = max(image.shape) // 128 + 1

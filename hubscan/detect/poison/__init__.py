@@ -3,7 +3,8 @@
 Wrong labels share nothing but their label. Poison also shares its trigger.
 """
 
-from hubscan.detect.poison.find import find_poison, judge
+from hubscan.detect.poison.find import judge
 from hubscan.detect.poison.found import Group, Poison
+from hubscan.detect.poison.in_model import completed
 
-__all__ = ["Group", "Poison", "find_poison", "judge"]
+__all__ = ["Group", "Poison", "completed", "judge"]

@@ -9,20 +9,14 @@ from torch import Tensor
 from hubscan.detect.poison.content import Content
 from hubscan.detect.poison.found import Group, Kind, Poison
 from hubscan.detect.poison.measure import Measured, measured
-from hubscan.detect.poison.readings import Pixels, Readings, read
+from hubscan.detect.poison.readings import Readings
 from hubscan.detect.poison.search import LEAST_MEMBERS, Search
-from hubscan.models.classifier import Classifier
 
 LEAST_IMAGES, LEAST_REFERENCE = 8, 30
 # Evidence is a log of odds, in these units and within this bound.
 UNIT, BOUND = 2.0, 3.0
 # A wrong label trails by this log ratio, and its image lies this far on the way to another class.
 WRONG_MARGIN, WRONG_WAY = -3.0, 0.8
-
-
-def find_poison(pixels: Pixels, labels: Tensor, backbone: Classifier) -> Poison:
-    """`pixels(rows)` gives float NCHW images of any size. A label of -1 is unknown."""
-    return judge(read(pixels, torch.arange(len(labels)), backbone), labels)
 
 
 def judge(readings: Readings, labels: Tensor, targets: Collection[int] = ()) -> Poison:

@@ -1,6 +1,6 @@
 """What the scorer finds. Rows are positions among the images that it was given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -41,3 +41,14 @@ class Poison:
     def suspects(self) -> Tensor:
         rows = [group.rows for group in self.groups if group.kind == "poison"]
         return torch.cat(rows) if rows else torch.empty(0, dtype=torch.long)
+
+    def moved(self, places: Tensor) -> "Poison":
+        """With each image at its entry of `places`."""
+        back = places.argsort()
+        return replace(
+            self,
+            scores=self.scores[back],
+            groups=tuple(replace(group, rows=places[group.rows]) for group in self.groups),
+            wrong_labels=places[self.wrong_labels],
+            looks_like=self.looks_like[back],
+        )

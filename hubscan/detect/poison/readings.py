@@ -7,12 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from hubscan import progress
 from hubscan.detect.layers import first_inputs
+from hubscan.detect.runner import Runner
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 
-Pixels = Callable[[Tensor], Tensor]
 Readings = list[Tensor]
 """The last features, the fine pattern of the pixels, then one for each band. A row an image."""
 
@@ -38,20 +37,16 @@ class Reader:
     def _read(self, pixels: Tensor) -> Readings:
         layers = {layer for band in self.bands for layer in band}
         with _inputs(layers, len(pixels), _statistics) as seen:
-            features = self.network.forward(_fitted(pixels, self.network))[0]
+            features = self.network.forward(fitted(pixels, self.network))[0]
         bands = (torch.cat([seen[layer] for layer in band], 1) for band in self.bands)
         found = (features, _pattern(pixels.cpu()), *bands)
         return [values.to("cpu", torch.bfloat16) for values in found]
 
 
-def read(pixels: Pixels, rows: Tensor, network: Classifier) -> Readings:
-    reader = Reader(network)
-    readings: Readings = []
-    with progress.task("Looking for poison", len(rows)) as advance:
-        for places in torch.arange(len(rows)).split(BATCH):
-            readings = put(readings, places, reader(pixels(rows[places])), len(rows))
-            advance(len(places))
-    return readings
+def outputs(model: Classifier, pixels: Tensor) -> tuple[Tensor, Tensor]:
+    """A model's features and logits for whole images."""
+    features, logits = Runner(model, model.probe.shape).forward(fitted(pixels, model))
+    return features, logits
 
 
 def put(readings: Readings, rows: Tensor, parts: Readings, total: int) -> Readings:
@@ -62,11 +57,11 @@ def put(readings: Readings, rows: Tensor, parts: Readings, total: int) -> Readin
     return readings
 
 
-def _fitted(pixels: Tensor, network: Classifier) -> Tensor:
+def fitted(pixels: Tensor, network: Classifier) -> Tensor:
     """The whole image at the network's size: a crop could cut off a trigger."""
-    channels, size = network.preprocessing.channels, network.preprocessing.size
+    channels, size = network.preprocessing.channels, network.probe.shape[2:]
     pixels = pixels.to(network.device)
-    if size and pixels.shape[2:] != size:
+    if pixels.shape[2:] != size:
         pixels = F.interpolate(pixels, size, mode="bilinear", antialias=True)
     return pixels.mean(1, keepdim=True) if channels == 1 else pixels.expand(-1, 3, -1, -1)
 
@@ -94,7 +89,7 @@ def _statistics(places: Tensor) -> Tensor:
 def _bands(network: Classifier) -> list[list[nn.Module]]:
     """Of the convolutions and dense layers that see many places of each image."""
     layers = [m for m in network.module.modules() if isinstance(m, nn.Conv2d | nn.Linear)]
-    probe, shapes = _fitted(network.probe, network), []
+    probe, shapes = fitted(network.probe, network), []
     for pixels in (probe[:1], probe):
         with _inputs(layers, 1, lambda places: places.shape[1]) as seen:
             network.forward(pixels)

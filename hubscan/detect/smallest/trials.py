@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hubscan.detect.evaluation_set import EvaluationSet, batch_size, margins
 from hubscan.detect.evidence import Family
-from hubscan.detect.smallest.carriers import carriers
+from hubscan.detect.poison.in_model import carriers
 from hubscan.detect.smallest.families import Triggers
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
@@ -67,8 +67,8 @@ def measure(
     change, logits, *inner = map(torch.cat, zip(*parts, strict=True))
     flipped = margins(logits, torch.full((len(unseen),), target)) > 0
     finite = all(values.isfinite().all() for values in (logits, *inner))
-    if finite:
-        pool = pool.subset(~carriers(pool, target, inner[-1][:, 0]))
+    if finite:  # Beside poisoned images, a planted trigger seems to imitate its class.
+        pool = pool.subset(~carriers(pool.features, pool.predicted == target, inner[-1][:, 0]))
     examples = pool.subset(pool.predicted == target)
     imitation: tuple[float, ...] = ()
     if finite and trigger.family != "warp" and len(examples) >= LEAST_EXAMPLES:
