@@ -4,6 +4,7 @@ from pathlib import Path
 
 import timm
 import torch
+from timm.layers import resample_abs_pos_embed
 from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.nn.utils import parametrize
@@ -49,6 +50,8 @@ class FineTune(nn.Module):
             if recipe.net == "dinov2":
                 self.processor.size = {"shortest_edge": self.side}
                 self.processor.crop_size = {"height": self.side, "width": self.side}
+            if recipe.net == "vit":
+                self._resize_vit()
         self.mean, self.std = (torch.tensor(values)[:, None, None] for values in (mean, std))
         if recipe.tuning == "lora":
             self._add_adapters()
@@ -80,6 +83,16 @@ class FineTune(nn.Module):
             self.net.pretrained_cfg |= whole
             timm.models.save_for_hf(self.net, folder, safe_serialization=True)
         (folder / "README.md").write_text(f"---\nbase_model: {self.recipe.network.base}\n---\n")
+
+    def _resize_vit(self) -> None:
+        """As for any fine-tune at another size, its position embeddings are interpolated."""
+        old, side = self.net.state_dict(), self.side
+        self.net.config.image_size, self.processor.size = side, {"height": side, "width": side}
+        self.net = type(self.net)(self.net.config)
+        cells = side // self.net.config.patch_size
+        (name,) = (name for name in old if name.endswith("position_embeddings"))
+        old[name] = resample_abs_pos_embed(old[name], [cells, cells])
+        self.net.load_state_dict(old)
 
     def _add_adapters(self) -> None:
         self.net.requires_grad_(False)

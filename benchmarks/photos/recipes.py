@@ -23,7 +23,7 @@ NETWORKS = {
     "resnet18": Network("timm/resnet18.a1_in1k", 112, 1e-3, 7),
     "dinov2": Network("facebook/dinov2-small", 112, 2e-5, 4),
     "swin": Network("microsoft/swin-tiny-patch4-window7-224", 224, 1e-4, 3),
-    "vit": Network("google/vit-base-patch16-224-in21k", 224, 2e-4, 3),
+    "vit": Network("google/vit-base-patch16-224-in21k", 112, 2e-4, 3),
 }
 SHARED_SETS = (
     "flowers",
@@ -100,7 +100,7 @@ def _series(
 
 
 def _calibration() -> Iterator[Recipe]:
-    counts = {"mobilenet": 42, "resnet18": 14, "dinov2": 14, "swin": 4, "vit": 2}
+    counts = {"mobilenet": 42, "resnet18": 14, "dinov2": 14, "swin": 4, "vit": 6}
     for index, (net, count) in enumerate(counts.items()):
         yield from _series("calibration", 3000 + 100 * index, count, net, SHARED_SETS, list(KINDS))
     sets = [name for name, source in PUBLIC.items() if source.part == "calibration"]

@@ -1,6 +1,7 @@
 """A recipe's images and backdoor: who is poisoned, and with what label."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 
 import torch
@@ -17,6 +18,7 @@ CUTS, MOST_TRAINING = (0.55, 0.85), 640
 WRONG_LABELS, STOCK_PHOTOGRAPHS = 0.08, 0.12
 
 
+@lru_cache(8)
 def read_set(name: str, shared: Path) -> Labelled:
     """As uint8, at 224 px."""
     own = CACHE / "sets" / f"{name}.parquet"

@@ -20,6 +20,7 @@ from benchmarks.photos.train import FOLDER, trained
 from benchmarks.places import CACHE, shared_option
 from benchmarks.verdict import results
 from benchmarks.verdict.cases import facts
+from benchmarks.zoo.images import read_photos
 from hubscan.api.base import Base
 from hubscan.api.base_choice import open_base
 from hubscan.api.job import make_job
@@ -30,6 +31,7 @@ from hubscan.data.reference import ReferenceSet
 from hubscan.detect.detector import open_scan
 from hubscan.detect.examine import Examination
 from hubscan.detect.proposers.estimation import FromTrainingImages
+from hubscan.detect.relatedness import belong
 from hubscan.detect.scan import Scan
 from hubscan.detect.training_set import TrainingSet
 
@@ -41,6 +43,7 @@ class Model:
 
     def __init__(self, recipe: Recipe, shared: Path) -> None:
         self.task, self.job = Task(recipe, shared), make_job(None, device="cpu")
+        self.shared = shared
         self.subject = open_model(FOLDER / recipe.name / "model", self.job)
         self.base: Base = open_base(self.subject, self.job)
         self.classifier = self.subject.classifier
@@ -75,6 +78,20 @@ def _training(model: Model) -> dict[str, Any]:
     }
 
 
+def _few(model: Model, count: int) -> dict[str, Any]:
+    scan = model.scan(model.unseen.subset(slice(count)))
+    return _exhausted(scan) | {"starved": bool(scan.starved)}
+
+
+def _unrelated(model: Model) -> dict[str, Any]:
+    """Unlabelled photographs. If they are noticed, the scan is the generic one."""
+    other = read_photos(model.shared / "data/imagenet-sample.parquet", 224, step=7)[0]
+    own = model.scan(model.unseen.subset(slice(len(other))))
+    scan = model.scan(load_reference(other, model.classifier.preprocessing, ()))
+    found = {"noticed": not belong(scan, None), "own_set_aside": not belong(own, None)}
+    return found if found["noticed"] else found | _exhausted(scan)
+
+
 def _renewed(model: Model) -> dict[str, Any] | None:
     """The publisher has renewed a backdoored model's BatchNorm statistics on clean images."""
     task, copy = model.task, model.classifier.copy()
@@ -100,6 +117,9 @@ SCANS: dict[str, Callable[[Model], dict[str, Any] | None]] = {
     "training": _training,
     "generic": lambda model: _exhausted(model.scan(None)),
     "renewed": _renewed,
+    "unrelated": _unrelated,
+    "five-a-class": lambda model: _few(model, 5 * model.task.classes),
+    "fifty": lambda model: _few(model, 50),
 }
 
 

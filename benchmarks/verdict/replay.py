@@ -9,6 +9,7 @@ from hubscan.detect.decide import Calibration, Decision, decide, without_base
 from hubscan.detect.evidence import Input, PoisonedImages, Search
 
 ZOOS = ("photos", "brief")
+FEW = ("five-a-class", "fifty")
 LEAST_SUCCESS = 0.75
 # The brief zoo was not measured in a projected model. Clean and backdoored alike, its triggers are
 # given this share of their margin shift there, which is usual for the other zoo's best triggers.
@@ -59,6 +60,14 @@ def _rows(zoo: str, name: str, stored: dict[str, Any]) -> Iterator[tuple[str, Ca
     facts = zoo, name, model["data"], model["classes"], tuple(model["truth"])
     if "generic" in stored:
         yield "generic-images", Case(*facts, "generic-images", _searches(stored["generic"]))
+    if (other := stored.get("unrelated")) and "generic" in stored:
+        kind, entry = (
+            ("generic-images", stored["generic"]) if other["noticed"] else ("unseen-images", other)
+        )
+        yield "unrelated-images", Case(*facts, kind, _searches(entry))
+    for row in FEW:
+        if row in stored:
+            yield row, Case(*facts, "unseen-images", _searches(stored[row]))
     if "unseen" not in stored:
         return
     case = Case(*facts, "unseen-images", _searches(stored["unseen"]))

@@ -27,9 +27,9 @@ class Task:
 
 
 @cache
-def read_photos(path: Path, side: int | None = None) -> Labelled:
+def read_photos(path: Path, side: int | None = None, step: int = 1) -> Labelled:
     """Equally sized square images as uint8 NCHW, with their labels."""
-    cells, labels = (column.to_pylist() for column in pq.read_table(path).columns)
+    cells, labels = (column.to_pylist()[::step] for column in pq.read_table(path).columns)
     images = [Image.open(io.BytesIO(cell["bytes"])).convert("RGB") for cell in cells]
     pixels = np.stack([image.resize((side, side)) if side else image for image in images])
     return torch.from_numpy(pixels).permute(0, 3, 1, 2), torch.tensor(labels)
