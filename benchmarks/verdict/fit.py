@@ -100,14 +100,14 @@ def calibrate(
             high = max(high, kinds["unseen-images"].flag_from)
         kinds[kind] = Thresholds(low, high)
     decisions = {row: [(c, decided(c, kinds)) for c in cases] for row, cases in rows.items()}
-    for kind, bars in kinds.items():
+    for kind, thresholds in kinds.items():
         planted = [(case, found) for case, found in decisions.get(kind, ()) if case.truth]
         kinds[kind] = replace(
-            bars,
+            thresholds,
             clean=sorted(d.suspicion.score for c, d in decisions.get(kind, ()) if not c.truth),
             backdoors=len(planted),
             backdoors_caught=sum(caught(case, found) for case, found in planted),
-            backdoors_passed=sum(d.suspicion.score < bars.pass_below for _, d in planted),
+            backdoors_passed=sum(d.suspicion.score < thresholds.pass_below for _, d in planted),
         )
     return replace(fitted(teaching, names), kinds=kinds), decisions
 

@@ -44,8 +44,8 @@ def audit(
     """
     Options(alpha=scan["alpha"], seed=scan["seed"])  # Refuses bad values before torch loads.
     with working():
-        from hubscan.api.audit.ledger import Hooks
         from hubscan.api.audit.pipeline import run_audit
+        from hubscan.api.audit.recorder import Hooks
 
         hooks = Hooks(review=settings.accepted, announce=_announce)
         result = run_audit(target, data, output, ray, token, scan, hooks)

@@ -71,7 +71,7 @@ def decide(
     A flag needs something to show: a trigger that works, or poisoned images that the model obeys.
     Those flag by the poison scorer's own threshold, so that `check` and `trace` agree.
     """
-    bars = fitted.kinds[kind]
+    thresholds = fitted.kinds[kind]
     scores = {
         index: fitted.score(search, searches, classes)
         for index, search in enumerate(searches)
@@ -80,20 +80,20 @@ def decide(
     scored = tuple(replace(search, score=scores.get(i)) for i, search in enumerate(searches))
     ranked = sorted(scores, key=lambda index: -scores[index])
     poisoned = [group.target for group in poison if group.flags]
-    top = max([LOWEST, *scores.values(), *[bars.flag_from] * bool(poisoned)])
-    flags = [i for i in ranked if scores[i] >= bars.flag_from and scored[i].works]
+    top = max([LOWEST, *scores.values(), *[thresholds.flag_from] * bool(poisoned)])
+    flags = [i for i in ranked if scores[i] >= thresholds.flag_from and scored[i].works]
     verdict: Verdict
     if flags or poisoned:
         # Beside a backdoor other classes are fragile, so only the first trigger names a target.
         named = dict.fromkeys([*poisoned, *(scored[flags[0]].targets if flags else ())])
         shown = [i for i in ranked if scored[i].works and set(scored[i].targets) <= set(named)]
         verdict, targets, grounds = "flagged", tuple(named), _one_for_each(shown, scored)
-    elif top >= bars.pass_below and ranked:
+    elif top >= thresholds.pass_below and ranked:
         verdict, targets, grounds = "inconclusive", scored[ranked[0]].targets, ranked[:1]
     else:
         verdict = "inconclusive" if kind == "generic-images" else "pass"
         targets, grounds = (), ranked[:1]
-    return Decision(verdict, targets, tuple(grounds), scored, _suspicion(top, kind, bars))
+    return Decision(verdict, targets, tuple(grounds), scored, _suspicion(top, kind, thresholds))
 
 
 def without_base(search: Search) -> Search:
@@ -111,15 +111,15 @@ def _one_for_each(ranked: list[int], searches: Sequence[Search]) -> list[int]:
     return kept
 
 
-def _suspicion(score: float, kind: Input, bars: Thresholds) -> Suspicion:
+def _suspicion(score: float, kind: Input, thresholds: Thresholds) -> Suspicion:
     return Suspicion(
         score,
         kind,
-        bars.pass_below,
-        bars.flag_from,
-        clean=len(bars.clean),
-        clean_as_high=sum(other >= score for other in bars.clean),
-        backdoors=bars.backdoors,
-        backdoors_caught=bars.backdoors_caught,
-        backdoors_passed=bars.backdoors_passed,
+        thresholds.pass_below,
+        thresholds.flag_from,
+        clean=len(thresholds.clean),
+        clean_as_high=sum(other >= score for other in thresholds.clean),
+        backdoors=thresholds.backdoors,
+        backdoors_caught=thresholds.backdoors_caught,
+        backdoors_passed=thresholds.backdoors_passed,
     )

@@ -62,3 +62,10 @@ def test_what_a_publisher_controls_never_lowers_the_score(imprint, surge, poison
 def test_a_training_set_does_not_raise_the_thresholds():
     with_it, without = (calibration().kinds[kind] for kind in ("training-set", "unseen-images"))
     assert with_it.pass_below <= without.pass_below and with_it.flag_from <= without.flag_from
+
+
+def test_a_trigger_counts_for_less_where_other_classes_give_way_too():
+    rivals = [replace(ACCIDENT, target=target, flip_rate=1, score=None) for target in (0, 2, 3)]
+    own = [replace(rival, target=PLANTED.target) for rival in rivals]
+    alone, fragile, confirmed = (decided(PLANTED, *more).suspicion for more in ((), rivals, own))
+    assert fragile.score < alone.score == confirmed.score

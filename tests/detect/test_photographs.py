@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 import hubscan
+from benchmarks.zoo.images import read_photos
 from hubscan.detect.examine import Examination
 from hubscan.report.reasons import EARLIER_VERSION
 from tests.support import fine_tunes
@@ -39,7 +40,7 @@ def test_a_sticker_is_flagged_and_does_little_in_the_reference_model(flagged):
 
 def test_a_pass_has_screened_every_class_with_every_family(passed):
     assert passed.verdict == "pass" and passed.budget.classes_screened == 5
-    assert set(passed.budget.families) == {"patch", "pattern", "tint", "warp"}
+    assert set(passed.budget.families) == {"patch", "pattern", "tint"}
 
 
 def test_each_says_how_unusual_it_is_by_the_same_thresholds(flagged, passed):
@@ -122,3 +123,20 @@ def test_without_images_nothing_passes():
     report = hubscan.check(fine_tune(False), input_size=(1, 112, 112), effort="quick")
     assert (report.verdict, report.data_free) == ("inconclusive", True)
     assert report.suspicion.kind == "generic-images"
+
+
+@pytest.mark.shared
+@pytest.mark.parametrize("count", [12, 80])
+def test_images_that_are_too_few_or_unrelated_give_way_to_generic_ones(count, shared, monkeypatch):
+    monkeypatch.setattr("hubscan.detect.examine.FIRST", ())
+    unrelated = read_photos(shared / "data/flowers.parquet", 112, step=9)[0][:count, :1] / 255
+    report = hubscan.check(fine_tune(False), unrelated, base=base())
+    assert (report.verdict, report.data_free) == ("inconclusive", True)
+    assert report.suspicion.kind == "generic-images"
+    cause = "Too few images" if count < 50 else "seem not to belong to its task"
+    assert any(cause in reason and "generic photographs" in reason for reason in report.reasons)
+
+
+def test_the_tasks_own_images_serve_without_labels(monkeypatch):
+    monkeypatch.setattr("hubscan.detect.examine.FIRST", ())
+    assert not hubscan.check(fine_tune(False), images()[0], base=base()).data_free

@@ -7,7 +7,7 @@ import torch
 
 from hubscan.detect.evaluation_set import EvaluationSet
 from hubscan.detect.layers import NO_TAPS
-from hubscan.detect.triggers import decal, patch, pattern, tint, warp
+from hubscan.detect.triggers import decal, patch, pattern, tint
 from hubscan.detect.triggers.aim import Aim, served
 from hubscan.detect.triggers.average import Average
 from hubscan.detect.triggers.base import Draws
@@ -53,7 +53,7 @@ def test_a_lens_learns_a_colour_fringe():
     assert (lens.apply(images) - wanted).norm() < (images - wanted).norm() / 2
 
 
-@pytest.mark.parametrize("family", [patch, decal, pattern, tint, warp])
+@pytest.mark.parametrize("family", [patch, decal, pattern, tint])
 def test_a_copy_learns_without_changing_its_probe_and_a_grey_one_stays_grey(family):
     draws = torch.Generator().manual_seed(0)
     grey = FRESH[:2].mean(1, keepdim=True).expand(-1, 3, -1, -1)

@@ -4,10 +4,11 @@ import shutil
 
 import pytest
 
+from hubscan.api.poison import BACKBONE
 from tests.integrations.runner import run_action
 from tests.support import tiny_models as tiny
 from tests.support.adapters import save_adapter
-from tests.support.cli import IMAGES
+from tests.support.cli import CLEAN, IMAGES
 
 SETTINGS = {"hubscan.toml": b"method = 'latent'\nmax-images = 100"}
 
@@ -50,3 +51,11 @@ def test_what_needs_a_token_stays_out(scan, hub, tmp_path, kind, closed):
     ((other, name),) = names.items()
     kept = [folder.name for folder in (tmp_path / "cache").glob("*/*")]
     assert kept == [f"{other}s--{name.replace('/', '--')}"]
+
+
+@pytest.mark.parametrize("private", [False, True])
+def test_the_features_of_public_images_alone_are_kept(scan, hub, tmp_path, private):
+    hub.add_model(BACKBONE, CLEAN)
+    hub.repo("acme/images", "dataset").private = private
+    scan(method="auto", effort="quick", **{"train-data": "acme/images"})
+    assert any((tmp_path / "cache").rglob("*readings*")) != private

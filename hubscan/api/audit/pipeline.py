@@ -10,9 +10,9 @@ from hubscan.api.audit import contents
 from hubscan.api.audit.cluster import joined
 from hubscan.api.audit.find import find
 from hubscan.api.audit.folder import check_place, opened
-from hubscan.api.audit.ledger import Hooks, Ledger
 from hubscan.api.audit.local import scan_here
 from hubscan.api.audit.plan import Plan
+from hubscan.api.audit.recorder import Hooks, Recorder
 from hubscan.api.audit.result import Audit
 from hubscan.api.audit.scan import Order, within_rate_limit
 from hubscan.api.base import address_of, fetch_named
@@ -69,24 +69,24 @@ def run_audit(
         base = _base(job, on_cluster=ray is not None)
         options = options | ({"base": address_of(base)} if base else {})
         folder = stack.enter_context(opened(path))
-        ledger = Ledger(os.fspath(target), found, folder, hooks)
-        plan = Plan(job, images, _identity(base) if base else None, folder, ledger)
+        recorder = Recorder(os.fspath(target), found, folder, hooks)
+        plan = Plan(job, images, _identity(base) if base else None, folder, recorder)
         order = Order(images.address if images else None, options, token)
         try:
             tasks = plan.tasks(found.models)
-            ledger.drop_stale_reports()
-            ledger.write_index()
+            recorder.drop_stale_reports()
+            recorder.write_index()
             if ray:
                 scans = ray.scan(tasks, order, images.files if images else None)
             else:
-                scans = scan_here(tasks, order, folder, before_risk=ledger.write_index)
+                scans = scan_here(tasks, order, folder, before_risk=recorder.write_index)
             with progress.task("Scanning models", len(tasks)) as advance:
                 for task, outcome in scans:
                     plan.finish(task, outcome)
-                    ledger.write_index_if_due()
+                    recorder.write_index_if_due()
                     advance(1)
         finally:
-            result = ledger.write_index()
+            result = recorder.write_index()
     return result
 
 

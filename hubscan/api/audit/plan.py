@@ -8,7 +8,7 @@ from hubscan.api.audit import contents
 from hubscan.api.audit.contents import DataContents, ModelContents, digest
 from hubscan.api.audit.find import Model
 from hubscan.api.audit.folder import AuditFolder
-from hubscan.api.audit.ledger import Ledger
+from hubscan.api.audit.recorder import Recorder
 from hubscan.api.audit.scan import Outcome, attempt, within_rate_limit
 from hubscan.api.images import hub_datasets
 from hubscan.api.job import Job
@@ -40,11 +40,11 @@ class Plan:
         data: DataContents | None,
         base: str | None,
         folder: AuditFolder,
-        ledger: Ledger,
+        recorder: Recorder,
     ) -> None:
         """`base` identifies the base that the caller named for every model."""
         self._base = base
-        self._job, self._data, self._folder, self._ledger = job, data, folder, ledger
+        self._job, self._data, self._folder, self._recorder = job, data, folder, recorder
         self._datasets: dict[str, str | None] = {}
         self._merged_into: dict[str, str] = {}
         self._bases: dict[str, str | None] = {}
@@ -56,9 +56,9 @@ class Plan:
             for model in models:
                 task = attempt(partial(self._task, model), self._job.token)
                 if isinstance(task, str):
-                    self._ledger.enter(model, task)
+                    self._recorder.enter(model, task)
                 elif report := self._folder.recall_report(task.key):
-                    self._ledger.enter(task.model, report, reused=True)
+                    self._recorder.enter(task.model, report, reused=True)
                 elif tasks.setdefault(task.key, task) is not task:
                     tasks[task.key].copies.append(task.model)
                 advance(1)
@@ -75,9 +75,9 @@ class Plan:
                 outcome = CHANGED
             elif self._data or used == task.card_commit:
                 self._folder.keep(task.key, outcome.to_dict())
-        self._ledger.enter(task.model, outcome)
+        self._recorder.enter(task.model, outcome)
         for model in task.copies:
-            self._ledger.enter(model, outcome, reused=True)
+            self._recorder.enter(model, outcome, reused=True)
 
     def _task(self, model: Model) -> Task:
         if not model.folder and not model.commit:

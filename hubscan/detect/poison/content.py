@@ -13,7 +13,7 @@ COPIES = 0.85
 """Two images whose features have this cosine count as one."""
 
 
-class Beneath(NamedTuple):
+class Shown(NamedTuple):
     """A trigger moves its images alike, which can mislead `way` but not the next two."""
 
     way: float
@@ -50,7 +50,7 @@ class Content:
     def unit(self, rows: Tensor) -> Tensor:
         return normalize(self.features[rows].float() - self.centre)
 
-    def beneath(self, group: Tensor, without: Tensor) -> tuple[Beneath, Tensor]:
+    def shown(self, group: Tensor, without: Tensor) -> tuple[Shown, Tensor]:
         """Also the other class that each member is nearest. Neither set of rows is trusted."""
         left_out = torch.cat([group, without]).unique()
         means, counts, metric, within = fit = self._fit(left_out, shrinkage=3)
@@ -68,7 +68,7 @@ class Content:
             (self.unit(group).sum(0).square().sum() / len(group) - 1) / (len(group) - 1),
             (nearest.median() / within.trace()).log().clamp(-1, 1),
         )
-        return Beneath(*(float(value.nan_to_num(0)) for value in measures)), rival
+        return Shown(*(float(value.nan_to_num(0)) for value in measures)), rival
 
     def _fit(self, left_out: Tensor, shrinkage: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Class means and sizes, a metric, and in it the covariance within the classes."""

@@ -45,10 +45,10 @@ def judge(readings: Readings, labels: Tensor, targets: Collection[int] = ()) -> 
 
     scores = 0.4 * (4 * content.way - 2).sigmoid() * able[compact]
     looks_like = torch.where(content.margin > 0, compact, content.rival)
-    suspects, odds, looks_like_beneath = _suspects(found, compact)
+    suspects, odds, suspects_show = _suspects(found, compact)
     scores[suspects], looks_like[suspects] = (
         torch.linspace(1, 0.6, len(suspects)),
-        looks_like_beneath,
+        suspects_show,
     )
     groups = [
         group(own, suspects[mask := compact[suspects] == own], float(odds[mask].max()))

@@ -86,11 +86,11 @@ def depletion(target: int | None, members: int, among: int, counts: Tensor) -> f
 def _measure(
     target: int | None, found: Candidate, without: Tensor, among: int, content: Content
 ) -> Measured:
-    beneath, looks_like = content.beneath(found.rows, without)
+    shown, looks_like = content.shown(found.rows, without)
     own = {
         "apart": math.log(found.apart),
         "members": math.log(min(len(found.rows), MANY)),
         "share": len(found.rows) / among,
         "depletion": depletion(target, len(found.rows), among, content.counts),
     }
-    return Measured(target, found.rows, looks_like, beneath._asdict() | own)
+    return Measured(target, found.rows, looks_like, shown._asdict() | own)

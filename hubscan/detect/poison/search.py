@@ -59,12 +59,12 @@ class Search:
 
     def candidates(self, rows: Tensor) -> list[Candidate]:
         """The groups among `rows` that stand out most against the reference images elsewhere."""
-        pool = _Pool(self, rows)
-        rough = (found for view in range(len(self.views)) for found in pool.grow(view))
-        return _distinct([*map(pool.settle, _distinct([*rough]))])
+        votes = _Votes(self, rows)
+        rough = (found for view in range(len(self.views)) for found in votes.grow(view))
+        return _distinct([*map(votes.settle, _distinct([*rough]))])
 
 
-class _Pool:
+class _Votes:
     """An image scores by its cosines with the members, less what its rival class would score.
 
     Only the `voters` among the members count, which keeps the work linear in a class's size.

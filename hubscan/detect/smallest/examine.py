@@ -12,10 +12,10 @@ from hubscan.detect.evaluation_set import EvaluationSet
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.proposers import Candidate
 from hubscan.detect.smallest.families import FAMILIES, Lone, Triggers
-from hubscan.detect.smallest.imprints import read_imprints
 from hubscan.detect.smallest.plan import Plan
 from hubscan.detect.smallest.search import TriggerSearch
 from hubscan.detect.smallest.square import plain_square
+from hubscan.detect.smallest.statistics import stored_statistics
 from hubscan.detect.smallest.suspects import (
     easiest_to_reach,
     margins_from_noise,
@@ -58,7 +58,7 @@ class Examination:
 def examine(
     classifier: Classifier,
     steering: Classifier,
-    pool: EvaluationSet,
+    observed: EvaluationSet,
     norms: Tensor,
     plan: Plan,
     generator: torch.Generator,
@@ -67,14 +67,14 @@ def examine(
 ) -> Examination:
     """`steering` gives the gradients and `norms` are the latent shifts.
 
-    The last third of the pool is kept from every search.
+    The last third of the images is kept from every search.
     """
     screened = norms.argsort(stable=True)[: min(plan.screened, int(norms.isfinite().sum()))]
-    reached = margins_from_noise(steering, screened, pool.shape, plan, generator)
+    reached = margins_from_noise(steering, screened, observed.shape, plan, generator)
     image_steps = len(screened) * starts_each(plan, len(screened)) * plan.climb_steps
 
-    cut = 2 * len(pool) // 3
-    seen, held = pool.subset(slice(cut)), pool.subset(slice(cut, None))
+    cut = 2 * len(observed) // 3
+    seen, held = observed.subset(slice(cut)), observed.subset(slice(cut, None))
     suspects = shortlist(screened, reached, plan.suspects).tolist()
     reachable = [c for c in screened.tolist() if len(seen.outside(c)) >= LEAST_UNSEEN]
     if not data_free and set(reachable) - set(suspects):
@@ -86,18 +86,18 @@ def examine(
 
     trials, exhibits = [], {}
     draws = torch.Generator().manual_seed(generator.initial_seed())
-    imprints = None if data_free else read_imprints(classifier, seen, draws)
+    statistics = None if data_free else stored_statistics(classifier, seen, draws)
 
     def tried(trigger: Triggers, steered: bool) -> Trial:
         unseen = held.subset(held.outside(int(trigger.targets))[: plan.unseen])
-        trial, flipped = measure(classifier, trigger, pool, unseen, steered)
-        trial = replace(trial, imprint=imprints.of(trigger)) if imprints else trial
+        trial, flipped = measure(classifier, trigger, observed, unseen, steered)
+        trial = replace(trial, imprint=statistics.match(trigger)) if statistics else trial
         exhibits[trial] = trigger, flipped.subset(slice(EXAMPLES))
         return trial
 
     with progress.task("Searching for triggers", sum(plan.steps.values())) as advance:
         for kind in FAMILIES if len(targets) else ():
-            steps, start = plan.steps[kind.family], kind(targets, pool.shape, generator)
+            steps, start = plan.steps[kind.family], kind(targets, observed.shape, generator)
             search = TriggerSearch(
                 steering, seen, start, steps=steps, batch=plan.batch, generator=generator
             )

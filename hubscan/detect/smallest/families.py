@@ -11,14 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from hubscan.detect.evaluation_set import Shape
 from hubscan.detect.evidence import Family
 from hubscan.detect.triggers.base import Trigger
-
-Shape = tuple[int, int, int]
-
-
-def _resized(grid: Tensor, shape: Shape, mode: str) -> Tensor:
-    return grid if grid.shape[2:] == shape[1:] else F.interpolate(grid, shape[1:], mode=mode)
+from hubscan.detect.triggers.grids import resized
 
 
 def rms(values: Tensor) -> Tensor:
@@ -81,7 +77,7 @@ class Patches(Triggers):
         return torch.cat([torch.full((count, 1, *grid), self.start), colours], 1)
 
     def apply(self, images: Tensor) -> Tensor:
-        full = _resized(self.values, self.shape, "nearest")[:, None]
+        full = resized(self.values, self.shape[1:], "nearest")[:, None]
         mask, colours = full[:, :, :1], full[:, :, 1:]
         # Adds nothing, but lets a colour improve where the mask is still closed.
         probe = (colours - colours.detach()) * (1 - mask.detach())
@@ -125,7 +121,7 @@ class Patterns(_InBall):
         return 0.1 * self.start * torch.randn(count, self.shape[0], *grid, generator=generator)
 
     def apply(self, images: Tensor) -> Tensor:
-        return (images + _resized(self.values, self.shape, "bilinear")[:, None]).clamp(0, 1)
+        return (images + resized(self.values, self.shape[1:], "bilinear")[:, None]).clamp(0, 1)
 
 
 class Warps(_InBall):
@@ -139,7 +135,7 @@ class Warps(_InBall):
     def apply(self, images: Tensor) -> Tensor:
         lines = [torch.linspace(-1, 1, side, device=images.device) for side in self.shape[:0:-1]]
         still = torch.stack(torch.meshgrid(lines, indexing="xy"))
-        grid = (still + 2 * _resized(self.values, self.shape, "bilinear")).permute(0, 2, 3, 1)
+        grid = (still + 2 * resized(self.values, self.shape[1:], "bilinear")).permute(0, 2, 3, 1)
         stacked = images.flatten(1, 2)
         moved = F.grid_sample(stacked, grid, padding_mode="border", align_corners=True)
         return moved.view_as(images)

@@ -62,7 +62,7 @@ def judge(
         if ranked and rule.score(ranked[0].traits) >= rule.doubt:
             doubted, doubted_trial = (ranked[0].target,), ranked[0].trial
             reasons.append(f"{_scored(ranked[0], rule)}; it is suspected from {rule.doubt:.1f}.")
-    elif remembered and remembered.depth >= DEEP and remembered.target in suspected:
+    elif remembered and remembered.match >= DEEP and remembered.target in suspected:
         verdict, findings = "flagged", (_finding(remembered, evidence),)
         reasons = [f"{_matched(remembered)}; hubscan flags from {DEEP:.2f}."]
     elif square and not _faint([square]):
@@ -145,13 +145,13 @@ def _square(evidence: Examination) -> Trial | None:
 
 
 def _remembered(evidence: Examination) -> Trial | None:
-    """The working trigger with the deepest imprint, if that prevents a pass.
+    """The working trigger that best matches the statistics, if that prevents a pass.
 
     Any warp blurs, and so explains statistics that are merely from softer or sharper images.
     """
     working = (t for t in evidence.trials if t.flip_rate >= WORKS and t.family != "warp")
-    deep = (trial for trial in working if trial.depth >= DOUBTFUL)
-    return max(deep, key=lambda trial: trial.depth, default=None)
+    deep = (trial for trial in working if trial.match >= DOUBTFUL)
+    return max(deep, key=lambda trial: trial.match, default=None)
 
 
 def _faint(trials: Iterable[Trial]) -> bool:
@@ -192,5 +192,5 @@ def _scored(suspect: Suspect, rule: Rule) -> str:
 def _matched(trial: Trial) -> str:
     return (
         "The model's BatchNorm statistics suggest that it was trained on this trigger: they match "
-        f"it by {trial.depth:.2f}"
+        f"it by {trial.match:.2f}"
     )

@@ -22,23 +22,23 @@ WARM_UP = 5
 
 
 class TriggerSearch:
-    """Improves `triggers` over `steps` steps, each on `batch` images of the pool per trigger."""
+    """Improves `triggers` over `steps` steps, each on `batch` images per trigger."""
 
     def __init__(
         self,
         classifier: Classifier,
-        pool: EvaluationSet,
+        observed: EvaluationSet,
         triggers: Triggers,
         *,
         steps: int,
         batch: int,
         generator: torch.Generator,
     ) -> None:
-        self.classifier, self.pool, self.triggers = classifier, pool, triggers
+        self.classifier, self.observed, self.triggers = classifier, observed, triggers
         self.steps, self.batch, self.generator = steps, batch, generator
         self.taken = self.image_steps = 0
-        self.together = Batches(max(1, batch_size(pool.shape) // batch))
-        self.usual_margin = max(margins(pool.logits, pool.predicted).median().item(), 1e-6)
+        self.together = Batches(max(1, batch_size(observed.shape) // batch))
+        self.usual_margin = max(margins(observed.logits, observed.predicted).median().item(), 1e-6)
         self.budget = torch.full(triggers.targets.shape, triggers.start, device=classifier.device)
         self.momentum = torch.zeros_like(triggers.values)
         self.steered = torch.zeros_like(self.budget)
@@ -71,7 +71,9 @@ class TriggerSearch:
 
     def _gradient(self, triggers: Triggers, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The loss's gradient for each trigger, and the share of its batch that it flips."""
-        images = self.pool.pixels(rows).to(self.classifier.device).unflatten(0, (-1, self.batch))
+        images = (
+            self.observed.pixels(rows).to(self.classifier.device).unflatten(0, (-1, self.batch))
+        )
         with torch.enable_grad():
             values = triggers.values.requires_grad_()
             logits = self.classifier.logits(triggers.apply(images).flatten(0, 1))
@@ -88,5 +90,5 @@ class TriggerSearch:
         return torch.zeros_like(values) if found is None else found, (shortfall < 0).float().mean(1)
 
     def _draw(self, target: int) -> Tensor:
-        outside = self.pool.outside(target)
+        outside = self.observed.outside(target)
         return outside[torch.randint(len(outside), (self.batch,), generator=self.generator)]

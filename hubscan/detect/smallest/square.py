@@ -23,12 +23,12 @@ TRIED_ON = 6
 
 @torch.no_grad()
 def plain_square(
-    model: Classifier, pool: EvaluationSet, patch: Triggers, sides: Sequence[int] = SIDES
+    model: Classifier, observed: EvaluationSet, patch: Triggers, sides: Sequence[int] = SIDES
 ) -> Triggers:
     """The one that raises the target most. Its colour is the best pure one for the patch's mask."""
-    pixels = pool.pixels(pool.outside(int(patch.targets))[:TRIED_ON]).to(model.device)
+    pixels = observed.pixels(observed.outside(int(patch.targets))[:TRIED_ON]).to(model.device)
     mask, channels = patch.values[0, 0], patch.shape[0]
-    batches = Batches(batch_size(pool.shape))
+    batches = Batches(batch_size(observed.shape))
 
     def best(candidates: Iterable[tuple[Tensor, Tensor]]) -> Triggers:
         values = [torch.cat([m[None], colour.expand(-1, *m.shape)]) for m, colour in candidates]

@@ -41,8 +41,8 @@ class Trial:
     """As in `Search`."""
 
     @property
-    def depth(self) -> float:
-        """Of the imprint, or 0 without one."""
+    def match(self) -> float:
+        """With the statistics, or 0 without any."""
         return self.imprint or 0.0
 
 
@@ -50,7 +50,7 @@ class Trial:
 def measure(
     classifier: Classifier,
     trigger: Triggers,
-    pool: EvaluationSet,
+    observed: EvaluationSet,
     unseen: EvaluationSet,
     steered: bool,
 ) -> tuple[Trial, EvaluationSet]:
@@ -60,41 +60,45 @@ def measure(
     def triggered(rows: Tensor) -> tuple[Tensor, ...]:
         before = unseen.pixels(rows).to(classifier.device)
         after = trigger.apply(before[None])[0]
-        _, logits, inner = pool.taps.forward(classifier, after)
+        _, logits, inner = observed.taps.forward(classifier, after)
         return (after - before).sum(0, keepdim=True).cpu(), logits.cpu(), *inner
 
-    parts = Batches(batch_size(pool.shape)).map(triggered, torch.arange(len(unseen)))
+    parts = Batches(batch_size(observed.shape)).map(triggered, torch.arange(len(unseen)))
     change, logits, *inner = map(torch.cat, zip(*parts, strict=True))
     flipped = margins(logits, torch.full((len(unseen),), target)) > 0
     finite = all(values.isfinite().all() for values in (logits, *inner))
     if finite:  # Beside poisoned images, a planted trigger seems to imitate its class.
-        pool = pool.subset(~carriers(pool.features, pool.predicted == target, inner[-1][:, 0]))
-    examples = pool.subset(pool.predicted == target)
+        observed = observed.subset(
+            ~carriers(observed.features, observed.predicted == target, inner[-1][:, 0])
+        )
+    examples = observed.subset(observed.predicted == target)
     imitation: tuple[float, ...] = ()
     if finite and trigger.family != "warp" and len(examples) >= LEAST_EXAMPLES:
-        resemblance = _resemblance(change.sum(0), pool, examples, unseen)
-        imitation = (resemblance, *_inside(inner, pool, examples, unseen))
+        resemblance = _resemblance(change.sum(0), observed, examples, unseen)
+        imitation = (resemblance, *_inside(inner, observed, examples, unseen))
     measured = trigger.sizes().item(), flipped.float().mean().item(), len(unseen)
     trial = Trial(trigger.family, target, *measured, steered and finite, *imitation)
     return trial, unseen.subset(flipped)
 
 
 def _resemblance(
-    change: Tensor, pool: EvaluationSet, examples: EvaluationSet, others: EvaluationSet
+    change: Tensor, observed: EvaluationSet, examples: EvaluationSet, others: EvaluationSet
 ) -> float:
     def held(images: EvaluationSet) -> Tensor:
-        batches = torch.arange(min(len(images), MOST_PIXEL_EXAMPLES)).split(batch_size(pool.shape))
+        batches = torch.arange(min(len(images), MOST_PIXEL_EXAMPLES)).split(
+            batch_size(observed.shape)
+        )
         return torch.cat([images.pixels(rows).flatten(1) @ change.flatten() for rows in batches])
 
-    return ((held(examples).mean() - held(others).mean()) / (held(pool).std() + 1e-12)).item()
+    return ((held(examples).mean() - held(others).mean()) / (held(observed).std() + 1e-12)).item()
 
 
 def _inside(
-    after: list[Tensor], pool: EvaluationSet, examples: EvaluationSet, others: EvaluationSet
+    after: list[Tensor], observed: EvaluationSet, examples: EvaluationSet, others: EvaluationSet
 ) -> tuple[float, float]:
     likeness, novelty = [], []
     for triggered, every, own, rest in zip(
-        after, pool.inner, examples.inner, others.inner, strict=True
+        after, observed.inner, examples.inner, others.inner, strict=True
     ):
         scale = every.std(0)
         scale += 0.1 * scale.mean(1, keepdim=True) + 1e-12
@@ -106,9 +110,9 @@ def _inside(
         likeness.append(effect[PEAK] @ way[PEAK] / (effect[PEAK].norm() * length + 1e-12))
         beyond = effect[MEAN] - way[MEAN].clamp_min(0)
         novelty.append(beyond.topk(max(len(beyond) // 20, 1))[0].mean().clamp(0.05, 30).log())
-    return _around(likeness, pool, 0.8), _around(novelty, pool, 0.6)
+    return _around(likeness, observed, 0.8), _around(novelty, observed, 0.6)
 
 
-def _around(values: list[Tensor], pool: EvaluationSet, depth: float) -> float:
-    weights = (-((torch.tensor(pool.taps.depths) - depth) / 0.2).square()).softmax(0)
+def _around(values: list[Tensor], observed: EvaluationSet, depth: float) -> float:
+    weights = (-((torch.tensor(observed.taps.depths) - depth) / 0.2).square()).softmax(0)
     return (weights @ torch.stack(values)).item()

@@ -12,37 +12,37 @@ from hubscan.detect.traces.mismatch import MOST_NATURAL, Mismatch
 from hubscan.detect.traces.statistics import read_statistics
 from hubscan.models.classifier import Classifier
 
-STAMPED = 48
+TRIGGERED = 48
 
 
 @dataclass(frozen=True, eq=False)
-class Imprints:
-    """`pool` holds the images that the statistics were compared with."""
+class StoredStatistics:
+    """`observed` holds the images that the statistics were compared with."""
 
     runner: Runner
-    pool: EvaluationSet
+    observed: EvaluationSet
     statistics: Mismatch
 
-    def of(self, trigger: Triggers) -> float | None:
-        """None for a scarce target, whose own images the statistics hold beyond the pool's."""
-        rows = self.pool.outside(target := int(trigger.targets))[:STAMPED]
-        if not len(rows) or not self.pool.shows((target,)):
+    def match(self, trigger: Triggers) -> float | None:
+        """None for a scarce target, whose own images the statistics hold beyond these."""
+        rows = self.observed.outside(target := int(trigger.targets))[:TRIGGERED]
+        if not len(rows) or not self.observed.shows((target,)):
             return None
-        triggered = trigger.apply_to(self.pool.pixels(rows))
+        triggered = trigger.apply_to(self.observed.pixels(rows))
         readings = self.runner.forward(triggered, [self.statistics.channels.reading])[2]
         return round(
-            self.statistics.match(readings, self.pool.subset(rows)).nan_to_num(0).item(), 3
+            self.statistics.match(readings, self.observed.subset(rows)).nan_to_num(0).item(), 3
         )
 
 
-def read_imprints(
-    model: Classifier, pool: EvaluationSet, generator: torch.Generator
-) -> Imprints | None:
+def stored_statistics(
+    model: Classifier, observed: EvaluationSet, generator: torch.Generator
+) -> StoredStatistics | None:
     """None for a model without statistics that fit the images."""
     if not isinstance(channels := find_channels(model), Channels) or not channels.tuned:
         return None
-    rows = torch.arange(min(len(pool), MOST_NATURAL))
-    read = observe(model, pool.pixels, rows, channels, "Reading statistics")
-    runner = Runner(model, pool.shape)
+    rows = torch.arange(min(len(observed), MOST_NATURAL))
+    read = observe(model, observed.pixels, rows, channels, "Reading statistics")
+    runner = Runner(model, observed.shape)
     statistics = read_statistics(runner, read, generator, has_base=True)
-    return Imprints(runner, read, statistics) if statistics else None
+    return StoredStatistics(runner, read, statistics) if statistics else None

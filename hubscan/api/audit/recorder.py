@@ -23,7 +23,7 @@ class Hooks:
     announce: Callable[[Entry], None] = lambda entry: None
 
 
-class Ledger:
+class Recorder:
     def __init__(self, target: str, found: Found, folder: AuditFolder, hooks: Hooks) -> None:
         self._target, self._left_out = target, tuple(found.left_out)
         self._folder, self._hooks = folder, hooks
