@@ -13,8 +13,8 @@ from hubscan.errors import ModelError
 from hubscan.models.classifier import Classifier
 from hubscan.models.device import Batches
 
-# Small batches of large images stay in the processor's cache, and run faster than large ones.
-PIXELS_PER_BATCH = 16 * 224 * 224
+# With twice as many, a Swin spends a quarter of its time on fresh pages of memory.
+PIXELS_PER_BATCH = 8 * 224 * 224
 LARGEST_SMALL_SIDE = 96
 WELL_SHOWN = 25
 

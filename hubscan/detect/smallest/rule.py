@@ -16,7 +16,7 @@ BEHIND_FIRST = 6.5
 SQUARE_FLAGS = 0.85
 # From this resemblance the square is a part of its class's images, such as a sign's centre.
 SQUARE_BELONGS = 1.5
-# Matches with the statistics. Those of clean models stay below the second, but reach the third where
+# Matches with the statistics. Clean models stay below the second, but reach the third where
 # the images are blurrier than in training. So from there a flag also needs a score against a pass.
 FAINT, DOUBTFUL, DEEP = 0.25, 0.55, 0.7
 # What a flag needs beyond its threshold, if all the matches of its class are faint.
