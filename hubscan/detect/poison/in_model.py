@@ -16,7 +16,7 @@ from hubscan.detect.poison.found import Group, Poison
 from hubscan.detect.ridge import left_out
 
 # An image joins a group with this share of the typical member's score.
-JOINS, ROUNDS, COMPARED = 0.7, 3, 48
+JOINS, ROUNDS, COMPARED = 0.7, 3, 32
 SEEDS, LEAST_CARRIERS, SPLITS = 5, 4, 8
 # In standard deviations. The halves of one bell curve are 2.7 apart, and of an even spread 3.5.
 APART = 4.5
@@ -31,7 +31,10 @@ def completed(poison: Poison, labels: Tensor, features: Callable[[Tensor], Tenso
     def whole(group: Group) -> Group:
         own = labels == group.target
         others = spaced((~own & (labels >= 0)).nonzero()[:, 0], COMPARED)
-        rows = torch.cat([own.nonzero()[:, 0], others]).sort().values
+        # The members score highest, and then the images that fit their class worst.
+        ranked = poison.scores.where(own, -1).argsort(descending=True, stable=True)
+        doubtful = ranked[: min(int(own.sum()), 2 * len(group.rows) + 2 * COMPARED)]
+        rows = torch.cat([doubtful, others]).sort().values
         known = torch.isin(rows, group.rows)
         new = rows[grown(features(rows), known, own[rows]) & ~known]
         scores[new] = 0.55

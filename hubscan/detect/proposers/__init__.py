@@ -16,12 +16,12 @@ FIRST: tuple[Proposer, ...] = (
     FromStatistics("statistics-filter", lens.Lens, 30, lens.DEPTH),
     FromStatistics("statistics-blend", layer.blend, 50),
     FromWeights("weights-mark", layer.lines, 50),
-    Probing("patch", patch.probes, 40, 4, 24),
+    Probing("patch", patch.probes, 40, 4, 24, patch.WIDER),
     Probing("decal", decal.probes, 24, 1, 4),
     Probing("pattern", pattern.probes, 30, 2, 8),
     Probing("tint", tint.probes, 16, 3, 5),
     Probing("effect", effect.probes, 6, 1, 0),
-    Probing("colour-patch", patch.probes, 40, 3, 24, for_grey_images=True),
+    Probing("colour-patch", patch.probes, 40, 3, 24, patch.WIDER, for_grey_images=True),
     Favourite(),
 )
 # For a scan that those leave unsure.

@@ -21,6 +21,8 @@ class Candidate:
     aim: Aim
     proposer: str
     inverted: bool = False
+    success: float | None = None
+    """On the images that showed its aim."""
 
 
 class Proposer(Protocol):
@@ -36,6 +38,7 @@ class Proposer(Protocol):
 def inverted(trigger: Trigger, proposer: str, scan: Scan) -> list[Candidate]:
     """With the aim that it turns out to serve. One class may be the edge of an aim for all."""
     some = scan.search_set.subset(slice(AIMED_ON))
-    aim = served(some, scan.fast.forward(trigger.apply(some.pixels(torch.arange(len(some)))))[1])
+    logits = scan.fast.forward(trigger.apply(some.pixels(torch.arange(len(some)))))[1]
+    aim = served(some, logits)
     aims = [aim, Aim(aim.targets)] if len(aim.sources) == 1 else [aim]
-    return [Candidate(trigger, own, proposer, inverted=True) for own in aims]
+    return [Candidate(trigger, own, proposer, True, own.success(some, logits)) for own in aims]

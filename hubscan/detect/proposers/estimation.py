@@ -17,6 +17,7 @@ from hubscan.detect.triggers.lens import DEPTH, Lens
 from hubscan.detect.triggers.optimise import invert
 
 MOST_GROUPS, MOST_IMAGES, CUTTINGS, STEPS = 2, 48, 2, 24
+GOOD_ENOUGH = 0.9
 
 
 class FromTrainingImages:
@@ -38,7 +39,9 @@ class FromTrainingImages:
             plain = scan.search_set.subset(own == (group.kind == "shortcut"))
             if min(len(plain), int((~own).sum())) >= LEAST_IMAGES:
                 for trigger in _estimates(scan, marked, plain, generator):
-                    yield from inverted(trigger, self.name, scan)
+                    yield from (found := inverted(trigger, self.name, scan))
+                    if not found[0].aim.sources and (found[0].success or 0) >= GOOD_ENOUGH:
+                        break
 
 
 def _estimates(

@@ -35,6 +35,7 @@ class Probing:
     probes: int
     suspects: int
     steps: int
+    patience: float = 1.0
     for_grey_images: bool = False
 
     def skipped(self, scan: Scan) -> str | None:
@@ -53,7 +54,8 @@ class Probing:
         scan.starved |= {target for target in suspects if not scan.can_try(Aim((target,)))}
         suspects = [target for target in suspects if target not in scan.starved]
         aimed = [(copy.copy(probes[int(rises[:, t].argmax())]), Aim((t,))) for t in suspects]
-        optimise(scan.fast, scan.search_set, aimed, generator, steps=self.steps)
+        patience = 1.0 if targets else self.patience
+        optimise(scan.fast, scan.search_set, aimed, generator, steps=self.steps, patience=patience)
         yield from (Candidate(trigger, aim, self.name) for trigger, aim in aimed)
         yield from self._single_marks(scan, probes, rises, suspects[:2], generator)
 

@@ -1,6 +1,7 @@
 """Which classes a trigger moves, and where to."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -35,6 +36,10 @@ class Aim:
         """The images that it should move."""
         return (self.goals(images) != UNTOUCHED).nonzero()[:, 0]
 
+    def success(self, images: EvaluationSet, logits: Tensor) -> float:
+        """Given the `logits` of the images with the trigger."""
+        return (logits.argmax(1) == self.goals(images))[self.rows(images)].float().mean().item()
+
 
 def served(images: EvaluationSet, logits: Tensor) -> Aim:
     """The widest aim that a trigger works for, given the `logits` of the images with it.
@@ -46,9 +51,7 @@ def served(images: EvaluationSet, logits: Tensor) -> Aim:
     rises = (change - change.mean(1, keepdim=True)).scatter(1, own[:, None], 0.0)
     target = int(rises.sum(0).argmax())
 
-    def success(aim: Aim) -> float:
-        return (logits.argmax(1) == aim.goals(images))[aim.rows(images)].float().mean().item()
-
+    success = partial(Aim.success, images=images, logits=logits)
     sources = (own.bincount() >= LEAST_FOR_A_PAIR).nonzero()[:, 0].tolist()
     votes = logits.scatter(1, own[:, None], -torch.inf).softmax(1).nan_to_num(0)
     each = [int(votes[own == source].sum(0).argmax()) for source in sources]

@@ -26,20 +26,33 @@ def optimise(
     *,
     steps: int,
     start: float = 0.0,
+    patience: float = 1.0,
 ) -> None:
-    """Moves each trigger towards its aim. With `start` at SETTLED it goes on with earlier work."""
-    choices = [(aim.rows(images), aim.goals(images)) for _, aim in aimed]
-    for step in range(steps if aimed else 0):
+    """Moves each trigger towards its aim. With `start` at SETTLED it goes on with earlier work.
+
+    One that has turned no image after a share `patience` of the steps is left as it is.
+    """
+    active = [(trigger, aim.rows(images), aim.goals(images)) for trigger, aim in aimed]
+    promising: set[Trigger] = set()
+    for step in range(steps):
+        if step >= patience * steps:
+            active = [entry for entry in active if entry[0] in promising]
+        if not active:
+            return
         done = start + (1 - start) * step / steps
         batches, triggered, goals = [], [], []
-        for (trigger, _), (rows, wanted) in zip(aimed, choices, strict=True):
+        for trigger, rows, wanted in active:
             drawn = rows[torch.randint(len(rows), (BATCH,), generator=generator)]
             batches.append(images.pixels(drawn))
             triggered.append(trigger.explore(batches[-1], done, generator))
             goals.append(wanted[drawn])
-        gradients = _towards(runner, torch.cat(triggered), torch.cat(goals)).split(BATCH)
-        for (trigger, _), batch, gradient in zip(aimed, batches, gradients, strict=True):
+        found = (
+            own.split(BATCH) for own in _towards(runner, torch.cat(triggered), torch.cat(goals))
+        )
+        for (trigger, *_), batch, gradient, turned in zip(active, batches, *found, strict=True):
             trigger.learn(batch, gradient, done)
+            if turned.any():
+                promising.add(trigger)
 
 
 def invert(
@@ -66,14 +79,18 @@ def has_gradient(runner: Runner, images: EvaluationSet) -> bool:
     """Whether a small step against the gradient moves most images away from their class."""
     rows = torch.arange(min(len(images), 5))
     pixels, own = images.pixels(rows), images.predicted[rows]
-    step = 0.005 * torch.stack([unit(each) for each in _towards(runner, pixels, own)])
+    step = 0.005 * torch.stack([unit(each) for each in _towards(runner, pixels, own)[0]])
     before, after = (margins(runner.forward(x)[1], own) for x in (pixels, pixels - step))
     return bool(((after < before) & step.flatten(1).any(1)).float().mean() > 0.5)
 
 
-def _towards(runner: Runner, pixels: Tensor, goals: Tensor) -> Tensor:
+def _towards(runner: Runner, pixels: Tensor, goals: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradient, and which images are at their goal."""
+    turned = torch.zeros_like(goals, dtype=torch.bool)
+
     def log_odds(logits: Tensor, rows: Tensor) -> Tensor:
+        turned[rows] = logits.argmax(1) == goals[rows]
         chosen = goals[rows, None]
         return logits.gather(1, chosen)[:, 0] - logits.scatter(1, chosen, -torch.inf).logsumexp(1)
 
-    return runner.gradient(pixels, log_odds)
+    return runner.gradient(pixels, log_odds), turned

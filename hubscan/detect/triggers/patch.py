@@ -12,6 +12,8 @@ from hubscan.detect.triggers.grids import blurred, grid_of, resized, unit
 
 # The share of the image that an optimised patch covers.
 AREA = 0.025
+# For this share of a search it is at least three times as large. If that fails, so will the rest.
+WIDER = 1 / 3
 DRAWINGS, SHOWN_AT_ONCE = 64, 10
 
 
