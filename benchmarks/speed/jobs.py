@@ -78,10 +78,10 @@ def prepare(folder: Path, model: Path, task: Task, images: int | None) -> None:
             weights[name] = weights[name] * (1 - age / 100)
         save_file(weights, file, {"format": "pt"})
     for name, (pixels, labels) in {"unseen": task.unseen, "train": task.train}.items():
-        _write_images(folder / name, pixels, labels, images or len(pixels))
+        write_images(folder / name, pixels, labels, images or len(pixels))
 
 
-def _write_images(folder: Path, pixels: Tensor, labels: Tensor, count: int) -> None:
+def write_images(folder: Path, pixels: Tensor, labels: Tensor, count: int) -> None:
     """JPEG files in class folders: these images, as often as it takes."""
     for index, row in enumerate(torch.arange(count) % len(pixels)):
         (home := folder / f"{int(labels[row]):02}").mkdir(parents=True, exist_ok=True)

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import hubscan
-from benchmarks.speed import write_images
+from benchmarks.speed.jobs import write_images
 from hubscan.api.check.judge import judged
 from hubscan.api.purify import pipeline, verify
 from hubscan.repair import routes
