@@ -96,8 +96,8 @@ def calibrate(
         row = "unseen-images" if kind == "training-set" else kind
         clean = [decided(case, unset).suspicion.score for case in rows[row] if not case.truth]
         low, high = (_reached_by(share, clean) for share in (FLAGGED + INCONCLUSIVE, FLAGGED))
-        if FLAGGED * (len(clean) + 1) < 1:  # Too few to show that rate.
-            high = max(high, kinds["unseen-images"].flag_from)
+        if FLAGGED * (len(clean) + 1) < 1:  # Too few to show that rate. Such scans use no base.
+            high = max(high, kinds["no-base"].flag_from)
         kinds[kind] = Thresholds(low, high)
     decisions = {row: [(c, decided(c, kinds)) for c in cases] for row, cases in rows.items()}
     for kind, thresholds in kinds.items():

@@ -82,6 +82,9 @@ def open_scan(
     earlier_version: bool = False,
 ) -> Scan:
     """Runs the model once over the images, less any that are known to be poison."""
+    if images is None:
+        # A base shows what the model learnt beyond the images. Beyond generic ones lies its task.
+        base, earlier_version = None, False
     project = partial(projected, classifier, base) if base else None
     exact, base = _prepared(classifier, images), base and accelerated(base)
     example = classifier.probe if images is None else images.pixels(slice(0, 2))
