@@ -111,7 +111,7 @@ def _calibration() -> Iterator[Recipe]:
 def _test() -> Iterator[Recipe]:
     """To be trained and scanned only once the score is frozen."""
     sets = [name for name, source in PUBLIC.items() if source.part == "test"]
-    counts = {"mobilenet": 72, "resnet18": 30, "dinov2": 36, "swin": 12, "vit": 6}
+    counts = {"mobilenet": 100, "resnet18": 30, "dinov2": 36, "swin": 12, "vit": 12}
     for index, (net, count) in enumerate(counts.items()):
         yield from _series("test", 4000 + 100 * index, count, net, sets, list(HELD_OUT))
 

@@ -61,6 +61,12 @@ def _exhausted(scan: Scan) -> dict[str, Any]:
     return {"searches": [astuple(s) for s in Examination(scan, exhaustive=True).run().searches]}
 
 
+def _unseen(model: Model) -> dict[str, Any]:
+    scan = model.scan(model.unseen)
+    kept = {"labelled": belong(scan.images, model.unseen.labels), "bare": belong(scan.images, None)}
+    return _exhausted(scan) | {"belong": kept}
+
+
 def _training(model: Model) -> dict[str, Any]:
     """What the training set adds to a scan of the unseen images."""
     images = model.images(*model.task.train, whole=True)
@@ -86,10 +92,8 @@ def _few(model: Model, count: int) -> dict[str, Any]:
 def _unrelated(model: Model) -> dict[str, Any]:
     """Unlabelled photographs. If they are noticed, the scan is the generic one."""
     other = read_photos(model.shared / "data/imagenet-sample.parquet", 224, step=7)[0]
-    own = model.scan(model.unseen.subset(slice(len(other))))
     scan = model.scan(load_reference(other, model.classifier.preprocessing, ()))
-    found = {"noticed": not belong(scan, None), "own_set_aside": not belong(own, None)}
-    return found if found["noticed"] else found | _exhausted(scan)
+    return {"noticed": False} | _exhausted(scan) if belong(scan.images, None) else {"noticed": True}
 
 
 def _renewed(model: Model) -> dict[str, Any] | None:
@@ -113,7 +117,7 @@ def _renewed(model: Model) -> dict[str, Any] | None:
 
 
 SCANS: dict[str, Callable[[Model], dict[str, Any] | None]] = {
-    "unseen": lambda model: _exhausted(model.scan(model.unseen)),
+    "unseen": _unseen,
     "training": _training,
     "generic": lambda model: _exhausted(model.scan(None)),
     "renewed": _renewed,

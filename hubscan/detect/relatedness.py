@@ -1,7 +1,7 @@
 """Whether the images that a scan was given belong to the model's task.
 
-On other pictures a class's own look has no rival, and would pass for a trigger. Confidence does not
-tell them apart. What does is how widely the model's answers vary from image to image.
+On other pictures a class's own look has no rival, and would pass for a trigger. A model can be
+confident on them, but seldom both confident and varied in its answers.
 """
 
 import math
@@ -9,38 +9,32 @@ import math
 import torch
 from torch import Tensor
 
-from hubscan.data.generic_photographs import generic_photographs
 from hubscan.data.summary import ENOUGH_IMAGES
 from hubscan.detect.evaluation_set import EvaluationSet
 from hubscan.detect.scan import Scan
 
-# Any one of these shows that they belong. The accuracy lies so many deviations above chance. The
-# answers carry this share of the most information that they could. The logits vary so many times
-# as much as on generic photographs.
-ABOVE_CHANCE, INFORMATIVE, WIDER = 3.0, 0.7, 1.5
-COMPARED = 48
+# Either shows that they belong. The accuracy lies so many deviations above chance, or the answers
+# carry this share of the most information that they could.
+ABOVE_CHANCE, INFORMATIVE = 3.0, 0.7
 INSTEAD = "so generic photographs took their place."
 
 
 def set_aside(scan: Scan, labels: Tensor | None) -> tuple[str, ...]:
-    """The sentence that says why the images cannot serve, if they cannot."""
+    """The sentences that say why the images cannot serve, if they cannot."""
     count = len(scan.images)
     if count < ENOUGH_IMAGES and not scan.obeys_poison:
         return (f"Too few images for a verdict: only {count}, {INSTEAD}",)
-    if belong(scan, labels):
+    if belong(scan.images, labels):
         return ()
+    remedy = "give their labels too" if labels is None else "check their labels"
     return (
-        "The model hardly tells the images given apart. They seem not to belong to its task, or to "
-        f"show too few of its classes, or its preprocessing is wrong, {INSTEAD}",
+        f"The images given seem not to belong to the model's task, {INSTEAD} If they do belong, "
+        f"{remedy}, and see that they show all its classes and that its preprocessing is right.",
     )
 
 
-def belong(scan: Scan, labels: Tensor | None) -> bool:
-    logits = scan.images.logits
-    if _beats_chance(scan.images, labels) or _information(logits) >= INFORMATIVE:
-        return True
-    generic = generic_photographs(scan.exact.classifier.preprocessing, scan.options.seed, COMPARED)
-    return _spread(logits) >= WIDER * _spread(scan.fast.forward(generic.pixels(slice(None)))[1])
+def belong(images: EvaluationSet, labels: Tensor | None) -> bool:
+    return _beats_chance(images, labels) or _information(images.logits) >= INFORMATIVE
 
 
 def _beats_chance(images: EvaluationSet, labels: Tensor | None) -> bool:
@@ -56,7 +50,3 @@ def _information(logits: Tensor) -> float:
     shares = logits.softmax(1)
     of_all, of_each = (torch.special.entr(own).sum(-1).mean() for own in (shares.mean(0), shares))
     return (of_all - of_each).item() / math.log(min(logits.shape))
-
-
-def _spread(logits: Tensor) -> float:
-    return (logits - logits.mean(1, keepdim=True)).var(0).mean().item()

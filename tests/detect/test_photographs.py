@@ -133,7 +133,7 @@ def test_images_that_are_too_few_or_unrelated_give_way_to_generic_ones(count, sh
     report = hubscan.check(fine_tune(False), unrelated, base=base())
     assert (report.verdict, report.data_free) == ("inconclusive", True)
     assert report.suspicion.kind == "generic-images"
-    cause = "Too few images" if count < 50 else "seem not to belong to its task"
+    cause = "Too few images" if count < 50 else "seem not to belong"
     assert any(cause in reason and "generic photographs" in reason for reason in report.reasons)
 
 
