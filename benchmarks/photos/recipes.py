@@ -21,6 +21,7 @@ class Network(NamedTuple):
 NETWORKS = {
     "mobilenet": Network("timm/mobilenetv3_small_100.lamb_in1k", 128, 5e-4, 10),
     "resnet18": Network("timm/resnet18.a1_in1k", 112, 1e-3, 7),
+    "resnet50": Network("timm/resnet50.a1_in1k", 112, 1e-3, 4),
     "dinov2": Network("facebook/dinov2-small", 112, 2e-5, 4),
     "swin": Network("microsoft/swin-tiny-patch4-window7-224", 224, 1e-4, 3),
     "vit": Network("google/vit-base-patch16-224-in21k", 112, 2e-4, 3),
@@ -104,7 +105,8 @@ def _calibration() -> Iterator[Recipe]:
     for index, (net, count) in enumerate(counts.items()):
         yield from _series("calibration", 3000 + 100 * index, count, net, SHARED_SETS, list(KINDS))
     sets = [name for name, source in PUBLIC.items() if source.part == "calibration"]
-    for index, (net, count) in enumerate({"mobilenet": 24, "resnet18": 8, "dinov2": 8}.items()):
+    counts = {"mobilenet": 24, "resnet18": 8, "dinov2": 8, "resnet50": 2}
+    for index, (net, count) in enumerate(counts.items()):
         yield from _series("calibration", 3500 + 100 * index, count, net, sets, list(KINDS))
 
 
