@@ -102,4 +102,4 @@ def with_model(
 
 
 def _placed(name: str, network: Classifier, job: Job) -> Backbone:
-    return Backbone(name, network.to(job.settings.device))
+    return Backbone(name, accelerated(network.to(job.settings.device)))

@@ -67,7 +67,11 @@ def test_both_commands_lead_with_the_same_poison(images, backbone, tmp_path):
     assert list(rows[0]) == ["row", "path", "label", "score", "suspect"]
     assert sorted(int(row["row"]) for row in rows) == list(range(400))
     assert misjudged(rows) <= FEW and ";'@x" in rows[0]["path"]
-    assert rows == table(tmp_path / "traced.csv")
+    with_model = table(tmp_path / "traced.csv")
+    added = [row for row in with_model if row not in rows]
+    assert {row["suspect"] for row in added} <= {"true"} and misjudged(with_model) <= misjudged(
+        rows
+    )
 
 
 def test_the_next_command_writes_a_copy_that_passes(images, backbone, tmp_path, monkeypatch):

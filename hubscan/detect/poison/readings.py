@@ -21,7 +21,7 @@ MOST_CHANNELS, PATTERN_SIDE, PATTERN_LENGTH = 128, 128, 1024
 SIGNS = (
     2.0 * torch.randint(2, (3 * PATTERN_SIDE**2,), generator=torch.Generator().manual_seed(0)) - 1
 )
-BATCH = 16
+BATCH = 8
 
 
 class Reader:

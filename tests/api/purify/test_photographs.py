@@ -117,7 +117,7 @@ def test_the_poison_of_a_validation_split_is_set_aside_too():
 @pytest.mark.parametrize("with_unseen", [True, False])
 def test_a_training_set_that_hides_its_poison_gives_no_false_success(monkeypatch, with_unseen):
     def finding_nothing(model, images, *_):
-        return Suspects(*torch.zeros(4, len(images.whole), dtype=torch.bool))
+        return Suspects(*torch.zeros(3, len(images.whole), dtype=torch.bool))
 
     monkeypatch.setattr(pipeline, "suspects", finding_nothing)
     monkeypatch.setattr(verify, "judged", lambda case: judged(replace(case, job=latent(case.job))))
