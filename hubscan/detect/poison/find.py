@@ -84,6 +84,8 @@ def _suspects(found: list[Measured], labels: Tensor) -> tuple[Tensor, Tensor, Te
     for group in sorted(found, key=lambda group: -group.poison):
         if group.poison <= 0:
             break
+        if any(_is_the_rest(group, other, labels) for other in found):
+            continue
         new = ~torch.isin(group.rows, rows)
         if group.target is not None and (taken := (labels[rows] == group.target).sum()):
             # Neither a looser view of what is taken, nor the honest bulk of what is left.
@@ -94,6 +96,15 @@ def _suspects(found: list[Measured], labels: Tensor) -> tuple[Tensor, Tensor, Te
         odds = torch.cat([odds, torch.full((int(new.sum()),), group.poison)])
         looks_like = torch.cat([looks_like, group.looks_like[new]])
     return rows, odds, looks_like
+
+
+def _is_the_rest(group: Measured, other: Measured, labels: Tensor) -> bool:
+    """Two parts of a class set each other apart. The poison is that which shows other classes."""
+    if group.target is None or other.target != group.target or other.poison <= 0:
+        return False
+    outside = (~torch.isin(other.rows, group.rows)).sum()
+    fills = outside > max((labels == group.target).sum() - len(group.rows), len(other.rows)) / 2
+    return bool(fills) and other.relabelled > group.relabelled
 
 
 def _best(found: list[Measured], odds: Callable[[Measured], float]) -> list[tuple[int, Measured]]:

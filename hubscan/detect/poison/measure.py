@@ -35,8 +35,13 @@ class Measured:
     @property
     def poison(self) -> float:
         """That it was put there, and that they show other classes."""
-        poison, relabelled = self._odds("poison"), self._odds("relabelled")
-        return poison if relabelled > 0 else min(poison, relabelled)
+        poison = self._odds("poison")
+        return poison if self.relabelled > 0 else min(poison, self.relabelled)
+
+    @property
+    def relabelled(self) -> float:
+        """That they show other classes."""
+        return self._odds("relabelled")
 
     def _odds(self, question: str) -> float:
         values = self.measures | {"constant": 1.0}

@@ -7,6 +7,8 @@ from benchmarks.lite import pretrained
 from benchmarks.photos.triggers import KINDS
 from benchmarks.zoo.images import read_parquet, read_photos
 from hubscan.detect.poison import judge, search
+from hubscan.detect.poison.find import _suspects
+from hubscan.detect.poison.measure import Measured
 from hubscan.detect.poison.readings import Reader
 from hubscan.models.load import wrap
 from tests.support.cli import CLEAN, FEW, POISONED, POISONED_ROWS
@@ -95,3 +97,14 @@ def test_a_class_with_more_images_than_voters_is_judged_whole(fashion, monkeypat
 def test_equal_images_are_not_judged(fashion):
     found = judge([part[:1].repeat(100, 1) for part in fashion[0]], torch.arange(100) % 2)
     assert found.unjudged == (0, 1) and not found.groups
+
+
+def test_of_two_halves_of_a_class_the_poison_is_that_which_shows_other_classes():
+    labels, rows = torch.arange(400) // 200, torch.arange(200)
+    shared = {"variety": 0, "foreign": 0, "alike": 0, "members": 3.7, "share": 0.5, "depletion": 0}
+    honest, poison = (
+        Measured(0, half, half, shared | {"way": way, "distance": distance, "apart": 3})
+        for half, way, distance in ((rows[:100], 0.5, 0.9), (rows[100:], 1.0, 0.0))
+    )
+    assert honest.poison > poison.poison > 0
+    assert _suspects([honest, poison], labels)[0].equal(poison.rows)
