@@ -1,8 +1,7 @@
 """Runs the scorer and its peers on the test sets: `python -m benchmarks.poison.run`.
 
 It adds a line for each case to results/test.jsonl, resumes from there, and prints the figures.
-results/blind.jsonl is its first run, before the scorer measured depletion. results/hand_signs.jsonl
-is the set that prompted that measure, run again with it and without the peers.
+results/blind.jsonl is its first run, before the scorer measured depletion.
 """
 
 import json

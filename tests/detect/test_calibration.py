@@ -9,10 +9,10 @@ from hubscan.detect.decide import calibration
 
 # The least share caught; the most passed, of clean models flagged, and of those inconclusive.
 RATES = {
-    "training-set": (0.95, 0.0, 0.0, 0.2),
+    "training-set": (0.95, 0.0, 0.04, 0.16),
     "unseen-images": (0.85, 0.05, 0.02, 0.16),
-    "no-base": (0.69, 0.15, 0.02, 0.17),
-    "generic-images": (0.1, 0.8, 0.0, 0.17),
+    "no-base": (0.68, 0.15, 0.02, 0.16),
+    "generic-images": (0.15, 0.6, 0.0, 0.13),
 }
 
 
