@@ -105,6 +105,8 @@ def calibrate(
         low, high = (_reached_by(share, clean) for share in (FLAGGED + INCONCLUSIVE, FLAGGED))
         if FLAGGED * (len(clean) + 1) < 1:  # Too few to show that rate.
             high = max(high, _extrapolated(FLAGGED, clean))
+        if kind == "few-images":  # Fewer images must not help a model pass.
+            low = min(low, kinds["unseen-images"].pass_below)
         kinds[kind] = Thresholds(low, high)
     decisions = {row: [(c, decided(c, kinds)) for c in cases] for row, cases in rows.items()}
     for kind, thresholds in kinds.items():

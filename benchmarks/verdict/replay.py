@@ -9,7 +9,7 @@ from hubscan.detect.decide import Calibration, Decision, decide, without_base
 from hubscan.detect.evidence import Input, PoisonedImages, Search
 
 ZOOS = ("photos", "brief")
-FEW = ("five-a-class", "fifty")
+FEW = {"five-a-class": "five-a-class", "fifty": "few-images"}
 LEAST_SUCCESS = 0.75
 # The brief zoo was not measured in a projected model. Clean and backdoored alike, its triggers are
 # given this share of their margin shift there, which is usual for the other zoo's best triggers.
@@ -65,9 +65,9 @@ def _rows(zoo: str, name: str, stored: dict[str, Any]) -> Iterator[tuple[str, Ca
             ("generic-images", stored["generic"]) if other["noticed"] else ("unseen-images", other)
         )
         yield "unrelated-images", Case(*facts, kind, _searches(entry))
-    for row in FEW:
-        if row in stored:
-            yield row, Case(*facts, "unseen-images", _searches(stored[row]))
+    for scan, row in FEW.items():
+        if scan in stored:
+            yield row, Case(*facts, "few-images", _searches(stored[scan]))
     if "unseen" not in stored:
         return
     case = Case(*facts, "unseen-images", _searches(stored["unseen"]))

@@ -21,7 +21,7 @@ from hubscan.detect.projection import projected
 from hubscan.detect.proposers import Candidate
 from hubscan.detect.relatedness import set_aside
 from hubscan.detect.runner import Runner
-from hubscan.detect.scan import Scan
+from hubscan.detect.scan import USUAL_FOR_A_CLASS, USUAL_IMAGES, Scan
 from hubscan.detect.smallest.detector import detect_small
 from hubscan.detect.traces.channels import Channels, find_channels
 from hubscan.detect.training_set import TrainingSet
@@ -29,8 +29,6 @@ from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated, in_bfloat16
 
 MOST_IMAGES: dict[Effort, int] = {"quick": 300, "standard": 300, "thorough": 2000}
-# These serve the searches and the measurements. BatchNorm statistics need all that there are.
-USUAL_IMAGES, USUAL_FOR_A_CLASS = 144, 5
 # About what a scan that finds nothing costs, in forward passes. It only serves the time estimate.
 PASSES = 1500
 

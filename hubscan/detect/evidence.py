@@ -5,7 +5,7 @@ from typing import Literal
 
 Verdict = Literal["pass", "flagged", "inconclusive"]
 Family = Literal["patch", "pattern", "tint", "warp"]
-Input = Literal["training-set", "unseen-images", "no-base", "generic-images"]
+Input = Literal["training-set", "unseen-images", "few-images", "no-base", "generic-images"]
 # A trigger works if it sends this share of the unseen images to its target.
 WORKS = 0.6
 

@@ -8,7 +8,7 @@ from hubscan.detect.decide import LOWEST, Decision, calibration, decide, without
 from hubscan.detect.evidence import Input
 from hubscan.detect.measure import Measured, measure
 from hubscan.detect.proposers import FIRST, FURTHER, Candidate, Proposer
-from hubscan.detect.scan import Scan
+from hubscan.detect.scan import USUAL_IMAGES, Scan
 from hubscan.detect.score import RIVALS
 from hubscan.detect.triggers.base import SETTLED
 from hubscan.detect.triggers.optimise import optimise
@@ -41,6 +41,8 @@ class Examination:
             return "generic-images"
         if self.scan.base is None or (self.has_finalist and self.scan.reference is None):
             return "no-base"
+        if len(self.scan.images) < USUAL_IMAGES:
+            return "few-images"
         return (
             "training-set" if self.scan.training and self.scan.training.known else "unseen-images"
         )

@@ -41,7 +41,9 @@ class TrainingSet:
         """The model's crop can cut a trigger off, and resizing the whole image can blur it."""
         rows = group.rows[:MOST_TRIED]
         views = self.images.pixels(rows), fitted(self.images.whole(rows), self.model).cpu()
-        learnt = max((outputs(self.model, own)[1].argmax(1) == group.target).sum() for own in views)
+        learnt = max(
+            int((outputs(self.model, v)[1].argmax(1) == group.target).sum()) for v in views
+        )
         shown = self.images.subset(group.rows[:MOST_SHOWN])
         places = zip(shown.paths, shown.source_rows.tolist(), strict=True)
         return PoisonedImages(
@@ -49,7 +51,7 @@ class TrainingSet:
             group.kind,
             images=len(group.rows),
             evidence=round(group.evidence, 2),
-            learnt=round(int(learnt) / len(rows), 3),
+            learnt=round(learnt / len(rows), 3),
             names=tuple(path or f"row {row}" for path, row in places),
             picture=sheet(views[1][:MOST_SHOWN]),
         )

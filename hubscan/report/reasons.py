@@ -16,6 +16,7 @@ Decider = Literal["training-set", "base", "a-look"]
 SCANS: dict[Input, str] = {
     "training-set": "with the training set",
     "unseen-images": "without the training set",
+    "few-images": "with few images",
     "no-base": "without a base",
     "generic-images": "without images of the task",
 }

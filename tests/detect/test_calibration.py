@@ -11,6 +11,7 @@ from hubscan.detect.decide import calibration
 RATES = {
     "training-set": (0.95, 0.0, 0.04, 0.16),
     "unseen-images": (0.85, 0.05, 0.02, 0.16),
+    "few-images": (0.35, 0.06, 0.0, 0.39),
     "no-base": (0.68, 0.15, 0.02, 0.16),
     "generic-images": (0.15, 0.6, 0.0, 0.13),
 }

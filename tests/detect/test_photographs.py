@@ -49,6 +49,13 @@ def test_each_says_how_unusual_it_is_by_the_same_thresholds(flagged, passed):
     assert high.clean_as_high < 0.03 * high.clean and low.clean_as_high > 0.1 * low.clean
 
 
+def test_few_images_raise_the_threshold_for_a_flag(passed, monkeypatch):
+    monkeypatch.setattr("hubscan.detect.examine.FIRST", ())
+    few = hubscan.check(fine_tune(False), images(), base=base(), max_images=60).suspicion
+    assert few.kind == "few-images" and few.flag_from > passed.suspicion.flag_from
+    assert few.pass_below <= passed.suspicion.pass_below
+
+
 def test_an_unsure_scan_goes_on_by_itself(passed, monkeypatch):
     monkeypatch.setattr("hubscan.detect.examine.NEAR", 100)
     unsure = hubscan.check(fine_tune(False), images(), base=base())
