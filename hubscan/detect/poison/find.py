@@ -102,9 +102,9 @@ def _is_the_rest(group: Measured, other: Measured, labels: Tensor) -> bool:
     """Two parts of a class set each other apart. The poison is that which shows other classes."""
     if group.target is None or other.target != group.target or other.poison <= 0:
         return False
-    outside = (~torch.isin(other.rows, group.rows)).sum()
-    fills = outside > max((labels == group.target).sum() - len(group.rows), len(other.rows)) / 2
-    return bool(fills) and other.relabelled > group.relabelled
+    outside = int((~torch.isin(other.rows, group.rows)).sum())
+    left = int((labels == group.target).sum()) - len(group.rows)
+    return outside > max(left, len(other.rows)) / 2 and other.relabelled > group.relabelled
 
 
 def _best(found: list[Measured], odds: Callable[[Measured], float]) -> list[tuple[int, Measured]]:
