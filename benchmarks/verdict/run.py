@@ -46,13 +46,13 @@ def _peer(name: str, case: Case) -> Outcome:
     from benchmarks.verdict import mm_bd, neural_cleanse
     from hubscan.api.job import make_job
     from hubscan.api.subject import open_model
-    from hubscan.models.fast import accelerated, in_bfloat16
+    from hubscan.models.fast import quick
 
     if case.facts["classes"] > 50:
         return None
     images = case.unseen[0]
     model = open_model(case.model, make_job(None, device="cpu", **case.options)).classifier
-    model, large = in_bfloat16(accelerated(model), model.probe), images.shape[-1] > 96
+    model, large = quick(model), images.shape[-1] > 96
     if name == "mm-bd":
         targets = mm_bd.detect(model, *((3, 40) if large else (8, 120)))
     else:

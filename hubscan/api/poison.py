@@ -16,7 +16,7 @@ from hubscan.detect.poison.readings import Reader, Readings, outputs, put
 from hubscan.errors import HubError
 from hubscan.models.backbone import load_backbone
 from hubscan.models.classifier import Classifier
-from hubscan.models.fast import accelerated, in_bfloat16
+from hubscan.models.fast import accelerated, quick
 from hubscan.models.load import wrap
 
 CHUNK = 64
@@ -91,10 +91,10 @@ def with_model(
     poison: Poison, labels: Tensor, model: Classifier, pixels: Callable[[Tensor], Tensor]
 ) -> Poison:
     def features(rows: Tensor) -> Tensor:
-        quick, found = in_bfloat16(accelerated(model), model.probe), []
+        fast, found = quick(model), []
         with progress.task("Looking for more of it with the model", len(rows)) as advance:
             for part in rows.split(CHUNK):
-                found.append(outputs(quick, pixels(part))[0])
+                found.append(outputs(fast, pixels(part))[0])
                 advance(len(part))
         return torch.cat(found)
 

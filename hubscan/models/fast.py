@@ -80,6 +80,11 @@ def in_bfloat16(classifier: Classifier, pixels: Tensor) -> Classifier:
     return candidate if logits >= 0.99 and gradients.max() >= 0.5 else classifier
 
 
+def quick(model: Classifier) -> Classifier:
+    """A copy to run many images through."""
+    return in_bfloat16(accelerated(model), model.probe)
+
+
 def has_bfloat16() -> bool:
     """Whether the processor multiplies bfloat16 natively. Older releases of torch cannot tell."""
     found: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()

@@ -12,7 +12,8 @@ from hubscan.detect.proposers import Candidate
 from hubscan.detect.runner import Runner
 from hubscan.detect.triggers.aim import UNTOUCHED
 from hubscan.models.classifier import Classifier
-from hubscan.repair.holdout import Holdout, quick
+from hubscan.models.fast import quick
+from hubscan.repair.holdout import Holdout
 from hubscan.repair.plan import Accuracy
 
 MOST_TRIED, MOST_TRIED_SMALL = 64, 256

@@ -14,7 +14,7 @@ from hubscan.detect.evaluation_set import EvaluationSet, is_small, observe
 from hubscan.detect.fitness import near_chance
 from hubscan.errors import DataError
 from hubscan.models.classifier import Classifier
-from hubscan.models.fast import accelerated, in_bfloat16
+from hubscan.models.fast import quick
 
 FEWEST_IMAGES = 40
 # A repair gains little from more images than these, while the accuracy's interval keeps narrowing.
@@ -96,11 +96,6 @@ class Holdout:
             memorised=memorised,
             set_aside=int(suspects.set_aside.sum()),
         )
-
-
-def quick(model: Classifier) -> Classifier:
-    """A copy to run many images through."""
-    return in_bfloat16(accelerated(model), model.probe)
 
 
 def hold_back(

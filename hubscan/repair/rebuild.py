@@ -15,9 +15,10 @@ from hubscan.detect.evaluation_set import margins, observe, usual_margin
 from hubscan.detect.proposers import Candidate
 from hubscan.detect.runner import Runner
 from hubscan.models.classifier import Classifier
+from hubscan.models.fast import quick
 from hubscan.repair.evaluation import Answers
 from hubscan.repair.head import Examples, cross_validated, fitted
-from hubscan.repair.holdout import Holdout, quick
+from hubscan.repair.holdout import Holdout
 
 # What a label adds to its class's score. The original's logits have a deviation of 1 there.
 LABEL = 4.0
