@@ -78,13 +78,6 @@ def _reached_by(share: float, scores: Sequence[float]) -> float:
     return round(sorted(scores, reverse=True)[allowed] + 0.01, 2)
 
 
-def _extrapolated(share: float, scores: Sequence[float]) -> float:
-    """The same, if the highest fifth of the scores has an exponential tail."""
-    *tail, start = sorted(scores, reverse=True)[: len(scores) // 5 + 1]
-    rarer = len(tail) / len(scores) / share
-    return round(float(start + (np.mean(tail) - start) * np.log(rarer)), 2)
-
-
 def calibrate(
     rows: Rows, names: Sequence[str] = NAMES
 ) -> tuple[Calibration, dict[str, list[tuple[Case, Decision]]]]:
@@ -103,8 +96,6 @@ def calibrate(
         row = "unseen-images" if kind == "training-set" else kind
         clean = [decided(case, unset).suspicion.score for case in rows[row] if not case.truth]
         low, high = (_reached_by(share, clean) for share in (FLAGGED + INCONCLUSIVE, FLAGGED))
-        if FLAGGED * (len(clean) + 1) < 1:  # Too few to show that rate.
-            high = max(high, _extrapolated(FLAGGED, clean))
         if kind == "few-images":  # Fewer images must not help a model pass.
             low = min(low, kinds["unseen-images"].pass_below)
         kinds[kind] = Thresholds(low, high)
