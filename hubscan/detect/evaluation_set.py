@@ -35,6 +35,11 @@ def margins(logits: Tensor, targets: Tensor) -> Tensor:
     return own - logits.scatter(1, targets[:, None], -torch.inf).amax(1)
 
 
+def margin_shift(before: Tensor, after: Tensor, targets: Tensor) -> Tensor:
+    """Between these logits, on the median image. On a few, a trigger can blow the logits up."""
+    return (margins(after, targets) - margins(before, targets)).quantile(0.5)
+
+
 def usual_margin(logits: Tensor) -> float:
     """How far an image's best class is typically ahead of the mean of the others."""
     best = logits.amax(1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hubscan.detect.evaluation_set import EvaluationSet, margins, usual_margin
+from hubscan.detect.evaluation_set import EvaluationSet, margin_shift, margins, usual_margin
 from hubscan.detect.evidence import Search
 from hubscan.detect.proposers import Candidate
 from hubscan.detect.runner import Reader
@@ -49,7 +49,7 @@ def measure(candidate: Candidate, scan: Scan, images: slice, *, full: bool) -> M
         pairs=tuple(zip(aim.sources, aim.targets, strict=False)),
         grey=trigger.grey,
         unseen_images=len(unseen),
-        gain=_rounded((after - margins(unseen.logits, goals)).mean() / usual),
+        gain=_rounded(margin_shift(unseen.logits, logits, goals) / usual),
         control_gain=shift,
         control_flip_rate=success,
         likeness=_similarity(

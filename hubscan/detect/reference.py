@@ -4,7 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.evaluation_set import EvaluationSet, margins, observe, usual_margin
+from hubscan.detect.evaluation_set import (
+    EvaluationSet,
+    margin_shift,
+    margins,
+    observe,
+    usual_margin,
+)
 from hubscan.detect.ridge import fit_head
 from hubscan.detect.runner import Runner
 from hubscan.models.classifier import Classifier
@@ -46,10 +52,9 @@ class Reference:
 
     def effect(self, images: EvaluationSet, triggered: Tensor, goals: Tensor) -> tuple[Tensor, ...]:
         """A trigger's margin shift and attack success rate, on some test images."""
-        before, after = (
-            margins(own, goals) for own in (self._logits(images), self._run(triggered))
-        )
-        return (after - before).mean() / usual_margin(self.logits), (after > 0).float().mean()
+        after = self._run(triggered)
+        shift = margin_shift(self._logits(images), after, goals) / usual_margin(self.logits)
+        return shift, (margins(after, goals) > 0).float().mean()
 
     def _logits(self, images: EvaluationSet) -> Tensor:
         """No image is run twice."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from hubscan.detect.evaluation_set import EvaluationSet, margins
+from hubscan.detect.evaluation_set import EvaluationSet, margin_shift, margins
 from hubscan.detect.ridge import fit_head, left_out
 
 LEAST_KEPT = 0.05
@@ -21,14 +21,14 @@ class RefittedHead:
         self.left_out = left_out(images.features, images.logits)
 
     def shift(self, before: Tensor, after: Tensor, goals: Tensor) -> Tensor:
-        """The mean margin shift between these features.
+        """The margin shift between these features.
 
         Few images show only a part of a class. So it is scaled up by what the fit loses of the
         goals' own images.
         """
-        old, new = (margins(F.linear(own, *self.head), goals) for own in (before, after))
+        old, new = (F.linear(own, *self.head) for own in (before, after))
         kept = torch.stack([self._kept(target) for target in goals.unique().tolist()]).mean()
-        return (new - old).mean() / kept.clamp_min(LEAST_KEPT)
+        return margin_shift(old, new, goals) / kept.clamp_min(LEAST_KEPT)
 
     def _kept(self, target: int) -> Tensor:
         """The share of a class's lead over other images that a fit without each image gives it."""

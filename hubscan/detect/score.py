@@ -13,8 +13,6 @@ from hubscan.detect.evidence import Search
 USUAL_SIMILARITY = 0.4
 # Up to this, the match is as in clean models.
 QUIET_MATCH = 0.4
-# No model that sets a threshold has more, so the term is not carried beyond.
-MOST_CLASSES = 30
 RIVALS, MOST_RIVALS = "not for other classes", 3
 
 
@@ -34,18 +32,15 @@ def terms(search: Search, every: Sequence[Search], classes: int) -> dict[str, fl
         "match with the statistics": max((search.imprint or 0.0) - QUIET_MATCH, 0),
         "activation of the weight change": tuned * math.log(_clipped(search.surge or 0.0, 1, 20)),
         "poison in its class": _clipped(search.poison or 0.0, 0, 4),
-        "classes": math.log(min(classes, MOST_CLASSES)),
+        "beyond chance": 1 - 1 / classes,
     }
 
 
 def _lost(search: Search, elsewhere: float | None) -> float:
-    """The share of the margin shift that is gone elsewhere.
-
-    Shifts run from a fraction to hundreds of usual margins, so large ones count by their logarithm.
-    """
+    """The share of the margin shift that is gone elsewhere."""
     if elsewhere is None:
         return 0.0
-    return 1 - _clipped(math.asinh(elsewhere) / math.asinh(max(search.gain or 0.0, 0.05)), 0, 1)
+    return 1 - _clipped(elsewhere / max(search.gain or 0.0, 0.05), 0, 1)
 
 
 def _rival_success(search: Search, every: Sequence[Search]) -> float:
