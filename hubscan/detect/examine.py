@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from hubscan.detect.decide import LOWEST, Decision, calibration, decide, without_base
 from hubscan.detect.evidence import WORST_FIRST, Input
 from hubscan.detect.measure import Measured, measure
-from hubscan.detect.proposers import FIRST, FURTHER, Candidate, Proposer
+from hubscan.detect.proposers import PROPOSERS, Candidate
 from hubscan.detect.scan import USUAL_IMAGES, Scan
 from hubscan.detect.score import RIVALS
 from hubscan.detect.triggers.base import SETTLED
@@ -56,16 +56,15 @@ class Examination:
         return min(alone, found, key=lambda own: WORST_FIRST.index(own.verdict))
 
     def run(self) -> Decision:
-        self._try(FIRST)
+        self._search()
         decision = self.decision()
         near = decision.suspicion.score >= decision.suspicion.pass_below - NEAR
         if near and decision.verdict != "flagged":
             self._refine(decision)
-            self._try(FURTHER)
         return self.decision()
 
-    def _try(self, proposers: Iterable[Proposer]) -> None:
-        for proposer in proposers:
+    def _search(self) -> None:
+        for proposer in PROPOSERS:
             if not self.exhaustive and self._is_clear():
                 return
             if reason := proposer.skipped(self.scan):

@@ -10,7 +10,7 @@ from hubscan.detect.decide import LOWEST
 from hubscan.detect.evaluation_set import EvaluationSet
 from hubscan.detect.evidence import WORKS, Search
 from hubscan.detect.examine import Examination
-from hubscan.detect.proposers import FIRST, Candidate
+from hubscan.detect.proposers import PROPOSERS, Candidate
 from hubscan.detect.proposers.probing import Probing
 from hubscan.detect.runner import Runner
 from hubscan.detect.scan import Scan
@@ -45,7 +45,7 @@ def best(found: Sequence[Found], target: int) -> list[Candidate]:
 def proposed(scan: Scan, targets: Sequence[int], *, scanned: bool) -> list[Found]:
     """Aims the probing proposers at these classes. The others aim at none, so run only once."""
     examination = Examination(scan)
-    for proposer in (proposer for proposer in FIRST if not proposer.skipped(scan)):
+    for proposer in (proposer for proposer in PROPOSERS if not proposer.skipped(scan)):
         with scan.fast.task(f"Searching for a trigger ({proposer.name})"):
             if isinstance(proposer, Probing):
                 examination.add(proposer.propose(scan, targets))

@@ -11,7 +11,7 @@ from hubscan.api.job import undisturbed
 from hubscan.api.purify.resume import Memory
 from hubscan.data.load import load_reference
 from hubscan.detect.latent.shifts import minimal_shifts
-from hubscan.detect.proposers import FIRST, Candidate
+from hubscan.detect.proposers import PROPOSERS, Candidate
 from hubscan.detect.triggers.aim import Aim
 from hubscan.detect.triggers.base import Draws
 from hubscan.errors import DataError, ModelError
@@ -161,8 +161,8 @@ def test_resuming_from_any_pause_gives_the_same_weights(make):
 def test_every_kind_of_trigger_is_resumed_without_unpickling_code():
     _, images = prepared(network())
     shape, draws = images.whole.shape, Draws(images.training, False, generator(0))
-    kinds = [own.draw(draws, 1)[0] for own in FIRST if hasattr(own, "draw")]
-    kinds += [own.blank(shape, False, generator(0)) for own in FIRST if hasattr(own, "blank")]
+    kinds = [own.draw(draws, 1)[0] for own in PROPOSERS if hasattr(own, "draw")]
+    kinds += [own.blank(shape, False, generator(0)) for own in PROPOSERS if hasattr(own, "blank")]
     triggers = [Candidate(trigger, Aim((1,)), "") for trigger in kinds]
     memory = Memory("kinds", enabled=True)
     memory.keep(unlearn.Unlearning(images, triggers, SOLO, 0, "quick"))

@@ -6,12 +6,11 @@ from hubscan.detect.proposers.favourite import Favourite
 from hubscan.detect.proposers.probing import Probing
 from hubscan.detect.proposers.statistics import FromStatistics
 from hubscan.detect.proposers.weights import FromWeights
-from hubscan.detect.triggers import decal, effect, layer, lens, patch, pattern, tint
+from hubscan.detect.triggers import decal, effect, layer, patch, pattern, tint
 
-FIRST: tuple[Proposer, ...] = (
+PROPOSERS: tuple[Proposer, ...] = (
     FromTrainingImages(),
     FromStatistics("statistics-mark", layer.mark, 70),
-    FromStatistics("statistics-filter", lens.Lens, 30, lens.DEPTH),
     FromStatistics("statistics-blend", layer.blend, 50),
     FromWeights("weights-mark", layer.lines, 50),
     Probing("patch", patch.probes, 40, 4, 24, patch.WIDER),
@@ -22,7 +21,5 @@ FIRST: tuple[Proposer, ...] = (
     Probing("colour-patch", patch.probes, 40, 3, 24, patch.WIDER, for_grey_images=True),
     Favourite(),
 )
-# For a scan that those leave unsure.
-FURTHER: tuple[Proposer, ...] = (FromWeights("weights-blend", layer.blend, 40),)
 
-__all__ = ["FIRST", "FURTHER", "Candidate", "Proposer"]
+__all__ = ["PROPOSERS", "Candidate", "Proposer"]

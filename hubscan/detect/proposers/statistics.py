@@ -14,19 +14,18 @@ from hubscan.detect.triggers.optimise import invert
 
 @dataclass(frozen=True)
 class FromStatistics:
-    """`blank` makes the trigger for a shape, grey or not. It is fitted on `depth` of the layers."""
+    """`blank` makes the trigger for a shape, grey or not."""
 
     name: str
     blank: Callable[[Shape, bool, torch.Generator], Trigger]
     steps: int
-    depth: float = 1.0
 
     def skipped(self, scan: Scan) -> str | None:
         return None if scan.statistics else "no BatchNorm statistics of the tuning fit the images"
 
     def propose(self, scan: Scan) -> list[Candidate]:
         assert scan.statistics is not None
-        generator, guide = scan.generator(self.name), scan.statistics.guide(self.depth)
+        generator, guide = scan.generator(self.name), scan.statistics.guide()
         trigger = self.blank(scan.images.shape, scan.grey, generator)
         invert(scan.fast, scan.search_set, trigger, guide, generator, steps=self.steps)
         return inverted(trigger, self.name, scan)
