@@ -40,6 +40,10 @@ def _searches(entry: dict[str, Any]) -> tuple[Search, ...]:
     return tuple(replace(s, pairs=tuple(map(tuple, s.pairs))) for s in found)
 
 
+def _groups(entry: dict[str, Any]) -> tuple[PoisonedImages, ...]:
+    return tuple(PoisonedImages(*group) for group in entry["groups"])
+
+
 def _completed(search: Search) -> Search:
     if search.gain is None:
         return search
@@ -52,8 +56,7 @@ def _with_training(case: Case, entry: dict[str, Any]) -> Case:
         return max((value for value in found if value is not None), default=None)
 
     searches = (*_searches(entry), *(replace(s, poison=evidence(s)) for s in case.searches))
-    groups = tuple(PoisonedImages(*group) for group in entry["groups"])
-    return replace(case, kind="training-set", searches=searches, poison=groups)
+    return replace(case, kind="training-set", searches=searches, poison=_groups(entry))
 
 
 def _rows(zoo: str, name: str, stored: dict[str, Any]) -> Iterator[tuple[str, Case]]:
@@ -70,8 +73,7 @@ def _rows(zoo: str, name: str, stored: dict[str, Any]) -> Iterator[tuple[str, Ca
         if scan in stored:
             yield row, Case(*facts, "few-images", _searches(stored[scan]))
     if alone := stored.get("training-alone"):
-        groups = tuple(PoisonedImages(*group) for group in alone["groups"])
-        yield "training-set-alone", Case(*facts, "training-set", _searches(alone), groups)
+        yield "training-set-alone", Case(*facts, "training-set", _searches(alone), _groups(alone))
     if "unseen" not in stored:
         return
     case = Case(*facts, "unseen-images", _searches(stored["unseen"]))

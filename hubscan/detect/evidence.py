@@ -33,9 +33,9 @@ class Search:
     `flip_rate` is its attack success rate: the share of the images that it sends to `target`.
     They are of all other classes, unless `pairs` lists source classes, each with its own target.
 
-    `gain` is the margin shift towards the target, in units of the model's usual margin, and
-    `control_gain` the same in the reference model. `refitted_gain` is that under a head which is
-    refitted to honest images. `likeness` is the feature similarity to the class: the cosine
+    `gain` is the median margin shift towards the target, in units of the model's usual margin,
+    and `control_gain` the same in the reference model. `refitted_gain` is that under a head which
+    is refitted to honest images. `likeness` is the feature similarity to the class: the cosine
     between the trigger's effect and the way to the target's own images.
     `grip` is the margin's signal-to-noise ratio under the trigger. `imprint` is its match with the
     BatchNorm statistics, as a cosine. `surge` is its activation of the weight change, where honest
