@@ -16,7 +16,7 @@ from hubscan.api.poison import BACKBONE, REMEDY, Backbone, open_backbone
 from hubscan.api.subject import open_model
 from hubscan.errors import UsageError
 from hubscan.repair.plan import Target, class_indices
-from hubscan.report.traced import Trace
+from hubscan.report.trace import Trace
 
 OPTIONS = (*pipeline.OPTIONS, "max_images", "trusted_publishers")
 OWN_READING = (

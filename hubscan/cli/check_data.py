@@ -10,13 +10,13 @@ import click
 from hubscan.cli import options
 from hubscan.cli.display import working
 from hubscan.cli.exits import FLAGGED, INCONCLUSIVE, PASS, tell
-from hubscan.cli.output import SUFFIXES, show
+from hubscan.cli.output import show
 from hubscan.cli.result_file import STANDARD_OUTPUT, ResultFile
-from hubscan.report.formats.trace import FORMATS, summary
+from hubscan.report.formats.trace import FORMATS, format_for, summary
 from hubscan.report.report import FailOn, failing_verdicts
 
 if TYPE_CHECKING:
-    from hubscan.report.traced import Trace
+    from hubscan.report.trace import Trace
 
 READING = ("split", "image_column", "label_column")
 
@@ -40,8 +40,7 @@ class Result:
 
     def __init__(self, output: str | None, format: str | None) -> None:
         self.file = None if output in STANDARD_OUTPUT else ResultFile(str(output), apart=True)
-        by_suffix = SUFFIXES.get(Path(output or "").suffix.lower(), "csv")
-        self.render = FORMATS.get(format or by_suffix, FORMATS["csv"]) if output or format else None
+        self.render = FORMATS[format or format_for(output or "")] if output or format else None
 
     def finish(self, found: "Trace", fail_on: FailOn) -> None:
         if self.render:

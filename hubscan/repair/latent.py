@@ -63,7 +63,7 @@ class LatentTraining(Training):
     ) -> None:
         super().__init__(images, processes, seed)
         self.targets = list(targets)
-        self.beta = plan.beta or default_beta(self.original.num_classes)
+        self.beta = plan.beta or default_beta(self.images.original.num_classes)
         self.epochs = plan.epochs or EPOCHS
         rate = plan.learning_rate or LEARNING_RATE
         self.optimiser = torch.optim.SGD(self.parameters, rate, momentum=MOMENTUM)
@@ -93,7 +93,7 @@ class LatentTraining(Training):
         return shifted_loss(self.model, images.pixels(rows).to(device), labels, shift, self.beta)
 
     def _shifts(self) -> Tensor:
-        weight, bias = (part.cpu() for part in self.original.affine())
+        weight, bias = (part.cpu() for part in self.images.original.affine())
         features = self.images.training.features
         shifts = minimal_shifts(weight, bias, features, classes=self.targets or None)
         if not (feasible := shifts.isfinite().all(1)).any():

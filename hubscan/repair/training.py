@@ -31,20 +31,20 @@ def cosine(step: int, steps: int) -> float:
 
 
 class Training(ABC):
-    """Trains `model`, a copy of `original`, which stays in eval mode between steps."""
+    """Trains `model`, a copy of the original, which stays in eval mode between steps."""
 
     optimiser: torch.optim.Optimizer
     divergence = "The fine-tuning diverged. Try --method latent with a low --learning-rate."
 
     def __init__(self, images: Holdout, processes: Processes, seed: int) -> None:
-        self.original, self.images, self.processes = images.original, images, processes
+        self.images, self.processes = images, processes
         self.seed, self.rounds, self.step = seed, 0, 0
-        self.model = self.original.copy()
+        self.model = images.original.copy()
         # The head is measured anew whenever a mixer changes, which is too slow for every step.
         self.parameters = [
             parameter.requires_grad_()
             for name, parameter in self.model.module.named_parameters()
-            if name not in self.original.head.mixers and parameter.is_floating_point()
+            if name not in images.original.head.mixers and parameter.is_floating_point()
         ]
         self.batches = Batches(batch_size(images.whole.shape))
 

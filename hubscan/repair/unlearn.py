@@ -69,7 +69,9 @@ class Unlearning(Training):
 
     def run(self, pause: Pause) -> None:
         stage_steps, warm_up, size, *_ = self.schedule
-        student, teacher = (partial(self._logits, model) for model in (self.model, self.original))
+        student, teacher = (
+            partial(self._logits, model) for model in (self.model, self.images.original)
+        )
         with progress.task(f"Fine-tuning, round {self.rounds + 1}", self.steps) as advance:
             advance(self.step)
             while self.step < self.steps:
@@ -93,7 +95,7 @@ class Unlearning(Training):
         """Prepares a further round. `fresh` triggers are those that a new scan still found."""
         self.latest += fresh
         if last.loss > RUIN:
-            self.model.module.load_state_dict(self.original.module.state_dict())
+            self.model.module.load_state_dict(self.images.original.module.state_dict())
             self.pace /= 5
         elif fresh or not last.removed:
             self._freeze(0.0)

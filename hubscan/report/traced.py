@@ -41,7 +41,7 @@ class SuspectGroup:
 
 
 @dataclass(frozen=True, repr=False)
-class Trace:
+class TraceRecord:
     """`images` holds every row of the data, most suspicious first. `groups` are the poison."""
 
     data: str

@@ -26,6 +26,22 @@ def test_the_result_gives_the_rows_to_keep():
     assert marked(found) <= found.thumbnails.keys()
 
 
+def test_the_result_is_saved_by_its_suffix_and_over_nothing_but_a_result(tmp_path):
+    found = hubscan.check_data(POISONED, base=CLEAN)
+    starts = {
+        "a.HTML": b"<!doctype",
+        "a.json": b'{"verdict": "flagged"',
+        "a.md": b"\xef\xbb\xbfrow,",
+    }
+    for name, start in [*starts.items()] * 2:
+        found.save(tmp_path / name)
+        assert (tmp_path / name).read_bytes().startswith(start)
+    (labels := tmp_path / "labels.csv").write_text("file,label\n")
+    with pytest.raises(hubscan.UsageError, match="Name another file"):
+        found.save(labels)
+    assert labels.read_text() == "file,label\n"
+
+
 def test_the_models_answers_stand_in_for_labels(hub):
     hub.add_model(BACKBONE, CLEAN)
     assert len(marked(hubscan.trace(BACKDOORED, PIXELS)) ^ set(POISONED_ROWS)) <= FEW

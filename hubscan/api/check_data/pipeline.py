@@ -16,7 +16,7 @@ from hubscan.data.load import open_source
 from hubscan.data.source import ImageSource
 from hubscan.errors import DataError, UsageError
 from hubscan.models.classifier import Classifier
-from hubscan.report.traced import Trace
+from hubscan.report.trace import Trace
 from hubscan.report.wording import listed
 
 READING = ("split", "image_column", "label_column", "seed")

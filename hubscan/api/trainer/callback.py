@@ -28,7 +28,7 @@ from hubscan.models.live import unwrapped
 from hubscan.models.load import wrap
 from hubscan.report.accept import accept
 from hubscan.report.report import FailOn, Report, failing_verdicts
-from hubscan.report.traced import Trace
+from hubscan.report.trace import Trace
 from hubscan.report.wording import listed, printable, verdict_line
 
 HELD_BACK = (

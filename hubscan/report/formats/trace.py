@@ -4,11 +4,14 @@ import base64
 import csv
 import io
 import json
+import os
 from dataclasses import asdict
+from pathlib import Path
 
 from hubscan.report.formats.cells import as_text
+from hubscan.report.formats.files import SUFFIXES
 from hubscan.report.formats.html import template
-from hubscan.report.traced import SuspectGroup, Trace
+from hubscan.report.traced import SuspectGroup, TraceRecord
 from hubscan.report.wording import listed
 
 COLUMNS = ("row", "path", "label", "score", "suspect")
@@ -18,7 +21,7 @@ LIMITS = (
 )
 
 
-def spreadsheet(trace: Trace) -> bytes:
+def spreadsheet(trace: TraceRecord) -> bytes:
     """With a byte order mark, without which Excel misreads UTF-8."""
     buffer = io.StringIO()
     csv.writer(buffer).writerow(COLUMNS)
@@ -35,7 +38,7 @@ def spreadsheet(trace: Trace) -> bytes:
     return buffer.getvalue().encode("utf-8-sig")
 
 
-def document(trace: Trace) -> bytes:
+def document(trace: TraceRecord) -> bytes:
     def plain(group: SuspectGroup) -> dict[str, object]:
         own = {key: getattr(group, key) for key in ("target", "label", "class_images", "evidence")}
         return own | {"rows": [image.row for image in group.suspects]}
@@ -50,7 +53,7 @@ def document(trace: Trace) -> bytes:
     return json.dumps(content).encode() + b"\n"
 
 
-def page(trace: Trace) -> bytes:
+def page(trace: TraceRecord) -> bytes:
     helpers = {f.__name__: f for f in (headline, title, reason, wrong_labels, encoded)}
     return template("trace.html").render(trace=trace, limits=LIMITS, **helpers).encode()
 
@@ -58,13 +61,18 @@ def page(trace: Trace) -> bytes:
 FORMATS = {"csv": spreadsheet, "html": page, "json": document}
 
 
-def summary(trace: Trace) -> list[str]:
+def format_for(path: str | os.PathLike[str]) -> str:
+    named = SUFFIXES.get(Path(path).suffix.lower(), "")
+    return named if named in FORMATS else "csv"
+
+
+def summary(trace: TraceRecord) -> list[str]:
     groups = [f"{title(group)}. {reason(group)}" for group in (*trace.groups, *trace.shortcuts)]
     wrong = [wrong_labels(trace)] if trace.wrong_labels else []
     return [headline(trace), *trace.reasons, *groups, *wrong]
 
 
-def headline(trace: Trace) -> str:
+def headline(trace: TraceRecord) -> str:
     count, total = len(trace.suspects), len(trace.images)
     judged = sum(image.score is not None for image in trace.images)
     found = f"{f'{count:,}' if count else 'No'} suspect{'s' * (count != 1)} among"
@@ -90,7 +98,7 @@ def reason(group: SuspectGroup) -> str:
     return f"They share a mark or a look that the other classes lack, and they resemble {classes}."
 
 
-def wrong_labels(trace: Trace) -> str:
+def wrong_labels(trace: TraceRecord) -> str:
     count = len(trace.wrong_labels)
     return (
         f"{count:,} image{'s' * (count != 1)} may have a wrong label. That is no poison, and "
