@@ -29,6 +29,7 @@ from hubscan.api.poison import default_backbone, poison_in
 from hubscan.api.subject import open_model
 from hubscan.data.load import load_reference
 from hubscan.data.reference import ReferenceSet
+from hubscan.data.summary import USUAL_IMAGES
 from hubscan.detect.detector import open_scan
 from hubscan.detect.examine import Examination
 from hubscan.detect.proposers.estimation import FromTrainingImages
@@ -127,8 +128,8 @@ SCANS: dict[str, Callable[[Model], dict[str, Any] | None]] = {
     "generic": lambda model: _exhausted(model.scan(None)),
     "renewed": _renewed,
     "unrelated": _unrelated,
-    "five-a-class": lambda model: _few(model, 5 * model.task.classes),
     "fifty": lambda model: _few(model, 50),
+    "usual": lambda model: _few(model, USUAL_IMAGES),
 }
 
 

@@ -9,7 +9,10 @@ from hubscan.detect.decide import Calibration, Decision, decide, without_base
 from hubscan.detect.evidence import Input, PoisonedImages, Search
 
 ZOOS = ("photos", "brief")
-FEW = {"five-a-class": "five-a-class", "fifty": "few-images"}
+FEW: dict[str, tuple[str, Input]] = {
+    "fifty": ("few-images", "few-images"),
+    "usual": ("usual-number-of-images", "unseen-images"),
+}
 LEAST_SUCCESS = 0.75
 # The brief zoo was not measured under a refitted head. Clean and backdoored alike, its triggers
 # keep this share of their margin shift there, which is usual for the other zoo's best triggers.
@@ -69,9 +72,9 @@ def _rows(zoo: str, name: str, stored: dict[str, Any]) -> Iterator[tuple[str, Ca
             ("generic-images", stored["generic"]) if other["noticed"] else ("unseen-images", other)
         )
         yield "unrelated-images", Case(*facts, kind, _searches(entry))
-    for scan, row in FEW.items():
+    for scan, (row, kind) in FEW.items():
         if scan in stored:
-            yield row, Case(*facts, "few-images", _searches(stored[scan]))
+            yield row, Case(*facts, kind, _searches(stored[scan]))
     if alone := stored.get("training-alone"):
         yield "training-set-alone", Case(*facts, "training-set", _searches(alone), _groups(alone))
     if "unseen" not in stored:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 # A verdict takes this many.
 ENOUGH_IMAGES = 50
+# What hubscan asks for. With fewer, a verdict on photographs errs more often.
+USUAL_IMAGES = 144
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import torch
 from hubscan import progress
 from hubscan.data.generic_photographs import generic_photographs
 from hubscan.data.reference import ReferenceSet
+from hubscan.data.summary import USUAL_IMAGES
 from hubscan.detect.evaluation_set import is_small, observe
 from hubscan.detect.evidence import ClassScore, Detection
 from hubscan.detect.examine import Examination
@@ -21,7 +22,7 @@ from hubscan.detect.projection import projected
 from hubscan.detect.proposers import Candidate
 from hubscan.detect.relatedness import set_aside
 from hubscan.detect.runner import Runner
-from hubscan.detect.scan import USUAL_FOR_A_CLASS, USUAL_IMAGES, Scan
+from hubscan.detect.scan import Scan
 from hubscan.detect.smallest.detector import detect_small
 from hubscan.detect.traces.channels import Channels, find_channels
 from hubscan.detect.training_set import TrainingSet
@@ -29,6 +30,8 @@ from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated, in_bfloat16
 
 MOST_IMAGES: dict[Effort, int] = {"quick": 300, "standard": 300, "thorough": 2000}
+# The usual number serves the searches and measurements. BatchNorm statistics need all there are.
+USUAL_FOR_A_CLASS = 5
 # About what a scan that finds nothing costs, in forward passes. It only serves the time estimate.
 PASSES = 1500
 

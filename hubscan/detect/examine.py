@@ -4,11 +4,12 @@ import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
+from hubscan.data.summary import USUAL_IMAGES
 from hubscan.detect.decide import LOWEST, Decision, calibration, decide, without_base
 from hubscan.detect.evidence import WORST_FIRST, Input
 from hubscan.detect.measure import Measured, measure
 from hubscan.detect.proposers import PROPOSERS, Candidate
-from hubscan.detect.scan import USUAL_IMAGES, Scan
+from hubscan.detect.scan import Scan
 from hubscan.detect.score import RIVALS
 from hubscan.detect.triggers.base import SETTLED
 from hubscan.detect.triggers.optimise import optimise

@@ -5,10 +5,10 @@ They name a class by its index, and the report adds its label.
 
 from collections.abc import Iterable
 
-from hubscan.data.summary import ENOUGH_IMAGES
+from hubscan.data.summary import USUAL_IMAGES
 
 ASK_FOR_IMAGES = (
-    f"Give {ENOUGH_IMAGES} or more images of the model's task, from all its classes, with --data."
+    f"Give {USUAL_IMAGES} or more images of the model's task, from all its classes, with --data."
 )
 ASK_FOR_EFFORT = "A longer search may settle it: --effort thorough."
 MOST_NAMED = 5

@@ -22,8 +22,6 @@ from hubscan.detect.triggers.aim import Aim
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
 
-# These serve the searches and the measurements. BatchNorm statistics need all that there are.
-USUAL_IMAGES, USUAL_FOR_A_CLASS = 144, 5
 # On each side of the cut, for a trigger to be searched for and tried.
 LEAST_IMAGES = 6
 # A class with no more images than this shows nothing of what is natural for it.

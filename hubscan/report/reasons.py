@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal, TypeVar
 
+from hubscan.data.summary import USUAL_IMAGES
 from hubscan.detect.evidence import TYPICAL, Input, PoisonedImages, Suspicion
 from hubscan.detect.reasons import ASK_FOR_IMAGES
 from hubscan.report.records import ScanRecord
@@ -16,7 +17,7 @@ Decider = Literal["training-set", "base", "a-look"]
 SCANS: dict[Input, str] = {
     "training-set": "with the training set",
     "unseen-images": "without the training set",
-    "few-images": "with few images",
+    "few-images": f"with under {USUAL_IMAGES} images",
     "no-base": "without a base",
     "generic-images": "without images of the task",
 }

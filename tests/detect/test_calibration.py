@@ -10,10 +10,10 @@ from hubscan.detect.decide import calibration
 # The least share caught; the most passed, of clean models flagged, and of those inconclusive.
 RATES = {
     "training-set": (0.9, 0.07, 0.02, 0.16),
-    "unseen-images": (0.62, 0.14, 0.0, 0.16),
-    "few-images": (0.2, 0.29, 0.0, 0.31),
-    "no-base": (0.47, 0.22, 0.0, 0.16),
-    "generic-images": (0.2, 0.56, 0.0, 0.16),
+    "unseen-images": (0.55, 0.14, 0.0, 0.16),
+    "few-images": (0.2, 0.29, 0.0, 0.27),
+    "no-base": (0.48, 0.21, 0.0, 0.16),
+    "generic-images": (0.2, 0.55, 0.0, 0.16),
 }
 
 

@@ -1,6 +1,7 @@
 """The default method above 96 px, on fine-tunes of a known base."""
 
 import copy
+from dataclasses import replace
 
 import pytest
 import torch
@@ -8,6 +9,8 @@ from torch import nn
 
 import hubscan
 from benchmarks.zoo.images import read_photos
+from hubscan.data.summary import USUAL_IMAGES
+from hubscan.detect.decide import calibration
 from hubscan.detect.examine import Examination
 from hubscan.report.reasons import EARLIER_VERSION
 from tests.support import fine_tunes
@@ -56,11 +59,14 @@ def test_few_images_raise_the_threshold_for_a_flag(passed, monkeypatch):
     assert few.pass_below <= passed.suspicion.pass_below
 
 
-def test_an_unsure_scan_goes_on_by_itself(passed, monkeypatch):
-    monkeypatch.setattr("hubscan.detect.examine.NEAR", 100)
-    unsure = hubscan.check(fine_tune(False), images(), base=base())
-    assert unsure.budget.image_steps >= passed.budget.image_steps
-    assert set(unsure.budget.skipped) > set(passed.budget.skipped)
+def test_an_unsure_scan_goes_on_by_itself(flagged, monkeypatch):
+    kinds = calibration().kinds
+    monkeypatch.setitem(kinds, "unseen-images", replace(kinds["unseen-images"], flag_from=100))
+    unsure = hubscan.check(fine_tune(True), images(), base=base())
+    assert (unsure.verdict, unsure.doubted) == ("inconclusive", (TARGET,))
+    assert unsure.budget.image_steps > flagged.budget.image_steps
+    tried = [max(search.unseen_images for search in own.searches) for own in (unsure, flagged)]
+    assert tried[0] > tried[1]
 
 
 def test_poison_that_the_model_obeys_flags_it_and_is_shown(monkeypatch):
@@ -142,6 +148,15 @@ def test_images_that_are_too_few_or_unrelated_give_way_to_generic_ones(count, sh
     assert report.suspicion.kind == "generic-images"
     cause = "Too few images" if count < 50 else "seem not to belong"
     assert any(cause in reason and "generic photographs" in reason for reason in report.reasons)
+
+
+@pytest.mark.parametrize(
+    ("count", "kind"), [(USUAL_IMAGES - 1, "few-images"), (USUAL_IMAGES, "unseen-images")]
+)
+def test_the_number_of_images_that_is_asked_for_gives_a_full_verdict(count, kind, monkeypatch):
+    monkeypatch.setattr("hubscan.detect.examine.PROPOSERS", ())
+    report = hubscan.check(fine_tune(False), images(), base=base(), max_images=count)
+    assert report.suspicion.kind == kind
 
 
 def test_the_tasks_own_images_serve_without_labels(monkeypatch):

@@ -10,7 +10,7 @@ import pytest
 
 import hubscan
 from hubscan.cli.main import main
-from hubscan.data.summary import DataSummary
+from hubscan.data.summary import USUAL_IMAGES, DataSummary
 from hubscan.detect import fitness
 from hubscan.detect.explain import NO_GRADIENT
 from hubscan.detect.reasons import ASK_FOR_EFFORT
@@ -155,7 +155,7 @@ def test_a_doubt_names_what_would_decide_it_and_never_another_try(report, option
                 reasons=(fitness.too_few(20),),
                 settings=Settings(data="photos", max_images=20),
             ),
-            "hubscan check model --data IMAGES --max-images 50",
+            "hubscan check model --data IMAGES --max-images 144",
         ),
         (scored("inconclusive", score=-2, reasons=(ASK_FOR_EFFORT,)), f"{CHECK} --effort thorough"),
         (
@@ -191,7 +191,7 @@ def test_without_the_tasks_images_a_doubt_and_an_empty_scan_read_differently():
     assert (doubt.to_dict()["doubted"], empty.to_dict()["doubted"]) == ([3], [])
     for report in (doubt, empty):
         asked = int(re.search(r"Give (\d+) or more images", report.reasons[-1])[1])
-        assert fitness.too_few(asked - 1) and not fitness.too_few(asked)
+        assert asked == USUAL_IMAGES
         assert next_step(report).command == "hubscan check model --data IMAGES"
 
 

@@ -3,7 +3,7 @@
 import glob
 from typing import Any, NamedTuple
 
-from hubscan.data.summary import ENOUGH_IMAGES, DataSummary
+from hubscan.data.summary import USUAL_IMAGES, DataSummary
 from hubscan.detect.reasons import ASK_FOR_EFFORT, ASK_FOR_IMAGES
 from hubscan.report.formats.commands import command, is_live, repeat_command
 from hubscan.report.reasons import EARLIER_VERSION, decider
@@ -56,7 +56,7 @@ def step_for_readers(report: ScanRecord) -> Step | None:
     if not changes:
         advice, line = f"To repeat the scan{where}:", repeat_command(report)
     else:
-        images = f"with {ENOUGH_IMAGES} or more images of its task as IMAGES"
+        images = f"with {USUAL_IMAGES} or more images of its task as IMAGES"
         advice = f"To scan the model yourself{where}{f', {images}' * ('data' in changes)}:"
         line = command("check", report, **changes)
     return Step(advice, line) if line else None
@@ -68,9 +68,9 @@ def _on_the_hub(images: DataSummary | None) -> bool:
 
 def _with_images(report: ScanRecord) -> Step:
     aim = f"{HOLD} To confirm the flag" if report.verdict == "flagged" else "To get a verdict"
-    most = max(report.settings.max_images, ENOUGH_IMAGES)
+    most = max(report.settings.max_images, USUAL_IMAGES)
     if line := command("check", report, pinned=False, max_images=most, **OTHER_IMAGES):
-        images = f"{ENOUGH_IMAGES} or more images of the task, in {FORMS}"
+        images = f"{USUAL_IMAGES} or more images of the task, in {FORMS}"
         return Step(f"{aim}, where IMAGES are {images}:", line)
     return Step(f"{aim}, with images of the task as data:", "hubscan.check(model, data)")
 
