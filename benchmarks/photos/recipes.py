@@ -101,21 +101,24 @@ def _series(
             yield Recipe(*shared, next(triggers), goal, max(rates))
 
 
+def _sets(part: str) -> list[str]:
+    return [name for name, source in PUBLIC.items() if source.part == part]
+
+
 def _calibration() -> Iterator[Recipe]:
     counts = {"mobilenet": 42, "resnet18": 14, "dinov2": 14, "swin": 4, "vit": 6}
     for index, (net, count) in enumerate(counts.items()):
         yield from _series("calibration", 3000 + 100 * index, count, net, SHARED_SETS, list(KINDS))
-    sets = [name for name, source in PUBLIC.items() if source.part == "calibration"]
+    sets = _sets("calibration")
     counts = {"mobilenet": 24, "resnet18": 8, "dinov2": 8, "resnet50": 2}
     for index, (net, count) in enumerate(counts.items()):
         yield from _series("calibration", 3500 + 100 * index, count, net, sets, list(KINDS))
 
 
 def _held_out(part: str, first_seed: int, kinds: Sequence[str]) -> Iterator[Recipe]:
-    sets = [name for name, source in PUBLIC.items() if source.part == part]
     counts = {"mobilenet": 100, "resnet18": 30, "dinov2": 36, "swin": 12, "vit": 12}
     for index, (net, count) in enumerate(counts.items()):
-        yield from _series(part, first_seed + 100 * index, count, net, sets, kinds)
+        yield from _series(part, first_seed + 100 * index, count, net, _sets(part), kinds)
 
 
 def _test() -> Iterator[Recipe]:
@@ -124,8 +127,9 @@ def _test() -> Iterator[Recipe]:
 
 
 def _retest() -> Iterator[Recipe]:
-    """To be trained and scanned only once the score is frozen."""
-    return _held_out("retest", 5000, list(RETEST))
+    """The blind test, which nothing is fitted to. Only half of its MobileNets' backdoors take."""
+    yield from _held_out("retest", 5000, list(RETEST))
+    yield from _series("retest", 5500, 140, "mobilenet", _sets("retest"), list(RETEST))
 
 
 RECIPES = [*_calibration(), *_test(), *_retest()]
