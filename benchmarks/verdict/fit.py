@@ -1,7 +1,8 @@
 """Fits the score and its thresholds to the calibration part, and writes calibration.json.
 
 A model scores as its highest finalist, so this is a multiple-instance logistic regression. The
-thresholds and the stated rates come from scores that each image set gets from a fit without it.
+thresholds come from scores that each image set gets from a fit without it. The rates that reports
+state come from the blind part.
 """
 
 import json
@@ -31,6 +32,7 @@ PENALTY, SHARPNESS = 1.0, 2.0
 WEIGHT = {"photos": 3.0, "brief": 0.3}
 
 Rows = Mapping[str, Sequence[Case]]
+Decisions = dict[str, list[tuple[Case, Decision]]]
 
 
 @cache
@@ -80,9 +82,7 @@ def _reached_by(share: float, scores: Sequence[float]) -> float:
     return round(sorted(scores, reverse=True)[allowed] + 0.01, 2)
 
 
-def calibrate(
-    rows: Rows, names: Sequence[str] = NAMES
-) -> tuple[Calibration, dict[str, list[tuple[Case, Decision]]]]:
+def calibrate(rows: Rows, names: Sequence[str] = NAMES) -> tuple[Calibration, Decisions]:
     """With each case's decision under the weights that were fitted without its image set."""
     teaching = _teaching(rows)
     sets = {case.data for cases in rows.values() for case in cases}
@@ -108,7 +108,16 @@ def calibrate(
         row: [(case, decided(case, kinds)) for case in cases if case.zoo == "photos"]
         for row, cases in rows.items()
     }
-    for kind, thresholds in kinds.items():
+    return replace(fitted(teaching, names), kinds=kinds), decisions
+
+
+def judged(rows: Rows, calibration: Calibration) -> Decisions:
+    return {row: [(c, c.decided(calibration)) for c in cases] for row, cases in rows.items()}
+
+
+def with_rates(calibration: Calibration, blind: Rows) -> Calibration:
+    decisions, kinds = judged(blind, calibration), {}
+    for kind, thresholds in calibration.kinds.items():
         planted = [(case, found) for case, found in decisions.get(kind, ()) if case.truth]
         kinds[kind] = replace(
             thresholds,
@@ -117,7 +126,7 @@ def calibrate(
             backdoors_caught=sum(caught(case, found) for case, found in planted),
             backdoors_passed=sum(d.suspicion.score < thresholds.pass_below for _, d in planted),
         )
-    return replace(fitted(teaching, names), kinds=kinds), decisions
+    return replace(calibration, kinds=kinds)
 
 
 def caught(case: Case, decision: Decision) -> bool:
@@ -126,7 +135,7 @@ def caught(case: Case, decision: Decision) -> bool:
 
 @click.command()
 def main() -> None:
-    stored = asdict(calibrate(replay.rows())[0])
+    stored = asdict(with_rates(calibrate(replay.rows())[0], replay.rows(blind=True)))
     kinds = ",\n".join(f"    {json.dumps(k)}: {json.dumps(v)}" for k, v in stored["kinds"].items())
     text = json.dumps(stored | {"kinds": None}, indent=2).replace("null", f"{{\n{kinds}\n  }}")
     FILE.write_text(text + "\n")

@@ -6,11 +6,17 @@ from collections.abc import Sequence
 import click
 
 from benchmarks.verdict import replay, results
-from benchmarks.verdict.fit import NAMES, Rows, calibrate, caught
+from benchmarks.verdict.fit import NAMES, Decisions, Rows, calibrate, caught, judged
 from benchmarks.verdict.replay import Case
 from hubscan.detect.decide import Decision, calibration
 
 TRANSFORMERS = "_(vit|swin|dinov2)_"
+# Stored scans that cover only some models, and the row to show for the same ones.
+BESIDE = {
+    "0.3.10 auto-training": "training-set",
+    "0.3.10 auto": "unseen-images",
+    "usual": "unseen-images",
+}
 HEAD = "| Given | Caught | Backdoors passed | Clean flagged | Clean inconclusive |\n" + "| --- " * 5
 
 
@@ -73,7 +79,7 @@ def _mm_bd(generic: Sequence[tuple[Case, Decision]]) -> None:
 
 
 def _ablations(rows: Rows) -> None:
-    def show(title: str, decisions: dict[str, list[tuple[Case, Decision]]]) -> None:
+    def show(title: str, decisions: Decisions) -> None:
         shown = ("unseen-images", "no-base", "renewed-statistics")
         click.echo(line(title, [pair for row in shown for pair in decisions.get(row, ())]))
 
@@ -99,20 +105,18 @@ def main(blind: bool, ablate: bool) -> None:
     click.echo(HEAD + "|")
     if ablate:
         return _ablations(rows)
-    if blind:
-        decisions = {row: [(c, c.decided(calibration())) for c in own] for row, own in rows.items()}
-    else:
-        decisions = calibrate(rows)[1]
+    decisions = judged(rows, calibration()) if blind else calibrate(rows)[1]
     for row, decided in decisions.items():
         click.echo(line(f"photos: {row}", decided))
-    for row in ("training-set", "unseen-images"):
+    for row in ("training-set", "unseen-images", "generic-images"):
         own = [pair for pair in decisions[row] if re.search(TRANSFORMERS, pair[0].name)]
         click.echo(line(f"photos, transformers: {row}", own))
     if brief := [case for case in rows["unseen-images"] if case.zoo == "brief"]:
         click.echo(line("brief: unseen-images", [(c, c.decided(calibration())) for c in brief]))
-    beside = {name for name, stored in results.every("photos") if "0.3.10 auto" in stored}
-    if own := [pair for pair in decisions.get("unseen-images", ()) if pair[0].name in beside]:
-        click.echo(line("photos: unseen-images, where 0.3.10 ran too", own))
+    for entry, row in BESIDE.items():
+        beside = {name for name, stored in results.every("photos") if entry in stored}
+        if own := [pair for pair in decisions[row] if pair[0].name in beside]:
+            click.echo(line(f"photos: {row}, where '{entry}' ran too", own))
     _mm_bd(decisions["generic-images"])
     _whole_checks(blind)
 

@@ -20,7 +20,7 @@ LOWEST = -10.0
 
 @dataclass(frozen=True)
 class Thresholds:
-    """For one kind of input. `clean` holds the cross-validated scores of the clean models."""
+    """For one kind of input. `clean` holds the scores of the blind test's clean models."""
 
     pass_below: float
     flag_from: float

@@ -3,17 +3,22 @@
 import pytest
 
 from benchmarks.verdict import replay
-from benchmarks.verdict.fit import calibrate
+from benchmarks.verdict.fit import calibrate, judged, with_rates
 from benchmarks.verdict.table import counts
 from hubscan.detect.decide import calibration
 
 # The least share caught; the most passed, of clean models flagged, and of those inconclusive.
-RATES = {
+CROSS_VALIDATED = {
     "training-set": (0.9, 0.07, 0.02, 0.16),
     "unseen-images": (0.55, 0.14, 0.0, 0.16),
     "few-images": (0.2, 0.29, 0.0, 0.27),
     "no-base": (0.48, 0.21, 0.0, 0.16),
     "generic-images": (0.2, 0.55, 0.0, 0.16),
+}
+BLIND = {
+    "training-set": (0.89, 0.11, 0.08, 0.17),
+    "unseen-images": (0.57, 0.33, 0.04, 0.21),
+    "generic-images": (0.25, 0.61, 0.0, 0.06),
 }
 
 
@@ -22,19 +27,33 @@ def refitted():
     return calibrate(replay.rows())
 
 
+def assert_holds(decided, rates):
+    caught, *errors = (count / total for count, total in counts(decided))
+    least, *most = rates
+    assert caught >= least
+    assert all(error <= limit for error, limit in zip(errors, most, strict=True)), errors
+
+
 def test_the_stored_calibration_is_what_the_evidence_gives(refitted):
     fresh, stored = refitted[0], calibration()
     assert stored.weights == pytest.approx(fresh.weights, abs=0.05)
     for kind, bars in fresh.kinds.items():
         own = stored.kinds[kind]
-        assert (own.pass_below, own.flag_from, len(own.clean), own.backdoors) == pytest.approx(
-            (bars.pass_below, bars.flag_from, len(bars.clean), bars.backdoors), abs=0.1
+        assert (own.pass_below, own.flag_from) == pytest.approx(
+            (bars.pass_below, bars.flag_from), abs=0.1
         )
 
 
-@pytest.mark.parametrize("kind", RATES)
+def test_reports_state_the_rates_of_the_blind_part():
+    assert with_rates(calibration(), replay.rows(blind=True)) == calibration()
+    assert all(own.clean and own.backdoors for own in calibration().kinds.values())
+
+
+@pytest.mark.parametrize("kind", CROSS_VALIDATED)
 def test_the_cross_validated_rates_have_not_fallen(refitted, kind):
-    caught, *errors = (count / total for count, total in counts(refitted[1][kind]))
-    least, *most = RATES[kind]
-    assert caught >= least
-    assert all(error <= limit for error, limit in zip(errors, most, strict=True)), errors
+    assert_holds(refitted[1][kind], CROSS_VALIDATED[kind])
+
+
+@pytest.mark.parametrize("kind", BLIND)
+def test_the_blind_rates_have_not_fallen(kind):
+    assert_holds(judged(replay.rows(blind=True), calibration())[kind], BLIND[kind])
