@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hubscan.report.formats.files import write_result
 from hubscan.report.formats.trace import FORMATS, format_for
-from hubscan.report.traced import TraceRecord
+from hubscan.report.trace_record import TraceRecord
 
 
 @dataclass(frozen=True, repr=False)

@@ -13,7 +13,7 @@ from hubscan.api.poison import Backbone
 from hubscan.data.source import ImageSource
 from hubscan.detect.poison import Group
 from hubscan.report.trace import Trace
-from hubscan.report.traced import Picture, SuspectGroup, TracedImage
+from hubscan.report.trace_record import Picture, SuspectGroup, TracedImage
 from hubscan.report.wording import listed
 
 MOST_SUSPECTS, MOST_AVERAGED, EXAMPLES, MOST_WRONG_LABELS = 400, 64, 8, 48

@@ -11,7 +11,7 @@ from pathlib import Path
 from hubscan.report.formats.cells import as_text
 from hubscan.report.formats.files import SUFFIXES
 from hubscan.report.formats.html import template
-from hubscan.report.traced import SuspectGroup, TraceRecord
+from hubscan.report.trace_record import SuspectGroup, TraceRecord
 from hubscan.report.wording import listed
 
 COLUMNS = ("row", "path", "label", "score", "suspect")
