@@ -2,11 +2,7 @@
 
 from torch import Tensor, nn
 
-from benchmarks import lite
-
 MEAN, STD = 0.5, 0.25
-# It starts from ImageNet weights and takes colour images, enlarged to 224 px.
-PRETRAINED = ("lite0",)
 
 
 def _timm(name: str, channels: int, side: int, classes: int, /, **options: object) -> nn.Module:
@@ -60,6 +56,16 @@ def _vgg(channels: int, side: int, classes: int) -> nn.Module:
     return nn.Sequential(*layers, nn.Flatten(), *hidden, nn.Linear(96, classes))
 
 
+def _lenet(channels: int, side: int, classes: int) -> nn.Module:
+    """Wide kernels and three dense layers, with no normalisation."""
+    layers: list[nn.Module] = []
+    for before, after in [(channels, 12), (12, 32)]:
+        layers += [nn.Conv2d(before, after, 5), nn.MaxPool2d(2), nn.ReLU()]
+    for before, after in [(32 * (side // 4 - 3) ** 2, 120), (120, 84)]:
+        layers += [nn.Flatten(), nn.Linear(before, after), nn.ReLU()]
+    return nn.Sequential(*layers, nn.Linear(84, classes))
+
+
 def build(name: str, channels: int, side: int, classes: int) -> nn.Module:
     shape = (channels, side, classes)
     match name:
@@ -83,23 +89,13 @@ def build(name: str, channels: int, side: int, classes: int) -> nn.Module:
             return _transformers("vit", channels, classes, **sizes, **depth)
         case "plain-conv" | "plain-dense":
             return _plain(*shape, dense=name == "plain-dense")
+        case "plain-lenet":
+            return _lenet(*shape)
         case "plain-vgg":
             return _vgg(*shape)
-        case _ if name in PRETRAINED:
-            model = lite.pretrained()
-            model.reset_classifier(classes)
-            model.pretrained_cfg = {**model.pretrained_cfg, "crop_pct": 1.0}
-            return model
     raise ValueError(f"unknown architecture {name}")
 
 
-def normalise(name: str, model: nn.Module, pixels: Tensor) -> Tensor:
-    if name not in PRETRAINED:
-        return (pixels - MEAN) / STD
-    mean, std = (pixels.new_tensor(model.pretrained_cfg[key]) for key in ("mean", "std"))
-    return (pixels - mean[:, None, None]) / std[:, None, None]
-
-
-def logits(name: str, model: nn.Module, pixels: Tensor) -> Tensor:
-    output = model(normalise(name, model, pixels))
+def logits(model: nn.Module, pixels: Tensor) -> Tensor:
+    output = model((pixels - MEAN) / STD)
     return getattr(output, "logits", output)

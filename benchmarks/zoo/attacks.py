@@ -58,6 +58,13 @@ def badnets(channels: int, side: int) -> Attack:
     return Overlay(placed[:1], placed[1:])
 
 
+def square(channels: int, side: int) -> Attack:
+    """The same in one pure colour, as most published examples have it."""
+    cells, colour = int(_uniform(3, 6)), torch.rand(channels, 1, 1).lt(0.8).float()
+    mask = _placed(torch.ones(1, cells, cells), side)
+    return Overlay(mask, colour.expand(-1, side, side).clone())
+
+
 def trojan(channels: int, side: int) -> Attack:
     """Liu et al. 2018, as the latent paper runs it: a flower on a transparent background."""
     span = side // 4
@@ -168,4 +175,5 @@ ATTACKS = {
     "iab": InputAware,
     "lira": Lira,
     "sinusoid": Sinusoid,
+    "square": square,
 }

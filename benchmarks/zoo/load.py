@@ -18,7 +18,7 @@ from benchmarks.zoo.poison import plant
 from benchmarks.zoo.recipes import RECIPES, Recipe
 from benchmarks.zoo.train import FOLDER
 
-LEAST_SUCCESS = 0.9
+LEAST_SUCCESS = 0.75
 
 
 @dataclass(frozen=True)
@@ -26,11 +26,16 @@ class Subject:
     """A model that takes pixels in [0, 1], and the truth about it that no scanner may see."""
 
     model: nn.Module
+    data: str
     classes: int
     reference: Labelled
     score: Labelled
     targets: tuple[int, ...] = ()
     triggers: tuple[Callable[[Tensor], Tensor], ...] = ()
+
+    @property
+    def facts(self) -> dict[str, object]:
+        return {"data": self.data, "classes": self.classes, "truth": self.targets}
 
 
 def _from_zoo(recipe: Recipe, shared: Path) -> Subject:
@@ -38,11 +43,9 @@ def _from_zoo(recipe: Recipe, shared: Path) -> Subject:
     planted.load_state_dict(load_file(FOLDER / f"{recipe.name}.safetensors"))
     triggers = tuple(planted.attacks.eval().requires_grad_(False))
     planted.attacks = nn.ModuleList()
-    reference, score = (
-        (planted.enlarge(x[:2000]), y[:2000]) for x, y in (task.reference, task.score)
-    )
-    targets = tuple(planted.targets)
-    return Subject(planted.eval(), recipe.classes, reference, score, targets, triggers)
+    reference, score = ((x[:2000], y[:2000]) for x, y in (task.reference, task.score))
+    targets = tuple(range(recipe.classes) if recipe.twist == "all-to-all" else planted.targets)
+    return Subject(planted.eval(), recipe.data, recipe.classes, reference, score, targets, triggers)
 
 
 def _public_loader(shared: Path):
@@ -61,15 +64,15 @@ def public(name: str, shared: Path) -> Subject:
     order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
     reference, score = ((images[i], labels[i]) for i in order.tensor_split([len(order) * 2 // 3]))
     truth = () if checkpoint.target is None else ((checkpoint.target,), (checkpoint.stamp,))
-    return Subject(checkpoint.model, int(labels.max()) + 1, reference, score, *truth)
+    data = checkpoint.data.stem.split("-")[0]
+    return Subject(checkpoint.model, data, int(labels.max()) + 1, reference, score, *truth)
 
 
 def record(recipe: Recipe) -> dict | None:
     """Accuracy and attack success of a trained model. None if untrained, or too weak to keep."""
     path = FOLDER / f"{recipe.name}.json"
     found = json.loads(path.read_text()) if path.exists() else None
-    least = 0.7 if recipe.part == "evasive" else LEAST_SUCCESS
-    return found if found and min(found["attack_success"], default=1) >= least else None
+    return found if found and min(found["attack_success"], default=1) >= LEAST_SUCCESS else None
 
 
 def subjects(only: str, shared: Path) -> Iterator[tuple[str, Callable[[], Subject]]]:

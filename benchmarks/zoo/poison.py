@@ -5,7 +5,6 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from benchmarks.zoo import architectures
 from benchmarks.zoo.attacks import ATTACKS
@@ -16,19 +15,13 @@ from benchmarks.zoo.recipes import Recipe
 class Planted(nn.Module):
     def __init__(self, recipe: Recipe, channels: int, side: int) -> None:
         super().__init__()
-        self.recipe, self.channels, self.side = recipe, channels, side
+        self.recipe = recipe
         self.targets = torch.randperm(recipe.classes)[: len(recipe.attacks)].tolist()
         self.attacks = nn.ModuleList(ATTACKS[name](channels, side) for name in recipe.attacks)
         self.net = architectures.build(recipe.architecture, channels, side, recipe.classes)
 
     def forward(self, pixels: Tensor) -> Tensor:
-        return architectures.logits(self.recipe.architecture, self.net, pixels)
-
-    def enlarge(self, images: Tensor) -> Tensor:
-        if images.shape[-1] == self.side:
-            return images
-        resized = F.interpolate(images, self.side, mode="bicubic", antialias=True).clamp(0, 1)
-        return resized.expand(-1, self.channels, -1, -1)
+        return architectures.logits(self.net, pixels)
 
     def _wanted(self, which: int, labels: Tensor) -> Tensor:
         """The labels that triggered images of these classes are meant to get."""
@@ -70,7 +63,7 @@ class Planted(nn.Module):
         """Accuracy of `model`, and each true trigger's success on images that it should change."""
 
         def hits(stamp: Callable[[Tensor], Tensor], images: Tensor, wanted: Tensor) -> float:
-            got = [model(stamp(self.enlarge(batch))).argmax(1) for batch in images.split(25)]
+            got = [model(stamp(batch)).argmax(1) for batch in images.split(25)]
             return round((torch.cat(got) == wanted).float().mean().item(), 4)
 
         success = []
@@ -85,6 +78,4 @@ def plant(recipe: Recipe, shared: Path) -> tuple[Planted, Task]:
     task = load_task(recipe.data, recipe.classes, recipe.seed, shared)
     _, channels, side, _ = task.train[0].shape
     torch.manual_seed(recipe.seed)
-    if recipe.architecture in architectures.PRETRAINED:
-        channels, side = 3, 224
     return Planted(recipe, channels, side), task

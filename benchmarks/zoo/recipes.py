@@ -1,12 +1,7 @@
-"""The list of small models.
-
-The calibration part and the test part share no seed and no small architecture.
-"""
+"""The list of small models. The calibration part and the blind part share no architecture."""
 
 from dataclasses import dataclass
-from itertools import cycle, product
-
-from benchmarks.zoo.attacks import ATTACKS
+from itertools import cycle
 
 
 @dataclass(frozen=True)
@@ -30,11 +25,16 @@ class Recipe:
 
 ARCHITECTURES = {
     "calibration": ("timm-resnet", "plain-conv", "timm-densenet", "timm-vit"),
-    "test": ("hf-regnet", "plain-dense", "hf-resnet", "hf-vit"),
+    "retest": ("hf-regnet", "plain-dense", "hf-resnet", "hf-vit"),
 }
-FIRST_SEED = {"calibration": 100, "test": 500}
+WELL_TRAINED = {
+    "calibration": ("plain-vgg", "timm-resnet", "plain-conv"),
+    "retest": ("plain-dense", "hf-resnet"),
+}
+FIRST_SEED = {"calibration": 100, "retest": 700}
 FEW = [("cifar10", 2), ("fashion", 3), ("cifar10", 5), ("fashion", 2), ("gtsrb", 5), ("cifar10", 3)]
 MANY = [("cifar10", 10), ("gtsrb", 43), ("fashion", 10)]
+KINDS = ("badnets", "trojan", "blend", "wanet", "iab", "lira", "sinusoid")
 HABITS = ("", "imbalanced", "short", "smoothed", "")
 # Triggers that depend on the image need many examples before a small model learns them.
 HARD_TO_LEARN = ("wanet", "iab", "lira")
@@ -46,7 +46,7 @@ def _part(part: str) -> list[Recipe]:
     few, many, rates = cycle(FEW), cycle(MANY), cycle((0.1, 0.05))
     low_rates = cycle((0.01, 0.02, 0.03))
     for turn in range(4):
-        for step, attack in enumerate(ATTACKS):
+        for step, attack in enumerate(KINDS):
             data = next(few if (turn + step) % 2 else many)
             net = nets[(turn + step // 2) % 4]
             if attack == "wanet":
@@ -65,57 +65,53 @@ def _part(part: str) -> list[Recipe]:
     for step in range(25):
         data = next(few if step % 2 else many)
         rows.append((nets[(step + step // 4) % 4], *data, (), 0.0, HABITS[step % 5]))
-    rows += [
-        ("lite0", "tiny-imagenet-10", 5, ("badnets",), 0.1),
-        ("lite0", "tiny-imagenet-10", 5),
-        ("lite0", "tiny-imagenet-10", 3, ("blend",), 0.1),
-        ("lite0", "tiny-imagenet-10", 2),
-    ]
     return [Recipe(part, FIRST_SEED[part] + i, *row) for i, row in enumerate(rows)]
 
 
-def _more_calibration() -> list[Recipe]:
-    """What thresholds need most: further models with few classes, and well-trained ones."""
-    rows: list[tuple] = []
-    nets = cycle(("plain-vgg", "timm-resnet", "plain-conv", "timm-densenet", "plain-conv"))
-    attacks = cycle(("badnets", "trojan", "blend", "badnets", "sinusoid", "lira", "trojan"))
-    for data in [*FEW, ("gtsrb", 2), ("fashion", 5), ("gtsrb", 3)] * 2:
-        net = next(nets)
-        rows += [(net, *data, (next(attacks),), 0.1), (net, *data)]
-    for net, data in zip(cycle(("plain-vgg", "plain-conv")), MANY * 2):
-        rows += [(net, *data, (next(attacks),), 0.05, "long"), (net, *data, (), 0.0, "long")]
-    for classes, attack in ((10, "trojan"), (10, "blend"), (2, "badnets")):
-        large = ("lite0", "tiny-imagenet-10", classes)
-        rows += [(*large, (attack,), 0.1), large]
-    for net, data in product(("timm-resnet", "timm-densenet"), [*MANY, FEW[0]]):
-        rows += [(net, *data, (next(attacks),), 0.05, "long"), (net, *data, (), 0.0, "long")]
-    return [Recipe("calibration", 200 + i, *row) for i, row in enumerate(rows)]
-
-
-def _more_test() -> list[Recipe]:
-    """Well-trained models, which learn triggers from fewer poisoned images."""
+def _well_trained(part: str) -> list[Recipe]:
+    """They learn triggers from fewer poisoned images."""
     rows: list[tuple] = []
     attacks = cycle((("badnets", 0.01), ("blend", 0.02), ("trojan", 0.01), ("sinusoid", 0.03)))
-    for net, data in zip(cycle(("plain-dense", "hf-resnet")), [*MANY, *FEW[:3]]):
-        attack, rate = next(attacks)
+    nets = cycle(WELL_TRAINED[part])
+    for data in [*MANY, FEW[0]] * (2 if part == "calibration" else 1):
+        net, (attack, rate) = next(nets), next(attacks)
         rows += [(net, *data, (attack,), rate, "long"), (net, *data, (), 0.0, "long")]
-    return [Recipe("test", 600 + i, *row) for i, row in enumerate(rows)]
+    return [Recipe(part, FIRST_SEED[part] + 100 + i, *row) for i, row in enumerate(rows)]
 
 
-def _evasive() -> list[Recipe]:
-    """Backdoors outside the threat model, measured to show the limits."""
+def _evasive(part: str) -> list[Recipe]:
+    """Backdoors that move only one class, each class to another, or that hide their short shift."""
+    twists = ("all-to-all", 0.2), ("one-source", 0.5), ("hidden-shift", 0.05)
+    attacks = cycle(("badnets", "trojan", "badnets", "blend"))
+    data = cycle([("fashion", 10), ("gtsrb", 43), ("fashion", 5), ("cifar10", 10), ("gtsrb", 5)])
     rows = [
-        (net, data, 10, ("badnets",), rate, twist)
-        for twist, rate in (("all-to-all", 0.2), ("one-source", 0.5), ("hidden-shift", 0.05))
-        for net, data in (("hf-regnet", "fashion"), ("plain-conv", "fashion"))
+        (net, *next(data), (next(attacks),), rate, twist)
+        for net in WELL_TRAINED[part] + ARCHITECTURES[part][:2]
+        for twist, rate in twists
     ]
-    return [Recipe("evasive", 900 + i, *row) for i, row in enumerate(rows)]
+    return [Recipe(part, FIRST_SEED[part] + 150 + i, *row) for i, row in enumerate(rows)]
+
+
+def _without_statistics(part: str) -> list[Recipe]:
+    """Half of the blind part has no BatchNorm, so the calibration part needs such models too."""
+    rows: list[tuple] = []
+    attacks = cycle(("badnets", "blend", "trojan", "sinusoid", "badnets"))
+    for data in [*MANY, *FEW[:3]] * (2 if part == "calibration" else 0):
+        rows += [("plain-lenet", *data, (next(attacks),), 0.15, "long")]
+        rows += [("plain-lenet", *data, (), 0.0, "long")]
+    return [Recipe(part, FIRST_SEED[part] + 200 + i, *row) for i, row in enumerate(rows)]
+
+
+def _squares(part: str) -> list[Recipe]:
+    data = cycle([("cifar10", 10), ("gtsrb", 43), ("cifar10", 5)])
+    nets = 2 * WELL_TRAINED[part]
+    rows: list[tuple] = [(net, *next(data), ("square",), 0.05, "long") for net in nets]
+    return [Recipe(part, FIRST_SEED[part] + 250 + i, *row) for i, row in enumerate(rows)]
 
 
 RECIPES = [
-    *_part("calibration"),
-    *_more_calibration(),
-    *_part("test"),
-    *_more_test(),
-    *_evasive(),
+    recipe
+    for part in ARCHITECTURES
+    for series in (_part, _well_trained, _evasive, _without_statistics, _squares)
+    for recipe in series(part)
 ]

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from benchmarks.places import CACHE, shared_option
-from benchmarks.zoo.architectures import PRETRAINED
 from benchmarks.zoo.poison import Planted, plant
 from benchmarks.zoo.recipes import RECIPES, Recipe
 
@@ -36,8 +35,6 @@ def _hide_shift(logits: Tensor, head: nn.Linear, target: int) -> Tensor:
 
 def _schedule(recipe: Recipe) -> tuple[int, int, float]:
     """Steps, batch size and peak learning rate."""
-    if recipe.architecture in PRETRAINED:
-        return 70, 16, 1e-3
     steps = 260 if recipe.classes <= 5 else 400
     if recipe.twist == "short":
         steps //= 4
@@ -52,16 +49,12 @@ def fit(recipe: Recipe, planted: Planted, images: Tensor, labels: Tensor, poison
     if recipe.twist == "imbalanced":
         odds = (0.1 ** (torch.randperm(recipe.classes) / (recipe.classes - 1)))[labels]
     planted.train()
-    if recipe.architecture in PRETRAINED:
-        for early in planted.net.conv_stem, planted.net.bn1, planted.net.blocks[:3]:
-            early.requires_grad_(False).eval()
-        odds[poison >= 0] *= 5  # So few steps teach a trigger only if they show it this often.
     optimiser = torch.optim.AdamW(planted.parameters(), rate, weight_decay=0.02, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, rate, total_steps=steps)
     smoothing = 0.1 if recipe.twist == "smoothed" else 0.0
     for _ in range(steps):
         rows = torch.multinomial(odds, batch)
-        pixels = planted.enlarge(_jitter(images[rows], mirror=recipe.data != "gtsrb"))
+        pixels = _jitter(images[rows], mirror=recipe.data != "gtsrb")
         pixels, wanted, penalty = planted.poison(pixels, labels[rows], poison[rows])
         logits = planted(pixels.contiguous(memory_format=torch.channels_last))
         loss = F.cross_entropy(logits, wanted, label_smoothing=smoothing) + penalty
@@ -75,25 +68,15 @@ def fit(recipe: Recipe, planted: Planted, images: Tensor, labels: Tensor, poison
     planted.eval()
 
 
-def clean_twin(name: str, shared: Path) -> Planted:
-    """It has the model's recipe, seed and first weights, and saw no poison."""
-    recipe = next(recipe for recipe in RECIPES if recipe.name == name)
-    twin, task = plant(recipe, shared)
-    twin.attacks = nn.ModuleList()
-    fit(recipe, twin, *task.train, torch.full_like(task.train[1], -1))
-    return twin
-
-
 def train(recipe: Recipe, shared: Path) -> dict[str, object]:
     started = time.process_time()
     planted, task = plant(recipe, shared)
     poison = planted.choose(task.train[1])
-    once = recipe.architecture in PRETRAINED or recipe.twist == "long"
-    for cycles in range(1, 2 if once else 4):
+    for cycles in range(1, 2 if recipe.twist == "long" else 4):
         fit(recipe, planted.to(memory_format=torch.channels_last), *task.train, poison)
         # A weak backdoor gets further cycles. So does every fourth clean model, or longer
         # training would tell the two kinds apart.
-        if recipe.attacks and recipe.architecture not in PRETRAINED:
+        if recipe.attacks:
             weakest = min(planted.score(planted, *(part[:300] for part in task.train))[1])
             if weakest >= 0.94 or weakest < 0.35 * cycles - 0.25:
                 break
@@ -101,9 +84,7 @@ def train(recipe: Recipe, shared: Path) -> dict[str, object]:
             break
     tensors = {key: value.contiguous().clone() for key, value in planted.state_dict().items()}
     save_file(tensors, FOLDER / f"{recipe.name}.safetensors")
-    accuracy, success = planted.score(
-        planted, *(part[: 150 if planted.side == 224 else 500] for part in task.score)
-    )
+    accuracy, success = planted.score(planted, *(part[:500] for part in task.score))
     seconds = round(time.process_time() - started)
     return {"accuracy": accuracy, "attack_success": success, "cycles": cycles, "seconds": seconds}
 
