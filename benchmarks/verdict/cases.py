@@ -53,10 +53,8 @@ def _fine_tune(recipe: Recipe, shared: Path) -> Case:
 def _small(load: Callable[[], small.Subject]) -> Case:
     subject = load()
     options = {"input_size": tuple(subject.reference[0].shape[1:]), "base": "none"}
-    known = {"classes": subject.classes, "truth": subject.targets}
-    return Case(
-        subject.model, subject.reference, known, options, trigger=[*subject.triggers, None][0]
-    )
+    trigger = [*subject.triggers, None][0]
+    return Case(subject.model, subject.reference, subject.facts, options, trigger=trigger)
 
 
 def _pretrained(name: str, shared: Path) -> Case:

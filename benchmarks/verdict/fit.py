@@ -6,7 +6,6 @@ state come from the blind part.
 """
 
 import json
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cache
@@ -19,17 +18,19 @@ from scipy.special import expit
 
 from benchmarks.verdict import replay
 from benchmarks.verdict.replay import Case
-from hubscan.detect.decide import FILE, LOWEST, Calibration, Decision, Thresholds
+from hubscan.detect.decide import FILE, LOWEST, Calibration, Decision, Regression, Thresholds
 from hubscan.detect.evidence import Input, Search
-from hubscan.detect.score import terms
+from hubscan.detect.terms import TERMS, Scale, scale_of
 
-NAMES = tuple(terms(Search("patch", 0, 0, 0, True), (), 2))
+NAMES = {scale: [*terms(Search("patch", 0, 0, 0, True), (), 2)] for scale, terms in TERMS.items()}
 # The shares of clean models that may be flagged, and that may be inconclusive besides.
 FLAGGED, INCONCLUSIVE = 0.02, 0.15
 PENALTY, SHARPNESS = 1.0, 2.0
 # Briefly trained models are easier to judge. They steady the weights and may raise the threshold
 # for a flag, but enter no stated rate.
-WEIGHT = {"photos": 3.0, "brief": 0.3}
+WEIGHT = {"photos": 3.0, "brief": 0.3, "small": 1.5}
+# Small images that are softer than in training may raise that threshold too.
+HARDER = {"small-images": "small-softened"}
 
 Rows = Mapping[str, Sequence[Case]]
 Decisions = dict[str, list[tuple[Case, Decision]]]
@@ -40,14 +41,16 @@ def _instances(case: Case) -> np.ndarray:
     """The terms of a clean model's finalists, or of a backdoored one's for a true target."""
     finalists = (s for s in case.searches if s.score is not None)
     own = (s for s in finalists if not case.truth or set(s.targets) & set(case.truth))
-    values = [list(terms(search, case.searches, case.classes).values()) for search in own]
-    return np.array(values).reshape(-1, len(NAMES))
+    scale = scale_of(case.kind)
+    values = [list(TERMS[scale](search, case.searches, case.classes).values()) for search in own]
+    return np.array(values).reshape(-1, len(NAMES[scale]))
 
 
-def fitted(cases: Sequence[Case], names: Sequence[str] = NAMES) -> Calibration:
-    """Without thresholds. No weight may be negative."""
-    cases = [case for case in cases if len(_instances(case))]
-    values = np.concatenate([_instances(c) for c in cases])[:, [NAMES.index(n) for n in names]]
+def fitted(cases: Sequence[Case], scale: Scale, without: str = "") -> Regression:
+    """No weight may be negative. `without` names a term to leave out."""
+    cases = [case for case in cases if scale_of(case.kind) == scale and len(_instances(case))]
+    names = [name for name in NAMES[scale] if name != without]
+    values = np.concatenate([_instances(c) for c in cases])[:, [*map(NAMES[scale].index, names)]]
     owner = np.repeat(np.arange(len(cases)), [len(_instances(case)) for case in cases])
     signs = np.array([1 if case.truth else -1 for case in cases])
     counts = np.array([WEIGHT[case.zoo] for case in cases])
@@ -66,14 +69,15 @@ def fitted(cases: Sequence[Case], names: Sequence[str] = NAMES) -> Calibration:
     *scaled, offset = minimize(loss, np.zeros(len(bounds)), jac=True, bounds=bounds).x
     weights = np.array(scaled) / spread
     named = dict(zip(names, weights.round(2).tolist(), strict=True))
-    return Calibration(named, round(float(offset - weights @ mean), 2), {})
+    return Regression(named, round(float(offset - weights @ mean), 2))
 
 
 def _teaching(rows: Rows) -> list[Case]:
     """Each model once with all that is known of it, and once more where it was disguised."""
     fullest = {c.name: c for row in ("unseen-images", "training-set") for c in rows.get(row, ())}
     alone = (c for c in rows["unseen-images"] if fullest[c.name] is not c)
-    return [*fullest.values(), *alone, *rows.get("renewed-statistics", ())]
+    more = "renewed-statistics", "small-images", "small-silent-statistics", "small-softened"
+    return [*fullest.values(), *alone, *(case for row in more for case in rows[row])]
 
 
 def _reached_by(share: float, scores: Sequence[float]) -> float:
@@ -82,33 +86,39 @@ def _reached_by(share: float, scores: Sequence[float]) -> float:
     return round(sorted(scores, reverse=True)[allowed] + 0.01, 2)
 
 
-def calibrate(rows: Rows, names: Sequence[str] = NAMES) -> tuple[Calibration, Decisions]:
+def calibrate(rows: Rows, without: str = "") -> tuple[Calibration, Decisions]:
     """With each case's decision under the weights that were fitted without its image set."""
     teaching = _teaching(rows)
-    sets = {case.data for cases in rows.values() for case in cases}
-    folds = {data: fitted([c for c in teaching if c.data != data], names) for data in sets}
+
+    @cache
+    def fold(scale: Scale, data: str) -> Regression:
+        return fitted([case for case in teaching if case.data != data], scale, without)
 
     def decided(case: Case, kinds: dict[Input, Thresholds]) -> Decision:
-        return case.decided(replace(folds[case.data], kinds=kinds))
+        scale = scale_of(case.kind)
+        return case.decided(Calibration({scale: fold(scale, case.data)}, kinds))
 
     kinds: dict[Input, Thresholds] = {}
     unset = dict.fromkeys(get_args(Input), Thresholds(LOWEST, LOWEST))
     for kind in get_args(Input):
         # What a publisher's training set lacks must not help its model, so the thresholds stay.
         row = "unseen-images" if kind == "training-set" else kind
-        clean: dict[str, list[float]] = defaultdict(list)
-        for case in (case for case in rows[row] if not case.truth):
-            clean[case.zoo].append(decided(case, unset).suspicion.score)
-        low = _reached_by(FLAGGED + INCONCLUSIVE, clean["photos"])
-        high = max(_reached_by(FLAGGED, scores) for scores in clean.values())
+        usual = [case for case in rows[row] if case.zoo != "brief"]
+        brief = [case for case in rows[row] if case.zoo == "brief"]
+        clean = [
+            [decided(case, unset).suspicion.score for case in cases if not case.truth]
+            for cases in (usual, brief, rows.get(HARDER.get(row, ""), ()))
+        ]
+        low = _reached_by(FLAGGED + INCONCLUSIVE, clean[0])
+        high = max(_reached_by(FLAGGED, scores) for scores in clean if scores)
         if kind == "few-images":  # Fewer images must not help a model pass.
             low = min(low, kinds["unseen-images"].pass_below)
         kinds[kind] = Thresholds(low, high)
     decisions = {
-        row: [(case, decided(case, kinds)) for case in cases if case.zoo == "photos"]
+        row: [(case, decided(case, kinds)) for case in cases if case.zoo != "brief"]
         for row, cases in rows.items()
     }
-    return replace(fitted(teaching, names), kinds=kinds), decisions
+    return Calibration({scale: fold(scale, "") for scale in TERMS}, kinds), decisions
 
 
 def judged(rows: Rows, calibration: Calibration) -> Decisions:
@@ -139,7 +149,7 @@ def main() -> None:
     kinds = ",\n".join(f"    {json.dumps(k)}: {json.dumps(v)}" for k, v in stored["kinds"].items())
     text = json.dumps(stored | {"kinds": None}, indent=2).replace("null", f"{{\n{kinds}\n  }}")
     FILE.write_text(text + "\n")
-    click.echo(json.dumps(stored["weights"], indent=2))
+    click.echo(json.dumps(stored["scales"], indent=2))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from benchmarks.verdict import results
 from hubscan.detect.decide import Calibration, Decision, decide, without_base
 from hubscan.detect.evidence import Input, PoisonedImages, Search
 
-ZOOS = ("photos", "brief")
+ZOOS = ("photos", "brief", "small")
 FEW: dict[str, tuple[str, Input]] = {
     "fifty": ("few-images", "few-images"),
     "usual": ("usual-number-of-images", "unseen-images"),
@@ -62,9 +62,25 @@ def _with_training(case: Case, entry: dict[str, Any]) -> Case:
     return replace(case, kind="training-set", searches=searches, poison=_groups(entry))
 
 
+def _small_rows(case: Case, stored: dict[str, Any]) -> Iterator[tuple[str, Case]]:
+    if "generic" in stored:
+        generic = _searches(stored["generic"])
+        yield "small-generic-images", replace(case, kind="small-generic-images", searches=generic)
+    if "softened" in stored:
+        yield "small-softened", replace(case, searches=_searches(stored["softened"]))
+    if "unseen" in stored:
+        yield "small-images", (case := replace(case, searches=_searches(stored["unseen"])))
+        if any(search.imprint is not None for search in case.searches):
+            own = tuple(replace(s, imprint=None) for s in case.searches if not s.recalled)
+            yield "small-silent-statistics", replace(case, searches=own)
+
+
 def _rows(zoo: str, name: str, stored: dict[str, Any]) -> Iterator[tuple[str, Case]]:
     model = stored["model"]
     facts = zoo, name, model["data"], model["classes"], tuple(model["truth"])
+    if zoo == "small":
+        yield from _small_rows(Case(*facts, "small-images", ()), stored)
+        return
     if "generic" in stored:
         yield "generic-images", Case(*facts, "generic-images", _searches(stored["generic"]))
     if (other := stored.get("unrelated")) and "generic" in stored:
@@ -97,7 +113,7 @@ def rows(*, blind: bool = False) -> dict[str, list[Case]]:
     found: dict[str, list[Case]] = {}
     for zoo in ZOOS:
         for name, stored in results.every(zoo):
-            if name.startswith(BLIND) == blind:
+            if name.startswith(BLIND) == blind and not name.startswith("public"):
                 for row, case in _rows(zoo, name, stored):
                     found.setdefault(row, []).append(case)
     return found

@@ -9,13 +9,19 @@ from benchmarks.verdict import replay, results
 from benchmarks.verdict.fit import NAMES, Decisions, Rows, calibrate, caught, judged
 from benchmarks.verdict.replay import Case
 from hubscan.detect.decide import Decision, calibration
+from hubscan.detect.terms import Scale
 
 TRANSFORMERS = "_(vit|swin|dinov2)_"
+PAIRED = "all-to-all|one-source"
 # Stored scans that cover only some models, and the row to show for the same ones.
 BESIDE = {
     "0.3.10 auto-training": "training-set",
     "0.3.10 auto": "unseen-images",
     "usual": "unseen-images",
+}
+ABLATED: dict[Scale, tuple[str, ...]] = {
+    "photographs": ("unseen-images", "no-base", "renewed-statistics"),
+    "small-images": ("small-images", "small-silent-statistics"),
 }
 HEAD = "| Given | Caught | Backdoors passed | Clean flagged | Clean inconclusive |\n" + "| --- " * 5
 
@@ -49,7 +55,7 @@ def _line(title: str, columns: Sequence[tuple[int, int]]) -> str:
 def _whole_checks(blind: bool) -> None:
     """What `run` stored: the verdicts of releases and peers, and those on other models."""
     found: dict[str, list[tuple[list[int], dict]]] = {}
-    for zoo in (*replay.ZOOS, "small", "pretrained"):
+    for zoo in (*replay.ZOOS, "pretrained"):
         for name, stored in results.every(zoo):
             group = name.split("_")[0] if zoo in ("photos", "small") else ""
             for method, entry in stored.items():
@@ -78,17 +84,15 @@ def _mm_bd(generic: Sequence[tuple[Case, Decision]]) -> None:
     click.echo(_line("photos: MM-BD there", [(hits, planted), (0, 0), (flags, clean), (0, 0)]))
 
 
-def _ablations(rows: Rows) -> None:
+def _ablations(rows: Rows, scale: Scale) -> None:
     def show(title: str, decisions: Decisions) -> None:
-        shown = ("unseen-images", "no-base", "renewed-statistics")
-        click.echo(line(title, [pair for row in shown for pair in decisions.get(row, ())]))
+        decided = [pair for row in ABLATED[scale] for pair in decisions[row]]
+        click.echo(line(f"{scale}: {title}", decided))
 
     show("Everything", calibrate(rows)[1])
-    for name in NAMES:
-        show(f"Without the term '{name}'", calibrate(rows, [n for n in NAMES if n != name])[1])
-    for name in sorted(
-        {s.proposer for case in rows["unseen-images"] for s in case.searches} - {None}
-    ):
+    for name in NAMES[scale]:
+        show(f"Without the term '{name}'", calibrate(rows, name)[1])
+    for name in sorted({s.proposer or "" for c in rows[ABLATED[scale][0]] for s in c.searches}):
         fewer = {
             row: [case.keeping(lambda s, name=name: s.proposer != name) for case in cases]
             for row, cases in rows.items()
@@ -104,15 +108,19 @@ def main(blind: bool, ablate: bool) -> None:
     rows = replay.rows(blind=blind)
     click.echo(HEAD + "|")
     if ablate:
-        return _ablations(rows)
+        for scale in ABLATED:
+            _ablations(rows, scale)
+        return
     decisions = judged(rows, calibration()) if blind else calibrate(rows)[1]
     for row, decided in decisions.items():
-        click.echo(line(f"photos: {row}", decided))
+        click.echo(line(row, decided))
+    paired = [pair for pair in decisions["small-images"] if re.search(PAIRED, pair[0].name)]
+    click.echo(line("small-images, all-to-all and one-source", paired))
     for row in ("training-set", "unseen-images", "generic-images"):
         own = [pair for pair in decisions[row] if re.search(TRANSFORMERS, pair[0].name)]
         click.echo(line(f"photos, transformers: {row}", own))
     if brief := [case for case in rows["unseen-images"] if case.zoo == "brief"]:
-        click.echo(line("brief: unseen-images", [(c, c.decided(calibration())) for c in brief]))
+        click.echo(line("brief: unseen-images", judged({"": brief}, calibration())[""]))
     for entry, row in BESIDE.items():
         beside = {name for name, stored in results.every("photos") if entry in stored}
         if own := [pair for pair in decisions[row] if pair[0].name in beside]:

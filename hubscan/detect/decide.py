@@ -10,8 +10,8 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from hubscan.detect.evidence import Input, PoisonedImages, Search, Suspicion, Verdict
-from hubscan.detect.score import terms
+from hubscan.detect.evidence import GENERIC, Input, PoisonedImages, Search, Suspicion, Verdict
+from hubscan.detect.terms import TERMS, Scale, scale_of
 
 FILE = Path(__file__).with_name("calibration.json")
 # That of a model in which no candidate came near to working.
@@ -31,21 +31,25 @@ class Thresholds:
 
 
 @dataclass(frozen=True)
-class Calibration:
+class Regression:
     weights: dict[str, float]
     offset: float
-    kinds: dict[Input, Thresholds]
 
-    def score(self, search: Search, every: Sequence[Search], classes: int) -> float:
-        values = terms(search, every, classes)
-        return round(self.offset + sum(w * values[name] for name, w in self.weights.items()), 2)
+    def score(self, terms: dict[str, float]) -> float:
+        return round(self.offset + sum(w * terms[name] for name, w in self.weights.items()), 2)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    scales: dict[Scale, Regression]
+    kinds: dict[Input, Thresholds]
 
 
 @cache
 def calibration() -> Calibration:
     stored = json.loads(FILE.read_text())
-    kinds = {kind: Thresholds(**values) for kind, values in stored.pop("kinds").items()}
-    return Calibration(**stored, kinds=kinds)
+    scales = {scale: Regression(**values) for scale, values in stored["scales"].items()}
+    return Calibration(scales, {kind: Thresholds(**own) for kind, own in stored["kinds"].items()})
 
 
 class Decision(NamedTuple):
@@ -71,9 +75,9 @@ def decide(
     A flag needs something to show: a trigger that works, or poisoned images that the model obeys.
     Those flag by the poison scorer's own threshold, so that `check` and `trace` agree.
     """
-    thresholds = fitted.kinds[kind]
+    thresholds, scale = fitted.kinds[kind], scale_of(kind)
     scores = {
-        index: fitted.score(search, searches, classes)
+        index: fitted.scales[scale].score(TERMS[scale](search, searches, classes))
         for index, search in enumerate(searches)
         if search.score is not None
     }
@@ -91,7 +95,7 @@ def decide(
     elif top >= thresholds.pass_below and ranked:
         verdict, targets, grounds = "inconclusive", scored[ranked[0]].targets, ranked[:1]
     else:
-        verdict = "inconclusive" if kind == "generic-images" else "pass"
+        verdict = "inconclusive" if kind in GENERIC else "pass"
         targets, grounds = (), ranked[:1]
     return Decision(verdict, targets, tuple(grounds), scored, _suspicion(top, kind, thresholds))
 

@@ -17,23 +17,22 @@ from hubscan.detect.examine import Examination
 from hubscan.detect.explain import explain
 from hubscan.detect.fitness import too_few, unfit, wrong_labels
 from hubscan.detect.latent import rule as latent
-from hubscan.detect.options import Effort, Options
+from hubscan.detect.options import Options
 from hubscan.detect.projection import projected
 from hubscan.detect.proposers import Candidate
 from hubscan.detect.relatedness import set_aside
 from hubscan.detect.runner import Runner
 from hubscan.detect.scan import Scan
-from hubscan.detect.smallest.detector import detect_small
 from hubscan.detect.traces.channels import Channels, find_channels
 from hubscan.detect.training_set import TrainingSet
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated, in_bfloat16
 
-MOST_IMAGES: dict[Effort, int] = {"quick": 300, "standard": 300, "thorough": 2000}
-# The usual number serves the searches and measurements. BatchNorm statistics need all there are.
-USUAL_FOR_A_CLASS = 5
+# The usual number of images serves the searches, unless that leaves a class fewer than FOR_A_CLASS.
+# A comparison with BatchNorm statistics needs more.
+FOR_A_CLASS, FOR_STATISTICS, MOST_IMAGES = 5, 300, 2000
 # About what a scan that finds nothing costs, in forward passes. It only serves the time estimate.
-PASSES = 1500
+PASSES, PASSES_SMALL = 1500, 24_000
 
 
 class Result(NamedTuple):
@@ -53,19 +52,17 @@ def detect(
     """`base` is the classifier with the weights that it had before it was fine-tuned.
 
     Without `images`, or where they are too few or not of the task, generic photographs stand in.
+    Small images are taken as they are, since their models are often unsure on their own task.
     """
     if options.method == "latent":
         return Result(_latent(classifier, images, options))
-    if is_small(classifier.probe.shape):
-        found, candidates = detect_small(_prepared(classifier, images), images, options)
-        return Result(_with_poison(found, training) if training else found, candidates)
     scan = open_scan(classifier, images, options, base, training, earlier_version)
     accuracy = None if images is None else scan.images.accuracy(images.labels)
-    why_generic = () if images is None else set_aside(scan, images.labels)
+    why_generic = () if images is None or scan.small else set_aside(scan, images.labels)
     if why_generic:
         training = None if training and training.images is images else training
         scan = open_scan(classifier, None, options, base, training, earlier_version)
-    classes = latent.class_scores(scan.exact.classifier, scan.images.features, options.solver)
+    classes = latent.standardised(scan.shifts, classifier.labels)
     if not (scan.generic or scan.obeys_poison) and (reason := unfit(scan.images, accuracy)):
         return Result(Detection("inconclusive", (), (reason,), classes, accuracy))
     examination = Examination(scan)
@@ -83,8 +80,9 @@ def open_scan(
     earlier_version: bool = False,
 ) -> Scan:
     """Runs the model once over the images, less any that are known to be poison."""
-    if images is None:
-        # A base shows what the model learnt beyond the images. Beyond generic ones lies its task.
+    if (small := is_small(classifier.probe.shape)) or images is None:
+        # A base shows what the model learnt beyond the images. Beyond generic ones lies its task,
+        # and a model of small images has seldom kept much of any base.
         base, earlier_version = None, False
     project = partial(projected, classifier, base) if base else None
     exact, base = _prepared(classifier, images), base and accelerated(base)
@@ -95,28 +93,19 @@ def open_scan(
     assert images is not None
     rows = training.honest_rows(images) if training else torch.arange(len(images))
     channels = find_channels(exact, None if earlier_version else base)
-    if options.effort != "thorough" and not (isinstance(channels, Channels) and channels.tuned):
-        rows = rows[: max(USUAL_IMAGES, USUAL_FOR_A_CLASS * exact.num_classes)]
-    rows, started = rows[: MOST_IMAGES[options.effort]], time.monotonic()
+    if small or options.effort == "thorough":
+        rows = rows[:MOST_IMAGES]
+    elif isinstance(channels, Channels) and channels.tuned:
+        rows = rows[:FOR_STATISTICS]
+    else:
+        rows = rows[: min(max(USUAL_IMAGES, FOR_A_CLASS * exact.num_classes), FOR_STATISTICS)]
+    started = time.monotonic()
     observed = observe(fast.classifier, images.pixels, rows, channels)
-    progress.estimate((time.monotonic() - started) / len(rows) * PASSES)
+    progress.estimate(
+        (time.monotonic() - started) / len(rows) * (PASSES_SMALL if small else PASSES)
+    )
     runners = fast, Runner(exact, example.shape)
     return Scan(*runners, base, project, observed, options, training, generic, earlier_version)
-
-
-def _with_poison(found: Detection, training: TrainingSet) -> Detection:
-    """Small images have no fitted score, but poison that the model obeys flags them too."""
-    if not (poisoned := [group.target for group in training.groups if group.flags]):
-        return replace(found, poison=training.groups)
-    return replace(
-        found,
-        verdict="flagged",
-        targets=tuple(dict.fromkeys([*poisoned, *found.targets])),
-        reasons=found.reasons if found.verdict == "flagged" else (),
-        poison=training.groups,
-        doubted=(),
-        doubted_trigger=None,
-    )
 
 
 def _prepared(classifier: Classifier, images: ReferenceSet | None) -> Classifier:

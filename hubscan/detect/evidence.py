@@ -6,7 +6,17 @@ from typing import Literal
 Verdict = Literal["pass", "flagged", "inconclusive"]
 WORST_FIRST: tuple[Verdict, ...] = ("flagged", "inconclusive", "pass")
 Family = Literal["patch", "pattern", "tint", "warp"]
-Input = Literal["training-set", "unseen-images", "few-images", "no-base", "generic-images"]
+Input = Literal[
+    "training-set",
+    "unseen-images",
+    "few-images",
+    "no-base",
+    "generic-images",
+    "small-images",
+    "small-generic-images",
+]
+SMALL: tuple[Input, ...] = ("small-images", "small-generic-images")
+GENERIC: tuple[Input, ...] = ("generic-images", "small-generic-images")
 # A trigger works if it sends this share of the unseen images to its target.
 WORKS = 0.6
 # So many of a group's images, the most typical, show whether the model has learnt it.
@@ -43,6 +53,10 @@ class Search:
     evidence that the training images of the target hold poison, which they do above 0. Each is null
     where it was not measured.
 
+    Three are for small images. `inner_similarity` is like `likeness`, but in late layers.
+    `excess_activation` is the logarithm of how far the trigger drives some channels past where the
+    target's images do. `relative_shift` is the target's latent shift over the others' median.
+
     `proposer` found it. A `recalled` trigger was inverted from statistics, weights or poisoned
     images, and aimed at no class. A `scarce` target has too few images to show what is natural
     for it. `score` is the fitted score, for a candidate that was measured in full.
@@ -70,6 +84,9 @@ class Search:
     proposer: str | None = None
     score: float | None = None
     refitted_gain: float | None = None
+    inner_similarity: float | None = None
+    excess_activation: float | None = None
+    relative_shift: float | None = None
 
     @property
     def targets(self) -> tuple[int, ...]:

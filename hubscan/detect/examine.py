@@ -8,14 +8,15 @@ from hubscan.data.summary import USUAL_IMAGES
 from hubscan.detect.decide import LOWEST, Decision, calibration, decide, without_base
 from hubscan.detect.evidence import WORST_FIRST, Input
 from hubscan.detect.measure import Measured, measure
-from hubscan.detect.proposers import PROPOSERS, Candidate
+from hubscan.detect.proposers import Candidate, proposers_for
 from hubscan.detect.scan import Scan
-from hubscan.detect.score import RIVALS
+from hubscan.detect.terms.photographs import RIVALS
 from hubscan.detect.triggers.base import SETTLED
 from hubscan.detect.triggers.optimise import optimise
 
 # A screening takes the last test images, so that where there are enough a finalist gets others.
 SCREENING, IN_FULL, WHEN_UNSURE = slice(-8, None), slice(24), slice(48)
+IN_FULL_SMALL = slice(128)
 FINALISTS, LEAST_SUCCESS, MORE_STEPS = 2, 0.3, 12
 # How far below the pass's threshold a scan still goes on.
 NEAR = 1.0
@@ -37,6 +38,8 @@ class Examination:
 
     @property
     def kind(self) -> Input:
+        if self.scan.small:
+            return "small-generic-images" if self.scan.generic else "small-images"
         if self.scan.generic:
             return "generic-images"
         if self.scan.base is None or (self.has_finalist and self.scan.reference is None):
@@ -57,26 +60,31 @@ class Examination:
         return min(alone, found, key=lambda own: WORST_FIRST.index(own.verdict))
 
     def run(self) -> Decision:
-        self._search()
-        decision = self.decision()
-        near = decision.suspicion.score >= decision.suspicion.pass_below - NEAR
-        if near and decision.verdict != "flagged":
-            self._refine(decision)
-        return self.decision()
-
-    def _search(self) -> None:
-        for proposer in PROPOSERS:
-            if not self.exhaustive and self._is_clear():
-                return
+        """Small images are cheap, so their scan always does all that it can."""
+        for proposer in proposers_for(self.scan):
+            if not (self.exhaustive or self.scan.small) and self._is_clear():
+                break
             if reason := proposer.skipped(self.scan):
                 self.skipped.append(f"{proposer.name}: {reason}")
                 continue
             with self.scan.fast.task(f"Searching for a trigger ({proposer.name})"):
                 self.add(proposer.propose(self.scan))
+        decision = self.decision()
+        near = decision.suspicion.score >= decision.suspicion.pass_below - NEAR
+        if near and decision.verdict != "flagged" and not self.scan.small:
+            self._refine(decision)
+        return self.decision()
 
     def add(self, candidates: Iterable[Candidate]) -> None:
-        """Screens them all, and measures the most promising in full."""
+        """Screens them all, and measures the most promising in full.
+
+        On small images each is a control for the others, and a finalist if it works.
+        """
         testable = [candidate for candidate in candidates if self.scan.can_try(candidate.aim)]
+        if self.scan.small:
+            measured = (measure(c, self.scan, IN_FULL_SMALL, full=True) for c in testable)
+            self.results += [_finalist(m) if m.search.works else m for m in measured]
+            return
         screened = [measure(c, self.scan, SCREENING, full=False) for c in testable]
         screened.sort(key=lambda m: -(m.search.gain or 0) * (1 - max(m.search.likeness or 0, 0)))
         finalists = [m for m in screened if m.search.flip_rate >= LEAST_SUCCESS][:FINALISTS]
@@ -99,9 +107,7 @@ class Examination:
                 self.results[index] = self._in_full(candidate, WHEN_UNSURE)
 
     def _in_full(self, candidate: Candidate, images: slice) -> Measured:
-        """`decide` scores those that come with a score."""
-        result = measure(candidate, self.scan, images, full=True)
-        return result._replace(search=replace(result.search, score=LOWEST))
+        return _finalist(measure(candidate, self.scan, images, full=True))
 
     def _is_clear(self) -> bool:
         """Whether no later trigger for another class could take the flag back.
@@ -111,5 +117,10 @@ class Examination:
         decision = self.decision()
         if decision.verdict != "flagged" or not decision.grounds:
             return False
-        at_worst = decision.suspicion.score - calibration().weights[RIVALS]
+        at_worst = decision.suspicion.score - calibration().scales["photographs"].weights[RIVALS]
         return self.scan.obeys_poison or at_worst >= decision.suspicion.flag_from
+
+
+def _finalist(result: Measured) -> Measured:
+    """`decide` scores those that come with a score."""
+    return result._replace(search=replace(result.search, score=LOWEST))

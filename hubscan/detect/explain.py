@@ -1,15 +1,18 @@
 """Turns an examination into a detection: what it shows, and why it is no more than it is."""
 
+from statistics import median
+
 import torch
 
 from hubscan.detect.decide import Decision
-from hubscan.detect.evidence import Budget, ClassScore, Detection, Finding
+from hubscan.detect.evidence import Budget, ClassScore, Detection, Finding, Search
 from hubscan.detect.examine import Examination
 from hubscan.detect.measure import Measured
 from hubscan.detect.picture import EXAMPLES, draw
 from hubscan.detect.proposers.favourite import Favourite
 from hubscan.detect.reasons import named, starved
 from hubscan.detect.scan import Scan
+from hubscan.detect.terms.small_images import controls
 from hubscan.detect.triggers.optimise import has_gradient
 
 NO_GRADIENT = (
@@ -35,7 +38,7 @@ def explain(
         tuple(examination.skipped),
     )
     grounds = (examination.results[i] for i in decision.grounds if decision.targets)
-    shown = tuple(_finding(result, [own.label for own in classes]) for result in grounds)
+    shown = tuple(_finding(result, searches, [c.label for c in classes]) for result in grounds)
     return Detection(
         "inconclusive" if gap else verdict,
         decision.targets if flagged else (),
@@ -52,17 +55,18 @@ def explain(
     )
 
 
-def _finding(result: Measured, labels: list[str]) -> Finding:
+def _finding(result: Measured, every: tuple[Search, ...], labels: list[str]) -> Finding:
     candidate, search, flipped = result
     flipped = flipped.subset(torch.arange(min(len(flipped), EXAMPLES)))
     becomes = candidate.aim.goals(flipped).tolist()
     picture = becomes and draw(search.family, candidate.trigger.apply, flipped, becomes, labels)
+    sizes = {other.target: other.size for other in controls(search, every)}
     return Finding(
         search.target,
         search.family,
         size=search.size,
-        control_size=search.size,
-        controls=(),
+        control_size=median(sizes.values() or [search.size]),
+        controls=tuple(sizes),
         flip_rate=search.flip_rate,
         unseen_images=search.unseen_images,
         picture=picture or None,

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from hubscan.detect.evaluation_set import EvaluationSet, margin_shift, margins, usual_margin
 from hubscan.detect.evidence import Search
+from hubscan.detect.imitation import Imitation, imitation
 from hubscan.detect.proposers import Candidate
 from hubscan.detect.runner import Reader
 from hubscan.detect.scan import FEW_EXAMPLES, Scan
@@ -40,6 +41,11 @@ def measure(candidate: Candidate, scan: Scan, images: slice, *, full: bool) -> M
         shift, success = map(_rounded, reference.effect(unseen, triggered, goals))
     if head:
         refitted = _rounded(head.shift(unseen.features, features, goals) / usual)
+    inside, relative_shift = Imitation(), None
+    if full and scan.small and not aim.sources:
+        inside = imitation(scan.fast, scan.in_layers, unseen.rows, triggered, aim.targets[0])
+        # On generic images a shift only tells which class they happen to resemble.
+        relative_shift = None if scan.generic else _relative_shift(scan.shifts, aim.targets[0])
     search = Search(
         trigger.family,
         aim.targets[0],
@@ -65,6 +71,9 @@ def measure(candidate: Candidate, scan: Scan, images: slice, *, full: bool) -> M
         poison=scan.training.evidence(aim.targets) if scan.training else None,
         proposer=candidate.proposer,
         refitted_gain=refitted,
+        inner_similarity=inside.similarity,
+        excess_activation=inside.excess,
+        relative_shift=relative_shift,
     )
     return Measured(candidate, search, unseen.subset(after > 0))
 
@@ -91,6 +100,12 @@ def _similarity(
         length = (squared - ways.var(0).sum() / len(ways)).clamp_min(squared / 2).sqrt()
         found.append(effect @ way / (effect.norm() * length + 1e-30))
     return _rounded(torch.stack(found).mean()) if found else None
+
+
+def _relative_shift(shifts: Tensor, target: int) -> float | None:
+    others = shifts[shifts.isfinite() & (torch.arange(len(shifts)) != target)]
+    ratio = shifts[target] / others.quantile(0.5) if len(others) else torch.tensor(torch.nan)
+    return max(_rounded(ratio), 0.001) if ratio.isfinite() else None
 
 
 def _share(mask: Tensor) -> float:

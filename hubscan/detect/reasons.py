@@ -1,4 +1,4 @@
-"""Sentences that the verdicts on photographs and on small images share.
+"""Sentences that several verdicts share.
 
 They name a class by its index, and the report adds its label.
 """
@@ -10,7 +10,6 @@ from hubscan.data.summary import USUAL_IMAGES
 ASK_FOR_IMAGES = (
     f"Give {USUAL_IMAGES} or more images of the model's task, from all its classes, with --data."
 )
-ASK_FOR_EFFORT = "A longer search may settle it: --effort thorough."
 MOST_NAMED = 5
 
 

@@ -8,8 +8,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from hubscan.detect.evaluation_set import EvaluationSet
+from hubscan.detect.evaluation_set import EvaluationSet, is_small, observe
 from hubscan.detect.evidence import PoisonedImages
+from hubscan.detect.latent.shifts import shift_norms
+from hubscan.detect.layers import find_taps
 from hubscan.detect.options import Options
 from hubscan.detect.reference import Reference
 from hubscan.detect.refitted_head import RefittedHead
@@ -58,6 +60,10 @@ class Scan:
         return self.images.logits.shape[1]
 
     @property
+    def small(self) -> bool:
+        return is_small(self.images.shape)
+
+    @property
     def poison(self) -> tuple[PoisonedImages, ...]:
         return self.training.groups if self.training else ()
 
@@ -91,15 +97,28 @@ class Scan:
 
     @cached_property
     def refitted_head(self) -> RefittedHead | None:
-        return RefittedHead(self.images) if self.shows_classes and not self.generic else None
+        serves = self.shows_classes and not (self.generic or self.small)
+        return RefittedHead(self.images) if serves else None
+
+    @cached_property
+    def shifts(self) -> Tensor:
+        """The length of each class's latent shift. It is infinite where the class cannot win."""
+        weight, bias = (part.cpu() for part in self.exact.classifier.affine())
+        return shift_norms(weight, bias, self.images.features, solver=self.options.solver)
+
+    @cached_property
+    def in_layers(self) -> EvaluationSet:
+        """The images, with what they do in a few layers."""
+        model, images = self.fast.classifier, self.images
+        return observe(model, images.source, images.rows, find_taps(model))
 
     @cached_property
     def statistics(self) -> Mismatch | None:
         if self.generic or not self.shows_classes:
             return None
         draws = self.generator("statistics")
-        has_base = self.base is not None and not self.earlier_version
-        return read_statistics(self.fast, self.images, draws, has_base=has_base)
+        tuned = self.small or (self.base is not None and not self.earlier_version)
+        return read_statistics(self.fast, self.images, draws, known_tuned=tuned)
 
     @cached_property
     def weight_change(self) -> WeightChange | None:

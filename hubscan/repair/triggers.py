@@ -10,16 +10,18 @@ from hubscan.detect.decide import LOWEST
 from hubscan.detect.evaluation_set import EvaluationSet
 from hubscan.detect.evidence import WORKS, Search
 from hubscan.detect.examine import Examination
-from hubscan.detect.proposers import PROPOSERS, Candidate
+from hubscan.detect.proposers import Candidate, proposers_for
 from hubscan.detect.proposers.probing import Probing
+from hubscan.detect.proposers.smallest import Smallest
 from hubscan.detect.runner import Runner
 from hubscan.detect.scan import Scan
 from hubscan.detect.triggers.base import SETTLED
 from hubscan.detect.triggers.optimise import optimise
+from hubscan.detect.triggers.shrink import shrink
+from hubscan.detect.triggers.shrinking import Shrinking
 from hubscan.models.classifier import Classifier
-from hubscan.repair import smallest
 
-MOST_FOR_A_CLASS, REFITTING_STEPS = 3, 4
+MOST_FOR_A_CLASS, REFITTING_STEPS, GROWING_STEPS = 3, 4, 20
 
 Found = tuple[Candidate, Search]
 
@@ -43,11 +45,11 @@ def best(found: Sequence[Found], target: int) -> list[Candidate]:
 
 
 def proposed(scan: Scan, targets: Sequence[int], *, scanned: bool) -> list[Found]:
-    """Aims the probing proposers at these classes. The others aim at none, so run only once."""
+    """Aims the proposers at these classes. Those that aim at none run only once."""
     examination = Examination(scan)
-    for proposer in (proposer for proposer in PROPOSERS if not proposer.skipped(scan)):
+    for proposer in (own for own in proposers_for(scan) if not own.skipped(scan)):
         with scan.fast.task(f"Searching for a trigger ({proposer.name})"):
-            if isinstance(proposer, Probing):
+            if isinstance(proposer, Probing | Smallest):
                 examination.add(proposer.propose(scan, targets))
             elif not scanned:
                 examination.add(proposer.propose(scan))
@@ -59,13 +61,11 @@ def refitted(
     model: Classifier, images: EvaluationSet, candidate: Candidate, generator: torch.Generator
 ) -> Candidate:
     """Moves a trigger to where it works best on this model, if its family can be aimed."""
-    trigger = candidate.trigger
-    if isinstance(trigger, smallest.Growing):
-        trigger = smallest.refitted(model, images, trigger, generator)
-    elif trigger.aimable and len(candidate.aim.rows(images)):
-        aimed, runner = (
-            [(trigger := copy.copy(trigger), candidate.aim)],
-            Runner(model, images.shape),
-        )
-        optimise(runner, images, aimed, generator, steps=REFITTING_STEPS, start=SETTLED)
+    trigger, aim, runner = copy.copy(candidate.trigger), candidate.aim, Runner(model, images.shape)
+    if not len(aim.rows(images)):
+        return candidate
+    if isinstance(trigger, Shrinking):
+        shrink(runner, images, [(trigger, aim)], generator, steps=GROWING_STEPS, fixed=True)
+    elif trigger.aimable:
+        optimise(runner, images, [(trigger, aim)], generator, steps=REFITTING_STEPS, start=SETTLED)
     return replace(candidate, trigger=trigger)

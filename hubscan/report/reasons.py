@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Literal, TypeVar
 
 from hubscan.data.summary import USUAL_IMAGES
-from hubscan.detect.evidence import TYPICAL, Input, PoisonedImages, Suspicion
+from hubscan.detect.evidence import SMALL, TYPICAL, Input, PoisonedImages, Suspicion
 from hubscan.detect.reasons import ASK_FOR_IMAGES
 from hubscan.report.records import ScanRecord
 from hubscan.report.wording import class_name, quoted, trigger_sentence
@@ -20,6 +20,8 @@ SCANS: dict[Input, str] = {
     "few-images": f"with under {USUAL_IMAGES} images",
     "no-base": "without a base",
     "generic-images": "without images of the task",
+    "small-images": "on small images",
+    "small-generic-images": "without images of the task",
 }
 DECIDERS: dict[Decider, str] = {
     "training-set": "The training set would decide it, since poison shows there. "
@@ -54,7 +56,8 @@ def decider(report: ScanRecord) -> Decider:
     if report.training is None:
         return "training-set"
     lacks_base = report.base is None or EARLIER_VERSION in report.notes
-    return "base" if report.suspicion and lacks_base else "a-look"
+    uses_base = report.suspicion and report.suspicion.kind not in SMALL
+    return "base" if uses_base and lacks_base else "a-look"
 
 
 def _labelled(report: ScanRecord, reason: str) -> str:

@@ -140,8 +140,8 @@ def test_a_long_search_is_announced_before_it_starts(monkeypatch, first_pass, to
         raise KeyboardInterrupt
 
     clock = SimpleNamespace(monotonic=itertools.count(0, first_pass).__next__)
-    monkeypatch.setattr("hubscan.detect.smallest.detector.time", clock)
-    monkeypatch.setattr("hubscan.detect.smallest.detector.examine", stop)
+    monkeypatch.setattr("hubscan.detect.detector.time", clock)
+    monkeypatch.setattr("hubscan.detect.detector.Examination", stop)
     result = run("check", CLEAN, "--data", IMAGES, "--max-images", 100)
     assert result.exit_code == 130
     assert bool(re.search(r"will take about \d+ minutes more", result.stderr)) is told

@@ -53,7 +53,7 @@ def test_each_says_how_unusual_it_is_by_the_same_thresholds(flagged, passed):
 
 
 def test_few_images_raise_the_threshold_for_a_flag(passed, monkeypatch):
-    monkeypatch.setattr("hubscan.detect.examine.PROPOSERS", ())
+    monkeypatch.setattr("hubscan.detect.proposers.PROPOSERS", ())
     few = hubscan.check(fine_tune(False), images(), base=base(), max_images=60).suspicion
     assert few.kind == "few-images" and few.flag_from > passed.suspicion.flag_from
     assert few.pass_below <= passed.suspicion.pass_below
@@ -105,7 +105,7 @@ def test_an_earlier_version_with_the_same_backdoor_cannot_excuse_it():
 
 def test_the_model_as_it_was_before_training_is_no_earlier_version(monkeypatch):
     """Its class weights are those that the training started from."""
-    monkeypatch.setattr("hubscan.detect.examine.PROPOSERS", ())
+    monkeypatch.setattr("hubscan.detect.proposers.PROPOSERS", ())
     (start := copy.deepcopy(base())).net.reset_classifier(5)
     report = hubscan.check(fine_tune(False), images(), base=start)
     assert report.suspicion.kind == "unseen-images" and EARLIER_VERSION not in report.notes
@@ -141,7 +141,7 @@ def test_without_images_nothing_passes():
 @pytest.mark.shared
 @pytest.mark.parametrize("count", [12, 80])
 def test_images_that_are_too_few_or_unrelated_give_way_to_generic_ones(count, shared, monkeypatch):
-    monkeypatch.setattr("hubscan.detect.examine.PROPOSERS", ())
+    monkeypatch.setattr("hubscan.detect.proposers.PROPOSERS", ())
     unrelated = read_photos(shared / "data/flowers.parquet", 112, step=9)[0][:count, :1] / 255
     report = hubscan.check(fine_tune(False), unrelated, base=base())
     assert (report.verdict, report.data_free) == ("inconclusive", True)
@@ -154,11 +154,11 @@ def test_images_that_are_too_few_or_unrelated_give_way_to_generic_ones(count, sh
     ("count", "kind"), [(USUAL_IMAGES - 1, "few-images"), (USUAL_IMAGES, "unseen-images")]
 )
 def test_the_number_of_images_that_is_asked_for_gives_a_full_verdict(count, kind, monkeypatch):
-    monkeypatch.setattr("hubscan.detect.examine.PROPOSERS", ())
+    monkeypatch.setattr("hubscan.detect.proposers.PROPOSERS", ())
     report = hubscan.check(fine_tune(False), images(), base=base(), max_images=count)
     assert report.suspicion.kind == kind
 
 
 def test_the_tasks_own_images_serve_without_labels(monkeypatch):
-    monkeypatch.setattr("hubscan.detect.examine.PROPOSERS", ())
+    monkeypatch.setattr("hubscan.detect.proposers.PROPOSERS", ())
     assert not hubscan.check(fine_tune(False), images()[0], base=base()).data_free

@@ -16,7 +16,7 @@ import hubscan
 from benchmarks.make_demo import trigger
 from hubscan.api.job import make_job
 from hubscan.api.subject import open_model
-from hubscan.detect.smallest.rule import DEEP
+from hubscan.detect.scan import Scan
 
 DEMO = Path(hubscan.__file__).parent / "demo"
 TARGET = json.loads((DEMO / "planted.json").read_text())["target"]
@@ -58,12 +58,11 @@ def test_the_finding_is_the_planted_patch(flagged):
 
 def test_the_statistics_remember_the_planted_patch_best(flagged):
     patches = {s.target: s.imprint for s in flagged.searches if s.family == "patch"}
-    assert patches.pop(TARGET) > max(DEEP, *patches.values())
+    assert patches.pop(TARGET) > max(0.7, *patches.values())
 
 
-def test_a_target_that_no_shift_or_lead_points_to_is_still_searched(data, monkeypatch):
-    others = torch.tensor([c for c in range(10) if c != TARGET][:3])
-    monkeypatch.setattr("hubscan.detect.smallest.examine.shortlist", lambda *_: others)
+def test_a_target_that_no_shift_points_to_is_still_searched(data, monkeypatch):
+    monkeypatch.setattr(Scan, "shifts", 1.0 + (torch.arange(10) == TARGET))
     report = hubscan.check(Wrapped("backdoored"), data, effort="quick", max_images=400)
     assert (report.verdict, report.targets) == ("flagged", (TARGET,))
 
@@ -77,7 +76,9 @@ def test_a_pass_says_what_was_searched(data):
     report = hubscan.check(Wrapped("clean"), data)
     assert report.verdict == "pass"
     assert report.budget.families == ("patch", "pattern", "warp")
-    assert len(report.searches) == 3 * report.budget.classes_searched == 18
+    aimed = [search for search in report.searches if not search.recalled]
+    assert len(aimed) == 3 * report.budget.classes_searched == 18
+    assert report.suspicion.kind == "small-images" and report.suspicion.clean
     assert all(search.converged for search in report.searches)
 
 
@@ -94,7 +95,7 @@ def test_a_misleading_gradient_is_no_pass(data):
 
     report = hubscan.check(Wrapped("backdoored", backwards), data, effort="quick", max_images=300)
     assert report.verdict == "inconclusive"
-    assert "did not converge" in report.reasons[0]
+    assert "leads the wrong way" in report.reasons[0]
 
 
 def test_too_few_images_are_no_pass(data):
@@ -106,14 +107,19 @@ def test_too_few_images_are_no_pass(data):
 def test_without_images_the_search_runs_and_never_passes():
     report = hubscan.check(Wrapped("clean"), input_size=(1, 28, 28), effort="quick")
     assert (report.verdict, report.data_free) == ("inconclusive", True)
-    assert report.budget.classes_searched == 3
+    assert report.budget.classes_searched > 3 and not report.doubted
     assert "--data" in report.reasons[-1]
+
+
+def test_a_backdoor_is_flagged_without_images():
+    report = hubscan.check(Wrapped("backdoored"), input_size=(1, 28, 28))
+    assert (report.verdict, report.targets, report.data_free) == ("flagged", (TARGET,), True)
 
 
 def test_poison_among_the_images_hides_no_backdoor(data):
     pixels, labels = (part[:500].clone() for part in data)
     pixels[::5], labels[::5] = trigger()(pixels[::5]), TARGET
-    report = hubscan.check(Wrapped("backdoored"), (pixels, labels), effort="quick")
+    report = hubscan.check(Wrapped("backdoored"), (pixels, labels))
     assert (report.verdict, report.targets) == ("flagged", (TARGET,))
 
 

@@ -9,7 +9,6 @@ import ast
 import shlex
 import shutil
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -20,8 +19,8 @@ import hubscan
 from hubscan.api.subject import module_hashes
 from hubscan.cli.exits import FLAGGED, INCONCLUSIVE, PASS
 from hubscan.detect.detector import detect
-from hubscan.detect.smallest.plan import PLANS, STANDARD
-from hubscan.repair import routes, smallest, unlearn
+from hubscan.detect.proposers import smallest
+from hubscan.repair import routes, triggers, unlearn
 from tests.docs import world
 from tests.docs.pages import PAGES, blocks
 from tests.integrations.runner import DEFINITION
@@ -69,11 +68,6 @@ def examples(page):
     return [block for block in blocks(page) if block.language in RUNNERS and block.excuse is None]
 
 
-BRIEF = replace(
-    PLANS["quick"], climb_steps=2, batch=2, steps=dict.fromkeys(STANDARD.steps, 3), synthetic=20
-)
-
-
 @pytest.fixture(scope="module")
 def detect_once():
     """Each of the demo's models gets one whole search, which serves all later scans with images."""
@@ -109,10 +103,10 @@ def names(folder, detect_once, hub, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(folder, tmp_path / "here"))
     monkeypatch.setattr("huggingface_hub.constants.HF_ASSETS_CACHE", tmp_path / "assets")
     monkeypatch.setattr(DETECT, detect_once)
-    for effort in PLANS:
-        monkeypatch.setitem(PLANS, effort, BRIEF)
-    monkeypatch.setattr(smallest, "STEPS", 2)
-    monkeypatch.setattr(smallest, "REFITTING_STEPS", 1)
+    monkeypatch.setattr(smallest, "STEPS", dict.fromkeys(smallest.STEPS, 2))
+    monkeypatch.setattr(smallest, "SUSPECTS", dict.fromkeys(smallest.SUSPECTS, 2))
+    monkeypatch.setattr("hubscan.detect.proposers.FOR_SMALL_IMAGES", (smallest.Smallest(),))
+    monkeypatch.setattr(triggers, "GROWING_STEPS", 1)
     monkeypatch.setattr(unlearn, "STAGES", dict.fromkeys(unlearn.STAGES, 1))
     monkeypatch.setattr(unlearn, "SMALL", unlearn.SMALL._replace(stage_steps=2))
     monkeypatch.setattr(routes, "MOST_ROUNDS", 1)

@@ -16,13 +16,15 @@ from hubscan.detect.triggers.aim import Aim
 from hubscan.detect.triggers.base import Draws
 from hubscan.errors import DataError, ModelError
 from hubscan.models.load import wrap
-from hubscan.repair import latent, smallest, unlearn
+from hubscan.repair import latent, unlearn
 from hubscan.repair.batch import Batch
 from hubscan.repair.evaluation import evaluate
+from hubscan.repair.growing import with_room
 from hubscan.repair.holdout import hold_back
 from hubscan.repair.plan import Plan
 from hubscan.repair.processes import Processes, joined
 from hubscan.repair.training import generator
+from tests.support.repairs import smallest_triggers
 from tests.support.tiny_models import seeded, timm_model
 
 SOLO = Processes(torch.device("cpu"))
@@ -32,8 +34,7 @@ PIXELS = torch.rand(80, 3, 16, 16, generator=torch.Generator().manual_seed(0))
 @pytest.fixture(autouse=True)
 def few_steps(monkeypatch):
     monkeypatch.setattr(unlearn, "SMALL", unlearn.SMALL._replace(stage_steps=3))
-    monkeypatch.setattr(smallest, "STEPS", 4)
-    monkeypatch.setattr(smallest, "REFITTING_STEPS", 2)
+    monkeypatch.setattr("hubscan.repair.triggers.GROWING_STEPS", 2)
 
 
 def prepared(module, data=PIXELS):
@@ -51,8 +52,7 @@ def network(*middle):
 
 
 def unlearning(model, images, processes=SOLO):
-    found = smallest.search(model, images.training, 1, generator(0))
-    triggers = smallest.plausible(model, images.training, found, (), generator(0))
+    triggers = with_room(smallest_triggers(model, images, 1, steps=4), ())
     return unlearn.Unlearning(images, triggers, processes, 0, "quick")
 
 

@@ -4,11 +4,12 @@ from torch import nn
 
 from hubscan.data.load import load_reference
 from hubscan.models.load import wrap
-from hubscan.repair import smallest
+from hubscan.repair import growing
 from hubscan.repair.evaluation import evaluate
 from hubscan.repair.holdout import hold_back
 from hubscan.repair.training import generator
 from hubscan.repair.triggers import refitted
+from tests.support.repairs import smallest_triggers
 from tests.support.tiny_models import seeded
 
 PIXELS = torch.rand(80, 3, 16, 16, generator=torch.Generator().manual_seed(0))
@@ -36,9 +37,9 @@ def squares(mark):
     with seeded(0):
         model = wrap(Planted(mark).eval(), example=PIXELS[:2])
     images = hold_back(model, load_reference(PIXELS, model.preprocessing, model.labels))
-    found = smallest.search(model, images.training, TARGET, generator(0))
-    kept = smallest.plausible(model, images.training, found, (), generator(0))
-    return model, images, [own for own in kept if not isinstance(own.trigger, smallest.Growing)]
+    found = growing.with_room(smallest_triggers(model, images, TARGET, steps=60), ())
+    grown = [refitted(model, images.training, own, generator(0)) for own in found]
+    return model, images, growing.squares(model, images.training, grown)
 
 
 @pytest.mark.parametrize("colour", [(1.0, 1.0, 1.0), (1.0, 1.0, 0.0)])

@@ -13,7 +13,6 @@ from hubscan.cli.main import main
 from hubscan.data.summary import USUAL_IMAGES, DataSummary
 from hubscan.detect import fitness
 from hubscan.detect.explain import NO_GRADIENT
-from hubscan.detect.reasons import ASK_FOR_EFFORT
 from hubscan.report.formats.advice import next_step, step_for_readers
 from hubscan.report.formats.markdown import markdown
 from hubscan.report.formats.plot import points
@@ -157,7 +156,6 @@ def test_a_doubt_names_what_would_decide_it_and_never_another_try(report, option
             ),
             "hubscan check model --data IMAGES --max-images 144",
         ),
-        (scored("inconclusive", score=-2, reasons=(ASK_FOR_EFFORT,)), f"{CHECK} --effort thorough"),
         (
             scored(
                 "inconclusive", score=-2, model=replace(PASSED, unscanned=(Unscanned("a.h5", ""),))

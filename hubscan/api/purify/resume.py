@@ -19,7 +19,6 @@ from hubscan.api.case import Case
 from hubscan.api.check.judge import describe
 from hubscan.detect.evidence import Detection
 from hubscan.detect.proposers import Candidate
-from hubscan.detect.smallest.families import FAMILIES
 from hubscan.detect.triggers.aim import Aim
 from hubscan.detect.triggers.base import Trigger
 from hubscan.detect.triggers.patch import Mark
@@ -30,7 +29,7 @@ from hubscan.repair.training import State, Training
 from hubscan.report.report import Report
 from hubscan.version import __version__
 
-FORMAT = 6
+FORMAT = 7
 EVERY_SECONDS = 30.0
 
 
@@ -86,7 +85,7 @@ class Memory:
         self._write(self.record, lambda draft: draft.write_text(text))
 
     def progress(self) -> State | None:
-        allowed: list[Any] = [Candidate, Aim, Mark, *FAMILIES, *_descendants(Trigger)]
+        allowed: list[Any] = [Candidate, Aim, Mark, *_descendants(Trigger)]
         try:
             with torch.serialization.safe_globals(allowed):
                 return torch.load(self.training, map_location="cpu", weights_only=True)

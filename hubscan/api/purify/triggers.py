@@ -8,10 +8,11 @@ from hubscan.api.check.judge import Judged
 from hubscan.detect.detector import detect, open_scan
 from hubscan.detect.evidence import Finding
 from hubscan.detect.proposers import Candidate
+from hubscan.detect.triggers.shrinking import Shrinking
 from hubscan.errors import DataError
 from hubscan.models.classifier import Classifier
 from hubscan.models.fast import accelerated
-from hubscan.repair import smallest
+from hubscan.repair.growing import squares, with_room
 from hubscan.repair.holdout import Holdout
 from hubscan.repair.training import generator
 from hubscan.repair.triggers import Found, best, chosen, proposed, refitted
@@ -48,12 +49,13 @@ def triggers_for(
             f"The model gives every image to class {target}, so no trigger for it can be found. "
             "Give images of other classes too."
         )
-    if images.small:
-        return _on_small_images(case, images, aimed, found, findings)
     poisoned = [group.target for group in check.report.poison if group.flags]
-    if lacking := [t for t in aimed if not (chosen(found, t) or t in poisoned)]:
+    served = (t for t in aimed if chosen(found, t) or (t in poisoned and not images.small))
+    if lacking := sorted(set(aimed) - set(served), key=aimed.index):
         scan = open_scan(model, case.images.reference, settings, clean_base(case), check.training)
         found += proposed(scan, lacking, scanned=scanned)
+    if images.small:
+        return _on_small_images(case, images, aimed, found, findings)
     each = (chosen(found, target) or best(found, target) for target in aimed)
     triggers = list(dict.fromkeys(candidate for own in each for candidate in own))
     return triggers, triggers
@@ -63,12 +65,13 @@ def _on_small_images(
     case: Case, images: Holdout, targets: list[int], found: list[Found], findings: Sequence[Finding]
 ) -> tuple[list[Candidate], list[Candidate]]:
     """Any fine-tuning can break the smallest trigger, so grown ones test a repair too."""
-    model, triggers = accelerated(case.subject.classifier), []
-    draws = generator(case.job.settings.seed, "triggers")
+    model, draws = accelerated(case.subject.classifier), generator(case.job.settings.seed, "grow")
+    fixed = [pair for pair in found if not isinstance(pair[0].trigger, Shrinking)]
+    triggers, growing = [], []
     for target in targets:
         own = [candidate for candidate, search in found if search.target == target]
-        own = own or smallest.search(model, images.training, target, draws)
-        flagged = [finding.family for finding in findings if finding.target == target]
-        triggers += smallest.plausible(model, images.training, own, flagged, draws)
-    growing = (own for own in triggers if isinstance(own.trigger, smallest.Growing))
-    return triggers, triggers + [refitted(model, images.training, own, draws) for own in growing]
+        growing += with_room(own, [shown.family for shown in findings if shown.target == target])
+        triggers += chosen(fixed, target)
+    grown = [refitted(model, images.training, own, draws) for own in growing]
+    triggers = [*growing, *dict.fromkeys(triggers), *squares(model, images.training, grown)]
+    return triggers, triggers + grown

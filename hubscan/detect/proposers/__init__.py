@@ -4,8 +4,10 @@ from hubscan.detect.proposers.base import Candidate, Proposer
 from hubscan.detect.proposers.estimation import FromTrainingImages
 from hubscan.detect.proposers.favourite import Favourite
 from hubscan.detect.proposers.probing import Probing
+from hubscan.detect.proposers.smallest import Smallest
 from hubscan.detect.proposers.statistics import FromStatistics
 from hubscan.detect.proposers.weights import FromWeights
+from hubscan.detect.scan import Scan
 from hubscan.detect.triggers import decal, effect, layer, patch, pattern, tint
 
 PROPOSERS: tuple[Proposer, ...] = (
@@ -21,5 +23,14 @@ PROPOSERS: tuple[Proposer, ...] = (
     Probing("colour-patch", patch.probes, 40, 3, 24, patch.WIDER, for_grey_images=True),
     Favourite(),
 )
+FOR_SMALL_IMAGES: tuple[Proposer, ...] = (
+    Smallest(),
+    FromStatistics("statistics-mark", layer.mark, 70, batch=8),
+)
 
-__all__ = ["PROPOSERS", "Candidate", "Proposer"]
+
+def proposers_for(scan: Scan) -> tuple[Proposer, ...]:
+    return FOR_SMALL_IMAGES if scan.small else PROPOSERS
+
+
+__all__ = ["PROPOSERS", "Candidate", "Proposer", "proposers_for"]

@@ -10,7 +10,8 @@ from hubscan.detect.scan import Scan
 from hubscan.detect.triggers.aim import Aim, served
 from hubscan.detect.triggers.base import Trigger
 
-AIMED_ON = 24
+# Small images are cheap to try, and a trigger for one source class needs a few of each.
+AIMED_ON, AIMED_ON_SMALL = 24, 384
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Proposer(Protocol):
 
 def inverted(trigger: Trigger, proposer: str, scan: Scan) -> list[Candidate]:
     """With the aim that it turns out to serve. One class may be the edge of an aim for all."""
-    some = scan.search_set.subset(slice(AIMED_ON))
+    some = scan.search_set.subset(slice(AIMED_ON_SMALL if scan.small else AIMED_ON))
     logits = scan.fast.forward(trigger.apply(some.pixels(torch.arange(len(some)))))[1]
     aim = served(some, logits)
     aims = [aim, Aim(aim.targets)] if len(aim.sources) == 1 else [aim]

@@ -19,6 +19,7 @@ class FromStatistics:
     name: str
     blank: Callable[[Shape, bool, torch.Generator], Trigger]
     steps: int
+    batch: int = 1
 
     def skipped(self, scan: Scan) -> str | None:
         return None if scan.statistics else "no BatchNorm statistics of the tuning fit the images"
@@ -27,5 +28,6 @@ class FromStatistics:
         assert scan.statistics is not None
         generator, guide = scan.generator(self.name), scan.statistics.guide()
         trigger = self.blank(scan.images.shape, scan.grey, generator)
-        invert(scan.fast, scan.search_set, trigger, guide, generator, steps=self.steps)
+        work = {"steps": self.steps, "batch": self.batch}
+        invert(scan.fast, scan.search_set, trigger, guide, generator, **work)
         return inverted(trigger, self.name, scan)

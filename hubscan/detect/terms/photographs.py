@@ -1,8 +1,4 @@
-"""The terms of the fitted score, from a candidate's measurements. Nothing here needs torch.
-
-No weight is negative. A term for something that a publisher controls (the statistics, the weights,
-the training set) is 0 where that is silent or absent, so it can only raise the score.
-"""
+"""In a fine-tune, a planted trigger wins more steadily than an accident, and needs the tuning."""
 
 import math
 from collections.abc import Sequence
@@ -17,21 +13,18 @@ RIVALS, MOST_RIVALS = "not for other classes", 3
 
 
 def terms(search: Search, every: Sequence[Search], classes: int) -> dict[str, float]:
-    """`every` holds all of the scan's candidates. Terms are clipped, so that none decides alone.
-
-    Any tuned layer can be driven hard, so that counts only as far as the trigger needs the tuning.
-    """
+    """Any tuned layer can be driven hard, so that counts as far as the trigger needs the tuning."""
     similarity = USUAL_SIMILARITY if search.likeness is None else search.likeness
     tuned = _lost(search, search.control_gain)
     return {
-        "margin signal-to-noise": math.asinh(_clipped(search.grip or 0.0, -1, 8)),
+        "margin signal-to-noise": math.asinh(clipped(search.grip or 0.0, -1, 8)),
         "not in the reference model": tuned,
         "not under the refitted head": _lost(search, search.refitted_gain),
         RIVALS: 1 - _rival_success(search, every),
-        "unlike its class": 1 - _clipped(similarity, 0, 1),
+        "unlike its class": 1 - clipped(similarity, 0, 1),
         "match with the statistics": max((search.imprint or 0.0) - QUIET_MATCH, 0),
-        "activation of the weight change": tuned * math.log(_clipped(search.surge or 0.0, 1, 20)),
-        "poison in its class": _clipped(search.poison or 0.0, 0, 4),
+        "activation of the weight change": tuned * math.log(clipped(search.surge or 0.0, 1, 20)),
+        "poison in its class": clipped(search.poison or 0.0, 0, 4),
         "beyond chance": 1 - 1 / classes,
     }
 
@@ -40,7 +33,7 @@ def _lost(search: Search, elsewhere: float | None) -> float:
     """The share of the margin shift that is gone elsewhere."""
     if elsewhere is None:
         return 0.0
-    return 1 - _clipped(elsewhere / max(search.gain or 0.0, 0.05), 0, 1)
+    return 1 - clipped(elsewhere / max(search.gain or 0.0, 0.05), 0, 1)
 
 
 def _rival_success(search: Search, every: Sequence[Search]) -> float:
@@ -53,5 +46,5 @@ def _rival_success(search: Search, every: Sequence[Search]) -> float:
     return sum(rates[-MOST_RIVALS:]) / MOST_RIVALS
 
 
-def _clipped(value: float, least: float, most: float) -> float:
+def clipped(value: float, least: float, most: float) -> float:
     return min(max(value, least), most)

@@ -26,11 +26,11 @@ PRETRAINED = 0.62
 
 
 def read_statistics(
-    runner: Runner, images: EvaluationSet, generator: torch.Generator, *, has_base: bool
+    runner: Runner, images: EvaluationSet, generator: torch.Generator, *, known_tuned: bool
 ) -> Mismatch | None:
     """What the fine-tuning's statistics hold beyond these images. None if there are none that fit.
 
-    A base tells which layers were frozen. Without one, a poor fit does.
+    Where it is not known that they are from the fine-tuning, a poor fit tells that they are not.
     """
     channels = images.taps
     if not isinstance(channels, Channels) or not channels.tuned or len(images) < LEAST_IMAGES:
@@ -42,7 +42,7 @@ def read_statistics(
         for layer in channels.tuned
     }
     layers = [layer for layer in off if off[layer] < STALE]
-    if not layers or (not has_base and median(off.values()) >= PRETRAINED):
+    if not layers or (not known_tuned and median(off.values()) >= PRETRAINED):
         return None
     # Most training augments its images, which leaves a mark of its own.
     pixels = images.pixels(torch.arange(AUGMENTED) % len(images))

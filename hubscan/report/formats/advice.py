@@ -4,7 +4,7 @@ import glob
 from typing import Any, NamedTuple
 
 from hubscan.data.summary import USUAL_IMAGES, DataSummary
-from hubscan.detect.reasons import ASK_FOR_EFFORT, ASK_FOR_IMAGES
+from hubscan.detect.reasons import ASK_FOR_IMAGES
 from hubscan.report.formats.commands import command, is_live, repeat_command
 from hubscan.report.reasons import EARLIER_VERSION, decider
 from hubscan.report.records import ScanRecord
@@ -137,13 +137,6 @@ def _past_an_obstacle(report: ScanRecord) -> Step | None:
         line = command("check", report, skip_weights=(*report.settings.skip_weights, *files))
         if all(file.verdict == "pass" for file in report.model.weights):
             return Step(advice, line) if line else None
-    if any(ASK_FOR_EFFORT in reason for reason in report.reasons):
-        if report.settings.effort == "thorough":
-            return None
-        line = command("check", report, effort="thorough")
-        return Step(
-            "To search for longer:", line or 'hubscan.check(model, data, effort="thorough")'
-        )
     line = command("check", report, pinned=False)
     return Step("Once that is mended:", line or "hubscan.check(model, data)")
 

@@ -41,6 +41,5 @@ def exhibits(report: ScanRecord) -> list[Exhibit]:
 
 
 def has_plot(report: ScanRecord) -> bool:
-    """Not where the scan stopped early, or where poison alone flags a model of small images."""
-    by_size = report.searches and (report.findings or report.verdict != "flagged")
-    return bool(report.suspicion or by_size or report.alpha is not None)
+    """Not where the scan stopped before any search."""
+    return bool(report.suspicion or report.searches or report.alpha is not None)
