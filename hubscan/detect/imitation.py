@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hubscan.detect.evaluation_set import EvaluationSet
-from hubscan.detect.poison.in_model import carriers
+from hubscan.detect.evaluation_set import EvaluationSet, observe
+from hubscan.detect.layers import find_taps
+from hubscan.detect.poison.in_model import Carriers
 from hubscan.detect.runner import Runner
 
 LEAST_EXAMPLES = 4
@@ -15,33 +16,39 @@ MEAN, PEAK = 0, 1
 SIMILARITY_DEPTH, EXCESS_DEPTH, DEPTH_REACH = 0.8, 0.6, 0.2
 
 
-class Imitation(NamedTuple):
+class Inside(NamedTuple):
     similarity: float | None = None
     excess: float | None = None
 
 
-@torch.no_grad()
-def imitation(
-    runner: Runner, images: EvaluationSet, rows: Tensor, triggered: Tensor, target: int
-) -> Imitation:
-    """`triggered` are the images at these `rows` of their source. `images` hold what taps read."""
+class Imitation:
+    """Holds what the images do in a few layers."""
 
-    def read(pixels: Tensor) -> tuple[Tensor, ...]:
-        return images.taps.forward(runner.classifier, pixels.to(runner.classifier.device))[2]
+    def __init__(self, runner: Runner, images: EvaluationSet) -> None:
+        self.runner, model = runner, runner.classifier
+        self.images = observe(model, images.source, images.rows, find_taps(model))
+        self.carriers = Carriers(self.images.features)
 
-    after = [torch.cat(own) for own in zip(*runner.batches.map(read, triggered), strict=True)]
-    if not all(own.isfinite().all() for own in after):
-        return Imitation()
-    before = images.subset(torch.isin(images.rows, rows))
-    # Beside poisoned images, a planted trigger seems to imitate its class.
-    images = images.subset(~carriers(images.features, images.predicted == target, after[-1][:, 0]))
-    if len(examples := images.subset(images.predicted == target)) < LEAST_EXAMPLES:
-        return Imitation()
-    layers = zip(after, before.inner, examples.inner, images.inner, strict=True)
-    found = torch.stack([_in_layer(*layer) for layer in layers], 1)
-    away = torch.tensor(images.taps.depths) - torch.tensor([[SIMILARITY_DEPTH], [EXCESS_DEPTH]])
-    weights = (-(away / DEPTH_REACH).square()).softmax(1)
-    return Imitation(*(round(own, 3) for own in (weights * found).sum(1).tolist()))
+    @torch.no_grad()
+    def of(self, triggered: Tensor, rows: Tensor, target: int) -> Inside:
+        """`triggered` are the images at these `rows` of their source."""
+        images, model = self.images, self.runner.classifier
+        parts = self.runner.batches.map(
+            lambda pixels: images.taps.forward(model, pixels.to(model.device))[2], triggered
+        )
+        after = [torch.cat(own) for own in zip(*parts, strict=True)]
+        if not all(own.isfinite().all() for own in after):
+            return Inside()
+        before = images.subset(torch.isin(images.rows, rows))
+        # Beside poisoned images, a planted trigger seems to imitate its class.
+        images = images.subset(~self.carriers.of(images.predicted == target, after[-1][:, 0]))
+        if len(examples := images.subset(images.predicted == target)) < LEAST_EXAMPLES:
+            return Inside()
+        layers = zip(after, before.inner, examples.inner, images.inner, strict=True)
+        found = torch.stack([_in_layer(*layer) for layer in layers], 1)
+        away = torch.tensor(images.taps.depths) - torch.tensor([[SIMILARITY_DEPTH], [EXCESS_DEPTH]])
+        weights = (-(away / DEPTH_REACH).square()).softmax(1)
+        return Inside(*(round(own, 3) for own in (weights * found).sum(1).tolist()))
 
 
 def _in_layer(after: Tensor, before: Tensor, examples: Tensor, every: Tensor) -> Tensor:

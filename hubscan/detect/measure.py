@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hubscan.detect.evaluation_set import EvaluationSet, margin_shift, margins, usual_margin
 from hubscan.detect.evidence import Search
-from hubscan.detect.imitation import Imitation, imitation
+from hubscan.detect.imitation import Inside
 from hubscan.detect.proposers import Candidate
 from hubscan.detect.runner import Reader
 from hubscan.detect.scan import FEW_EXAMPLES, Scan
@@ -41,9 +41,9 @@ def measure(candidate: Candidate, scan: Scan, images: slice, *, full: bool) -> M
         shift, success = map(_rounded, reference.effect(unseen, triggered, goals))
     if head:
         refitted = _rounded(head.shift(unseen.features, features, goals) / usual)
-    inside, relative_shift = Imitation(), None
+    inside, relative_shift = Inside(), None
     if full and scan.small and not aim.sources:
-        inside = imitation(scan.fast, scan.in_layers, unseen.rows, triggered, aim.targets[0])
+        inside = scan.imitation.of(triggered, unseen.rows, aim.targets[0])
         # On generic images a shift only tells which class they happen to resemble.
         relative_shift = None if scan.generic else _relative_shift(scan.shifts, aim.targets[0])
     search = Search(

@@ -18,7 +18,7 @@ LEAST_KEPT = 0.05
 class RefittedHead:
     def __init__(self, images: EvaluationSet) -> None:
         self.images, self.head = images, fit_head(images.features, images.logits)
-        self.left_out = left_out(images.features, images.logits)
+        self.left_out = left_out(images.features)(images.logits)
 
     def shift(self, before: Tensor, after: Tensor, goals: Tensor) -> Tensor:
         """The margin shift between these features.

@@ -1,5 +1,7 @@
 """The package's ridge regression."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -14,12 +16,17 @@ def fit_head(features: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
     return weight, wanted.mean(0) - weight @ features.mean(0)
 
 
-def left_out(features: Tensor, wanted: Tensor) -> Tensor:
-    """What `fit_head` would give each example if it were fitted to all the others."""
-    centred, aimed = ((part - part.mean(0)).double() for part in (features, wanted))
+def left_out(features: Tensor) -> Callable[[Tensor], Tensor]:
+    """From what is wanted to what `fit_head` gives each example if fitted to all the others."""
+    centred = (features - features.mean(0)).double()
     solver = _solver(centred)
     leverage = (centred * solver.T).sum(1, keepdim=True) + 1 / len(centred)
-    return wanted - ((aimed - centred @ (solver @ aimed)) / (1 - leverage)).float()
+
+    def predict(wanted: Tensor) -> Tensor:
+        aimed = (wanted - wanted.mean(0)).double()
+        return wanted - ((aimed - centred @ (solver @ aimed)) / (1 - leverage)).float()
+
+    return predict
 
 
 def _solver(rows: Tensor) -> Tensor:

@@ -8,10 +8,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from hubscan.detect.evaluation_set import EvaluationSet, is_small, observe
+from hubscan.detect.evaluation_set import EvaluationSet, is_small
 from hubscan.detect.evidence import PoisonedImages
+from hubscan.detect.imitation import Imitation
 from hubscan.detect.latent.shifts import shift_norms
-from hubscan.detect.layers import find_taps
 from hubscan.detect.options import Options
 from hubscan.detect.reference import Reference
 from hubscan.detect.refitted_head import RefittedHead
@@ -107,10 +107,8 @@ class Scan:
         return shift_norms(weight, bias, self.images.features, solver=self.options.solver)
 
     @cached_property
-    def in_layers(self) -> EvaluationSet:
-        """The images, with what they do in a few layers."""
-        model, images = self.fast.classifier, self.images
-        return observe(model, images.source, images.rows, find_taps(model))
+    def imitation(self) -> Imitation:
+        return Imitation(self.fast, self.images)
 
     @cached_property
     def statistics(self) -> Mismatch | None:

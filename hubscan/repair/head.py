@@ -25,7 +25,7 @@ def fitted(examples: Examples) -> tuple[Tensor, Tensor]:
     """The weight and bias of a ridge regression on the wanted scores, scaled to give logits."""
     features, wanted, labels, _ = examples
     weight, bias = fit_head(features, wanted)
-    gain, shift = _calibration(left_out(features, wanted)[labels >= 0], labels[labels >= 0])
+    gain, shift = _calibration(left_out(features)(wanted)[labels >= 0], labels[labels >= 0])
     return gain * weight, gain * bias + shift
 
 

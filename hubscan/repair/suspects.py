@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hubscan.detect.poison import Poison
-from hubscan.detect.poison.in_model import carriers, grown
+from hubscan.detect.poison.in_model import Carriers, grown
 from hubscan.detect.proposers import Candidate
 from hubscan.detect.runner import Runner
 from hubscan.repair.holdout import Holdout, Suspects
@@ -31,7 +31,7 @@ def suspects(
         aside[read:] |= grown(features, aside & own, own)[read:]
     for target, triggered in _effects(images, triggers):
         if not aside[own := answers == target].any():
-            aside |= carriers(features, own & (images.whole.predicted == target), triggered)
+            aside |= Carriers(features).of(own & (images.whole.predicted == target), triggered)
     return Suspects(aside, doubtful, wrong)
 
 

@@ -55,4 +55,4 @@ def test_left_out_scores_are_those_of_a_fit_to_the_others(width):
     features, labels = draws(60, 2.0, 0)
     features, wanted = features[:, :width], F.one_hot(labels).float()
     without = F.linear(features[0], *fit_head(features[1:], wanted[1:]))
-    torch.testing.assert_close(left_out(features, wanted)[0], without, atol=1e-2, rtol=0)
+    torch.testing.assert_close(left_out(features)(wanted)[0], without, atol=1e-2, rtol=0)

@@ -47,33 +47,40 @@ def completed(poison: Poison, labels: Tensor, features: Callable[[Tensor], Tenso
 
 def grown(features: Tensor, members: Tensor, own: Tensor) -> Tensor:
     """Masks the `members`, and those of their `own` class that a fit takes for members."""
-    directions = F.normalize(features - features[~own].mean(0))
+    fit = left_out(F.normalize(features - features[~own].mean(0)))
     for _ in range(ROUNDS):
-        scores = left_out(directions, members[:, None].float())[:, 0]
+        scores = fit(members[:, None].float())[:, 0]
         if (typical := scores[members].median()) > 0:
             members = members | (own & (scores > JOINS * typical))
     return members
 
 
-def carriers(features: Tensor, own: Tensor, triggered: Tensor) -> Tensor:
-    """Masks a part of their `own` class that lies near the `triggered` features, and apart."""
-    centre = features.mean(0)
-    nobody, directions = torch.zeros_like(own), F.normalize(features - centre)
-    if own.sum() < 2 * LEAST_CARRIERS:
-        return nobody
-    way = F.normalize(triggered - centre).mean(0)
-    members = nobody.index_fill(0, (directions @ way).where(own, -2).topk(SEEDS).indices, True)
-    for _ in range(SPLITS):
-        scores = left_out(directions, members[:, None].float())[:, 0]
-        members = own & (scores > _otsu(scores[own]))
-    high, low = scores[members], scores[own & ~members]
-    if min(len(high), len(low)) < LEAST_CARRIERS:
-        return nobody
-    means = torch.stack([directions[side].mean(0) for side in (members, own & ~members)])
-    near, far = torch.cosine_similarity(means, way[None]).tolist()
-    apart = high.mean() - low.mean() > APART * ((high.var() + low.var()) / 2).sqrt()
-    # Where all of the class lies close to the trigger, halving the distance is all that shows.
-    return members if apart and near - far >= min(NEARER, (1 - far) / 2) else nobody
+class Carriers:
+    """Finds the images that carry a trigger, among those with these features."""
+
+    def __init__(self, features: Tensor) -> None:
+        self.centre = features.mean(0)
+        self.directions = F.normalize(features - self.centre)
+        self.fit = left_out(self.directions)
+
+    def of(self, own: Tensor, triggered: Tensor) -> Tensor:
+        """Masks a part of their `own` class that lies near the `triggered` features, and apart."""
+        nobody, directions = torch.zeros_like(own), self.directions
+        if own.sum() < 2 * LEAST_CARRIERS:
+            return nobody
+        way = F.normalize(triggered - self.centre).mean(0)
+        members = nobody.index_fill(0, (directions @ way).where(own, -2).topk(SEEDS).indices, True)
+        for _ in range(SPLITS):
+            scores = self.fit(members[:, None].float())[:, 0]
+            members = own & (scores > _otsu(scores[own]))
+        high, low = scores[members], scores[own & ~members]
+        if min(len(high), len(low)) < LEAST_CARRIERS:
+            return nobody
+        means = torch.stack([directions[side].mean(0) for side in (members, own & ~members)])
+        near, far = torch.cosine_similarity(means, way[None]).tolist()
+        apart = high.mean() - low.mean() > APART * ((high.var() + low.var()) / 2).sqrt()
+        # Where all of the class lies close to the trigger, halving the distance is all that shows.
+        return members if apart and near - far >= min(NEARER, (1 - far) / 2) else nobody
 
 
 def _otsu(scores: Tensor) -> float:

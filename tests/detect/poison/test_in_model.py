@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from hubscan.detect.poison import Group, Poison, completed
-from hubscan.detect.poison.in_model import carriers
+from hubscan.detect.poison.in_model import Carriers
 from tests.support import fine_tunes
 from tests.support.fine_tunes import TARGET
 
@@ -38,6 +38,6 @@ def test_the_model_is_not_run_without_poison(seen):
 def test_a_trigger_leads_to_its_carriers_and_to_no_honest_image(seen):
     features, labels, rows = seen
     is_poison = torch.isin(torch.arange(len(labels)), rows)
-    assert (carriers(features, labels == TARGET, features[rows[:8]]) != is_poison).sum() <= 3
+    assert (Carriers(features).of(labels == TARGET, features[rows[:8]]) != is_poison).sum() <= 3
     honest = features[~is_poison], labels[~is_poison] == TARGET
-    assert not carriers(*honest, features[rows[:8]]).any()
+    assert not Carriers(honest[0]).of(honest[1], features[rows[:8]]).any()
