@@ -17,7 +17,7 @@ import torch
 
 from benchmarks.photos.task import Task
 from benchmarks.photos.train import FOLDER, trained
-from benchmarks.places import shared_option
+from benchmarks.places import BFLOAT16, shared_option
 from benchmarks.speed.jobs import ACTION_INPUTS, JOBS, prepare
 from hubscan.api.job import make_job
 from hubscan.api.subject import open_model
@@ -82,7 +82,7 @@ def main(
                     shutil.rmtree(folder / "assets", ignore_errors=True)
                 found = timed(JOBS[job](False), folder, HERE, threads)
                 line = {"model": recipe.name, "job": job, "images": images, "threads": threads}
-                line |= found | {"passes": round(found["seconds"] / one)}
+                line |= found | {"bfloat16": BFLOAT16, "passes": round(found["seconds"] / one)}
                 if release and (words := JOBS[job](True)):
                     line["release"] = timed(words, folder, release, threads)
                 with RESULTS.open("a") as file:

@@ -8,12 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from hubscan.models.assemble import isolated
-from hubscan.models.attention import NarrowAttention
 from hubscan.models.classifier import Classifier
 from hubscan.models.failures import reason
 from hubscan.models.feeds import scores_in
 from hubscan.models.folding import fold_batch_norms
-from hubscan.models.onednn import call_onednn
 from hubscan.models.winograd import tile_convolutions
 
 VALUE_TOLERANCE = 1e-3
@@ -31,7 +29,7 @@ def accelerated(classifier: Classifier) -> Classifier:
     """
     with isolated():
         best, expected = classifier, None
-        for rewrite in (fold_batch_norms, _spare_copies, tile_convolutions, call_onednn):
+        for rewrite in (fold_batch_norms, _spare_copies, tile_convolutions):
             try:
                 candidate = best.copy(share_weights=True)
                 if not rewrite(candidate):
@@ -60,9 +58,7 @@ def in_bfloat16(classifier: Classifier, pixels: Tensor) -> Classifier:
         return classifier
 
     def feed(module: nn.Module, images: Tensor) -> Tensor:
-        with NarrowAttention():
-            output = classifier.feed(module, images.bfloat16())
-        return scores_in(output, len(images)).float()
+        return scores_in(classifier.feed(module, images.bfloat16()), len(images)).float()
 
     with isolated():
         try:

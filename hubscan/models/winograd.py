@@ -6,13 +6,13 @@ a tile's convolution is one matrix product for each of its 36 cells.
 
 import math
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from hubscan.models.classifier import Classifier
-from hubscan.models.swapping import FixedWeights, swap_layers
 
 TILE, STEP, TAPS = 6, 4, 3
 # With fewer channels the change of basis costs what it saves. With fewer tiles in a batch, reading
@@ -59,18 +59,27 @@ class _Tiled(nn.Conv2d):
         few = len(maps) * math.prod(_grid(maps)) < LEAST_TILES
         if few or maps.dtype != torch.float32 or self.weight.requires_grad:
             return super().forward(maps)
-        return FixedWeights.apply(maps, self)
+        return _FixedWeights.apply(maps, self)
 
-    def forwards(self, maps: Tensor) -> Tensor:
-        return _convolved(maps, self.kernels, self.bias)
 
-    def backwards(self, slopes: Tensor) -> Tensor:
-        return _convolved(slopes, self.kernels_backwards, None)
+class _FixedWeights(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, maps: Tensor, layer: _Tiled) -> Tensor:
+        context.layer = layer
+        return _convolved(maps, layer.kernels, layer.bias)
+
+    @staticmethod
+    def backward(context: Any, slopes: Tensor) -> tuple[Tensor, None]:
+        return _convolved(slopes, context.layer.kernels_backwards, None), None
 
 
 def tile_convolutions(classifier: Classifier) -> bool:
+    """Changes the model in place, and says whether it has such layers."""
     suited = classifier.device.type == "cpu" and classifier.channels_last and has_narrow_vectors()
-    return suited and swap_layers(classifier, _gains, _Tiled)
+    layers = [layer for layer in classifier.module.modules() if suited and _gains(layer)]
+    for layer in layers:
+        layer.__class__ = _Tiled
+    return bool(layers)
 
 
 def has_narrow_vectors() -> bool:

@@ -2,8 +2,7 @@ import pytest
 import torch
 from torch import nn
 
-from hubscan.models import onednn, winograd
-from hubscan.models.attention import NarrowAttention
+from hubscan.models import winograd
 from hubscan.models.fast import accelerated
 from hubscan.models.load import wrap
 from tests.support import tiny_models as tiny
@@ -129,42 +128,3 @@ def test_tiled_convolutions_give_the_same_logits_and_gradient(monkeypatch, size,
     assert {"kernels", "kernels_backwards"} <= vars(fast.module[1]).keys()
     torch.testing.assert_close(found, expected)
     assert (gradients[0] - gradients[1]).norm() < 1e-4 * gradients[1].norm()
-
-
-class Tokens(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.embed, self.mix, self.fc = nn.Linear(3, 128), nn.Linear(128, 136), nn.Linear(136, 3)
-
-    def forward(self, x):
-        tokens = self.embed(x.flatten(2).transpose(1, 2)).transpose(0, 1)
-        return self.fc(self.mix(tokens).relu_().mean(0))
-
-
-@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="no oneDNN")
-def test_dense_layers_give_the_same_logits_and_gradient_through_onednn(monkeypatch):
-    monkeypatch.setattr(onednn, "has_wide_vectors", lambda: True)
-    with tiny.seeded(0):
-        plain = wrap(Tokens(), example=PIXELS)
-    fast = accelerated(plain)
-    assert type(fast.module.mix) is not nn.Linear is type(fast.module.fc)
-    assert_same(fast, plain)
-
-
-@pytest.mark.parametrize(
-    ("options", "narrow"),
-    [
-        ({}, True),
-        ({"scale": 0.1, "attn_mask": None, "dropout_p": 0.0, "is_causal": False}, True),
-        ({"is_causal": True}, False),
-        ({"attn_mask": torch.eye(7, dtype=torch.bool)}, False),
-    ],
-)
-def test_narrow_attention_is_attention(options, narrow):
-    parts = torch.randn(3, 2, 4, 7, 16, generator=torch.Generator().manual_seed(0))
-    parts.requires_grad_()
-    expected = nn.functional.scaled_dot_product_attention(*parts, **options)
-    with NarrowAttention():
-        found = nn.functional.scaled_dot_product_attention(*parts, **options)
-    torch.testing.assert_close(found, expected)
-    assert (found.grad_fn.name() != expected.grad_fn.name()) == narrow
