@@ -113,6 +113,8 @@ def calibrate(rows: Rows, without: str = "") -> tuple[Calibration, Decisions]:
         high = max(_reached_by(FLAGGED, scores) for scores in clean if scores)
         if kind == "few-images":  # Fewer images must not help a model pass.
             low = min(low, kinds["unseen-images"].pass_below)
+        if kind == "small-generic-images":  # Nor may weaker evidence flag one more readily.
+            high = max(high, kinds["small-images"].flag_from)
         kinds[kind] = Thresholds(low, high)
     decisions = {
         row: [(case, decided(case, kinds)) for case in cases if case.zoo != "brief"]
