@@ -89,7 +89,9 @@ def open_scan(
     example = classifier.probe if images is None else images.pixels(slice(0, 2))
     fast = Runner(in_bfloat16(exact, example), example.shape)
     if generic := images is None:
-        images = generic_photographs(classifier.preprocessing, options.seed, USUAL_IMAGES)
+        # A plain module that takes images as they come may still run at their size alone.
+        view = replace(classifier.preprocessing, size=(example.shape[2], example.shape[3]))
+        images = generic_photographs(view, options.seed, USUAL_IMAGES)
     assert images is not None
     rows = training.honest_rows(images) if training else torch.arange(len(images))
     channels = find_channels(exact, None if earlier_version else base)

@@ -150,6 +150,13 @@ def test_images_that_are_too_few_or_unrelated_give_way_to_generic_ones(count, sh
     assert any(cause in reason and "generic photographs" in reason for reason in report.reasons)
 
 
+def test_generic_images_take_the_size_of_those_that_they_replace(monkeypatch):
+    monkeypatch.setattr("hubscan.detect.proposers.PROPOSERS", ())
+    model = nn.Sequential(nn.Conv2d(1, 4, 8, 8), nn.ReLU(), nn.Flatten(), nn.Linear(4 * 14**2, 5))
+    report = hubscan.check(model, images()[0][:12])
+    assert report.suspicion.kind == "generic-images"
+
+
 @pytest.mark.parametrize(
     ("count", "kind"), [(USUAL_IMAGES - 1, "few-images"), (USUAL_IMAGES, "unseen-images")]
 )
