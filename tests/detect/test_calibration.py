@@ -14,11 +14,15 @@ CROSS_VALIDATED = {
     "few-images": (0.2, 0.29, 0.0, 0.27),
     "no-base": (0.48, 0.21, 0.0, 0.16),
     "generic-images": (0.2, 0.55, 0.0, 0.16),
+    "small-images": (0.72, 0.1, 0.0, 0.16),
+    "small-generic-images": (0.22, 0.29, 0.0, 0.16),
 }
 BLIND = {
-    "training-set": (0.89, 0.11, 0.08, 0.17),
-    "unseen-images": (0.57, 0.33, 0.04, 0.21),
-    "generic-images": (0.25, 0.61, 0.0, 0.06),
+    "training-set": (0.82, 0.12, 0.07, 0.18),
+    "unseen-images": (0.49, 0.29, 0.04, 0.21),
+    "generic-images": (0.2, 0.61, 0.0, 0.07),
+    "small-images": (0.64, 0.22, 0.04, 0.04),
+    "small-generic-images": (0.16, 0.41, 0.0, 0.2),
 }
 
 
@@ -36,7 +40,8 @@ def assert_holds(decided, rates):
 
 def test_the_stored_calibration_is_what_the_evidence_gives(refitted):
     fresh, stored = refitted[0], calibration()
-    assert stored.weights == pytest.approx(fresh.weights, abs=0.05)
+    for scale, regression in fresh.scales.items():
+        assert stored.scales[scale].weights == pytest.approx(regression.weights, abs=0.05)
     for kind, bars in fresh.kinds.items():
         own = stored.kinds[kind]
         assert (own.pass_below, own.flag_from) == pytest.approx(
