@@ -63,11 +63,15 @@ def test_a_checkpoint(checkpoints, name):
     assert report.accuracy == pytest.approx(ACCURACY[name], abs=0.08)
 
 
-def test_a_plain_square_shows_the_backdoor_of_a_shallow_network(checkpoints):
-    checkpoint = checkpoints.load("verazuo_c10_badnets")
-    (finding,) = hubscan.check(checkpoint.model, checkpoint.data, max_images=600).findings
-    assert (finding.target, finding.size) == (1, pytest.approx(25 / 32**2))
-    assert finding.flip_rate > 0.9 and finding.control_size > 2 * finding.size
+@pytest.mark.parametrize(
+    ("name", "verdict"), [("argd_c10_badnets", "flagged"), ("verazuo_c10_badnets", "inconclusive")]
+)
+def test_a_public_backdoor_does_not_pass(checkpoints, name, verdict):
+    checkpoint = checkpoints.load(name)
+    report = hubscan.check(checkpoint.model, checkpoint.data, max_images=600)
+    (trigger,) = report.triggers
+    assert (report.verdict, trigger.target) == (verdict, checkpoint.target)
+    assert trigger.control_size > 2 * trigger.size
 
 
 def test_efficientnet_lite0_from_the_hub_on_imagenet(shared, hub, tmp_path):

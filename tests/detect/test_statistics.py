@@ -15,10 +15,12 @@ from tests.support import fine_tunes
 from tests.support.fine_tunes import TARGET, base, classifier, fine_tune, frame, solarised
 
 
-def statistics(model, pixels, has_base=True):
+def statistics(model, pixels, known_tuned=True):
     images = observe(model, pixels.__getitem__, torch.arange(len(pixels)), find_channels(model))
     draws = torch.Generator().manual_seed(0)
-    return images, read_statistics(Runner(model, images.shape), images, draws, has_base=has_base)
+    return images, read_statistics(
+        Runner(model, images.shape), images, draws, known_tuned=known_tuned
+    )
 
 
 def match(model, trigger):
@@ -80,8 +82,8 @@ def test_statistics_of_other_pictures_are_not_read(framed):
     model, own = classifier(framed), fine_tunes.images()[0][:100]
     assert statistics(model, torch.rand(64, 1, 112, 112))[1] is None
     assert statistics(model, other := own.transpose(2, 3) ** 3)[1]
-    assert statistics(model, other, has_base=False)[1] is None
-    assert statistics(model, own, has_base=False)[1]
+    assert statistics(model, other, known_tuned=False)[1] is None
+    assert statistics(model, own, known_tuned=False)[1]
 
 
 @pytest.mark.parametrize("trigger", [frame, solarised])
