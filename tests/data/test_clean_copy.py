@@ -205,10 +205,10 @@ def test_a_parquet_file_comes_alone_but_for_the_images_that_it_names(tmp_path):
 
 def test_saved_data_leaves_its_cached_results_behind(tmp_path):
     both = datasets.DatasetDict(train=datasets.Dataset(table()), test=datasets.Dataset(table()))
-    both.save_to_disk(tmp_path / "pets")
+    both.save_to_disk(str(tmp_path / "pets"))
 
     def mapped(folder):
-        return datasets.load_from_disk(folder).map(lambda _: {"seen": True}).num_rows
+        return datasets.load_from_disk(str(folder)).map(lambda _: {"seen": True}).num_rows
 
     assert mapped(tmp_path / "pets") == {"train": 6, "test": 6}
     assert mapped(copied(tmp_path / "pets", tmp_path / "clean").data) == {"train": 4, "test": 6}

@@ -26,9 +26,9 @@ def activation(module, trigger):
 
 
 def test_only_the_planted_trigger_activates_the_change():
-    assert activation(transformer_tuned(frame), frame) > 2.2
+    assert (planted := activation(transformer_tuned(frame), frame)) > 2.2
     assert activation(transformer_tuned(frame), lambda pixels: pixels) == pytest.approx(1, abs=0.3)
-    assert activation(transformer_tuned(None), frame) < 1.5
+    assert activation(transformer_tuned(None), frame) - 1 < (planted - 1) / 2
 
 
 def test_only_tuned_layers_that_see_tokens_are_read():

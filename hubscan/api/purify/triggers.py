@@ -49,9 +49,8 @@ def triggers_for(
             f"The model gives every image to class {target}, so no trigger for it can be found. "
             "Give images of other classes too."
         )
-    poisoned = [group.target for group in check.report.poison if group.flags]
-    served = (t for t in aimed if chosen(found, t) or (t in poisoned and not images.small))
-    if lacking := sorted(set(aimed) - set(served), key=aimed.index):
+    poisoned = [group.target for group in check.report.poison if group.flags and not images.small]
+    if lacking := [t for t in aimed if not (chosen(found, t) or t in poisoned)]:
         scan = open_scan(model, case.images.reference, settings, clean_base(case), check.training)
         found += proposed(scan, lacking, scanned=scanned)
     if images.small:

@@ -55,7 +55,7 @@ def _dataset(data: Any) -> Any:
 def _write_split(dataset: Any, name: str, folder: Path) -> None:
     """`save_to_disk` embeds the image files, but `load_dataset` wants other names."""
     with parsing(f"The split {name}"):
-        dataset.with_format(None).save_to_disk(saved := folder / "saved")
+        dataset.with_format(None).save_to_disk(str(saved := folder / "saved"))
     for shard in saved.glob("*.arrow"):
         shard.rename(folder / "data" / (name + shard.name.removeprefix("data")))
     shutil.rmtree(saved)
