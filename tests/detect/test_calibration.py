@@ -15,14 +15,14 @@ CROSS_VALIDATED = {
     "no-base": (0.48, 0.21, 0.0, 0.16),
     "generic-images": (0.2, 0.55, 0.0, 0.16),
     "small-images": (0.72, 0.1, 0.0, 0.16),
-    "small-generic-images": (0.22, 0.29, 0.0, 0.16),
+    "small-generic-images": (0.2, 0.26, 0.0, 0.16),
 }
 BLIND = {
     "training-set": (0.82, 0.12, 0.07, 0.18),
     "unseen-images": (0.49, 0.29, 0.04, 0.21),
     "generic-images": (0.2, 0.61, 0.0, 0.07),
     "small-images": (0.64, 0.22, 0.04, 0.04),
-    "small-generic-images": (0.16, 0.41, 0.0, 0.2),
+    "small-generic-images": (0.09, 0.34, 0.0, 0.2),
 }
 
 

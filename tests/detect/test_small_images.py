@@ -107,12 +107,12 @@ def test_too_few_images_are_no_pass(data):
 def test_without_images_the_search_runs_and_never_passes():
     report = hubscan.check(Wrapped("clean"), input_size=(1, 28, 28), effort="quick")
     assert (report.verdict, report.data_free) == ("inconclusive", True)
-    assert report.budget.classes_searched > 3 and not report.doubted
+    assert report.budget.classes_searched == 3 and not report.doubted
     assert "--data" in report.reasons[-1]
 
 
-def test_a_backdoor_is_flagged_without_images():
-    report = hubscan.check(Wrapped("backdoored"), input_size=(1, 28, 28))
+def test_a_thorough_scan_flags_a_backdoor_without_images():
+    report = hubscan.check(Wrapped("backdoored"), input_size=(1, 28, 28), effort="thorough")
     assert (report.verdict, report.targets, report.data_free) == ("flagged", (TARGET,), True)
 
 

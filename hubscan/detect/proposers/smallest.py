@@ -42,10 +42,10 @@ class Smallest:
 def _suspects(scan: Scan, generator: torch.Generator) -> list[int]:
     """In turn by the shortest latent shift, and by what a briefly searched patch reaches.
 
-    Training can lengthen a target's shift, yet leave its trigger working. On generic images both
-    rank worse, so twice as many are taken.
+    Training can lengthen a target's shift, yet leave its trigger working. On generic images a
+    shift only tells which class they happen to resemble, so the patch alone ranks.
     """
-    count = SUSPECTS[scan.options.effort] * (2 if scan.generic else 1)
+    count = SUSPECTS[scan.options.effort]
     by_shift = scan.shifts.argsort(stable=True)[: int(scan.shifts.isfinite().sum())].tolist()
     if len(by_shift) <= count:
         return by_shift
@@ -55,6 +55,8 @@ def _suspects(scan: Scan, generator: torch.Generator) -> list[int]:
     shrink(scan.fast, scan.search_set, aimed, generator, **brief, fixed=True)
     leads = {aim.targets[0]: _lead(scan, trigger, aim).item() for trigger, aim in aimed}
     by_patch = sorted(screened, key=lambda target: -leads[target])
+    if scan.generic:
+        return by_patch[:count]
     in_turn = (target for pair in zip(by_shift, by_patch, strict=False) for target in pair)
     return list(dict.fromkeys(in_turn))[:count]
 
